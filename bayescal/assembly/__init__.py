@@ -1,0 +1,1 @@
+"""Turning components and data into the arrays that inference works on, and back."""

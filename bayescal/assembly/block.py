@@ -1,0 +1,131 @@
+"""One block of data beside its known sky, with whatever cannot be calibrated flagged."""
+
+import attrs
+import numpy as np
+
+from bayescal.data import Complex, Real, divide_or_zero
+from bayescal.errors import NoDataError
+from bayescal.inference.start import SlopeSearch, cross_products
+from bayescal.instrument.lattice import Lattice
+from bayescal.instrument.reduction import GroupedData
+from bayescal.sky.base import Observation
+
+_DETECTION = 4.0
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Block:
+    """What the fit sees. The arrays have shape (time, frequency, group).
+
+    Attributes:
+        observation: The axes and the groups' baselines.
+        lattice: The grid of the baselines.
+        ideal_baselines: Shape (group, 2): the baselines moved onto it.
+        search: For the slopes along the lattice's directions.
+        data: In their own units.
+        known: In Jy; zero where the model has no value.
+        weights: 1/σ²; zero means flagged.
+        slots: The length of the gains' time axis.
+        warnings: On what was left out.
+    """
+
+    observation: Observation
+    lattice: Lattice
+    ideal_baselines: Real
+    search: SlopeSearch
+    data: Complex
+    known: Complex
+    weights: Real
+    slots: int
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        grouped: GroupedData,
+        known: Complex,
+        observation: Observation,
+        slots: int,
+        tolerance: float,
+    ) -> "Block":
+        """Flag the data that lack a model, and the cells whose gains the data cannot fix."""
+        modelled = np.isfinite(known)
+        weights, known = grouped.weights * modelled, np.where(modelled, known, 0)
+        weights = weights * (weights * np.abs(known)).any(axis=(0, 2))[:, None]
+        if not weights.any():
+            raise NoDataError(
+                f"The known sky is zero, flagged or absent wherever there are {observation.pol} data."
+            )
+        warnings = list(grouped.warnings)
+        if lost := np.count_nonzero(grouped.weights.any(axis=(0, 2)) & ~weights.any(axis=(0, 2))):
+            warnings.append(
+                f"{lost} channels are flagged because the known sky does not cover them."
+            )
+        if lost := np.count_nonzero(grouped.weights.any(axis=(1, 2)) & ~weights.any(axis=(1, 2))):
+            warnings.append(
+                f"{lost} integrations are left out because the known sky does not cover them."
+            )
+
+        lattice = Lattice.of(grouped.baselines[weights.any(axis=(0, 1))], tolerance)
+        ideal = lattice.snap(grouped.baselines, tolerance)
+        search = SlopeSearch(ideal @ lattice.directions.T, lattice.reciprocal)
+        if len(lattice.basis) == 1:
+            east, north = lattice.directions[0]
+            warnings.append(
+                f"All baselines lie along ({east:.2f} east, {north:.2f} north). The slope across "
+                "that line cannot be measured, and is set to zero."
+            )
+
+        present = weights.reshape(slots, -1, *weights.shape[1:]).any(axis=1)
+        spread = np.linalg.eigvalsh(
+            np.einsum("sfb,bi,bj->sfij", present, search.baselines, search.baselines)
+        )
+        solvable = spread[..., 0] > tolerance**2
+        if lost := np.count_nonzero(present.any(axis=2) & ~solvable):
+            warnings.append(
+                f"{lost} gains are flagged because their unflagged baselines are parallel."
+            )
+        weights = weights * solvable[..., None]
+
+        live = weights.any(axis=(0, 2))
+        faint = live & (_significance(grouped.values, known, weights, search) < _DETECTION)
+        if 0 < faint.sum() < live.sum() / 2:
+            warnings.append(
+                f"{faint.sum()} channels are flagged because the sky is not detected in them."
+            )
+            weights = weights * ~faint[:, None]
+        if not weights.any():
+            raise NoDataError("No channel has unflagged baselines in two directions.")
+        return cls(
+            observation=observation,
+            lattice=lattice,
+            ideal_baselines=ideal,
+            search=search,
+            data=grouped.values,
+            known=known,
+            weights=weights,
+            slots=slots,
+            warnings=tuple(warnings),
+        )
+
+    @property
+    def live(self) -> Real:
+        """The cells that have data, shape (slot, frequency)."""
+        return self.weights.reshape(self.slots, -1, *self.weights.shape[1:]).any(axis=(1, 3))
+
+
+def _significance(data: Complex, known: Complex, weights: Real, search: SlopeSearch) -> Real:
+    """Return for each channel the number of σ at which it holds any signal."""
+    count = 2 * np.count_nonzero(weights, axis=(0, 2))
+    result = divide_or_zero(
+        (weights * np.abs(data) ** 2).sum(axis=(0, 2)) - count, np.sqrt(2 * count)
+    )
+    products, norms = (
+        cross_products(data, known, weights),
+        np.sqrt((weights * np.abs(known) ** 2).sum(axis=(0, 2))),
+    )
+    for channel in np.flatnonzero((result < 2 * _DETECTION) & (norms > 0)):
+        result[channel] = max(
+            result[channel], search.peaks(products[channel])[1][0] / norms[channel]
+        )
+    return result

@@ -1,0 +1,115 @@
+"""Choosing the peak of the posterior from which to start."""
+
+import attrs
+import numpy as np
+
+from bayescal.assembly.block import Block
+from bayescal.data import Complex, Real
+from bayescal.inference import start
+from bayescal.inference.likelihood import from_cells
+from bayescal.inference.optimise import GainFit, fit_gains
+from bayescal.inference.posterior import Posterior
+
+_TRIAL_STEPS = 12
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class FirstFit:
+    """The best fit at the hyperparameters' medians.
+
+    Attributes:
+        fit: Of the gains.
+        rival: The best fit on another peak, if one was worth trying.
+        coherence: The correlation of the data with the known sky after the best slopes.
+        conjugate_coherence: The same for the conjugated data.
+    """
+
+    fit: GainFit
+    rival: GainFit | None
+    coherence: float
+    conjugate_coherence: float
+
+
+def first_fit(block: Block, posterior: Posterior, *, anneal: bool, seed: int) -> FirstFit:
+    """Search for slopes, climb from each promising set, and keep the best."""
+    search, theta = block.search, np.zeros(len(posterior.fitted))
+    live, weights = block.weights.any(axis=(0, 2)), _search_weights(block, posterior, theta)
+    drift = np.zeros((1, len(live), len(search.reciprocal)))
+    if posterior.parameters.basis.free_in_time:
+        drift = start.slopes_since_start(block.data, weights, search)
+    data, known, weights = (
+        (block.data * search.turn(drift))[:, live],
+        block.known[:, live],
+        weights[:, live],
+    )
+
+    products = start.cross_products(data, known, weights)
+    plain = search.anneal(products, seed) if anneal else search.best(products)
+    candidates = [plain]
+    if posterior.likelihood.rank:
+        for linked in start.linked_candidates(
+            data, known, weights, block.observation.axes.freqs[live], search
+        ):
+            if all(search.differ(linked, other) for other in candidates):
+                candidates.append(linked)
+    fits = [
+        fit_gains(
+            posterior,
+            _coefficients(block, posterior, slopes, drift, theta),
+            theta,
+            steps=_TRIAL_STEPS,
+        )
+        for slopes in candidates
+    ]
+    best, *others = sorted(fits, key=lambda fit: -fit.value)
+    best = fit_gains(posterior, best.x, theta, near=True)
+
+    def slopes_of(fit: GainFit) -> Real:
+        return posterior.parameters.gains(fit.x[None])[1][0]
+
+    conjugate = search.best(start.cross_products(data.conj(), known, weights))
+    return FirstFit(
+        fit=best,
+        rival=next((fit for fit in others if search.differ(slopes_of(fit), slopes_of(best))), None),
+        coherence=_coherence(data * search.turn(plain), known, weights),
+        conjugate_coherence=_coherence(data.conj() * search.turn(conjugate), known, weights),
+    )
+
+
+def _search_weights(block: Block, posterior: Posterior, theta: Real) -> Real:
+    """Count the missing sky as noise, so that the baselines which it dominates do not lead."""
+    variance = posterior.sky(posterior.values(theta[None]))[0][0]
+    sky = np.array([np.abs(modes) ** 2 @ variance for modes in posterior.likelihood.modes])
+    gain = start.rough_amplitude(block.data, block.known, block.weights)[:, None]
+    return block.weights / (1 + block.weights * gain**2 * from_cells(sky, block.slots) / 2)
+
+
+def _coefficients(
+    block: Block, posterior: Posterior, slopes: Real, drift: Real, theta: Real
+) -> Real:
+    """Fit the gain model to rough slopes, wrapped or unwrapped as suits its prior."""
+    live = block.weights.any(axis=(0, 2))
+    amplitude = start.rough_amplitude(
+        block.data, block.known, block.weights, (0, 2) if block.slots == 1 else (2,)
+    )
+    log_amplitude = np.log(np.where(amplitude > 0, amplitude, 1)).ravel()
+    precision = posterior.parameters.precision(posterior.values(theta[None]))[0]
+    trials = []
+    for choice in (block.search.wrap(slopes), block.search.unwrap(slopes)):
+        full = np.zeros((block.slots, *drift.shape[1:])) + drift
+        full[:, live] += choice
+        trials.append(
+            posterior.parameters.nearest(
+                log_amplitude, full.reshape(len(log_amplitude), -1), precision
+            )
+        )
+    (wrapped, misfit), (unwrapped, smooth_misfit) = trials
+    return unwrapped if smooth_misfit < misfit - 1 else wrapped
+
+
+def _coherence(data: Complex, known: Complex, weights: Real) -> float:
+    overlap, *powers = (
+        (weights * a * b.conj()).real.sum(axis=(0, 2))
+        for a, b in ((data, known), (data, data), (known, known))
+    )
+    return float(np.mean(overlap / np.sqrt(powers[0] * powers[1])))

@@ -1,0 +1,86 @@
+"""Refusing a block that would not fit in memory, before anything large is allocated."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from bayescal.errors import InputError
+from bayescal.sky.base import FittedSky, Observation
+from bayescal.sky.harmonics import multipole_limit
+from bayescal.sky.nodes import Nodes
+
+_SAMPLES = 2000
+
+
+@attrs.frozen(kw_only=True)
+class MemoryBudget:
+    """The sizes that decide a block's peak memory.
+
+    Attributes:
+        limit: In bytes.
+        shape: The numbers of integrations, channels and groups.
+        slots: The length of the gains' time axis.
+        parameters: The number of gain coefficients.
+        terms: The number of fitted terms.
+        nodes: The numbers of time nodes and frequency nodes.
+        multipoles: The highest multipole of the response, or 0 if it is not expanded.
+    """
+
+    limit: float
+    shape: tuple[int, int, int]
+    slots: int
+    parameters: int
+    terms: int = 0
+    nodes: tuple[int, int] = (0, 0)
+    multipoles: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        limit: float,
+        observation: Observation,
+        terms: Sequence[FittedSky],
+        slots: int,
+        parameters: int,
+    ) -> "MemoryBudget":
+        """Gather the sizes, which takes no time."""
+        budget = cls(limit=limit, shape=observation.shape, slots=slots, parameters=parameters)
+        if not terms:
+            return budget
+        return attrs.evolve(
+            budget,
+            terms=len(terms),
+            nodes=Nodes.of(observation, terms).observation.axes.shape,
+            multipoles=multipole_limit(observation)
+            if any(term.stationary for term in terms)
+            else 0,
+        )
+
+    def estimate(self, rank: int | None = None) -> float:
+        """Return the peak in bytes. Until the rank is known, a fifth of the nodes is assumed."""
+        times, channels, groups = self.shape
+        size, cells, data = (
+            2 * self.nodes[0] * self.nodes[1] * groups,
+            self.slots * channels,
+            np.prod(self.shape, dtype=float),
+        )
+        rank = size // 5 if rank is None else rank
+        kept = 16 * self.multipoles**2 * self.nodes[1] * groups + 8 * self.terms * size**2
+        building = 8 * (min(self.terms, 2) + 2) * size**2 + 8 * self.multipoles**3
+        fitting = 16 * (data + 6 * cells * groups) * rank + 4 * (cells + 30) * rank**2 + 600 * data
+        gains = (
+            8 * (12 * cells + 20 * self.parameters + 6 * _SAMPLES) * self.parameters
+            + 50 * _SAMPLES * cells
+        )
+        return kept + max(building, fitting + gains)
+
+    def check(self, rank: int | None = None) -> None:
+        """Fail if the estimate exceeds the limit."""
+        if (needed := self.estimate(rank)) > self.limit:
+            times, channels, groups = self.shape
+            raise InputError(
+                f"A block of {times} integrations, {channels} channels and {groups} baseline groups "
+                f"needs about {needed / 1e9:.3g} GB, over the memory_limit of {self.limit / 1e9:.3g} GB. "
+                "Lower --max-baseline, which matters most, or --block-minutes, or narrow --band."
+            )

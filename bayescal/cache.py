@@ -1,0 +1,47 @@
+"""Work that several calibrations can share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+Value = TypeVar("Value")
+
+
+class Cache:
+    """Results by key. Beyond the byte budget, the least recently used are forgotten.
+
+    Keys are tuples compared by equality, because components need not be hashable.
+    """
+
+    def __init__(self, budget: float = 1.5e9) -> None:
+        self._budget = budget
+        self._entries: list[tuple[tuple[Any, ...], Any]] = []
+
+    def get(self, key: tuple[Any, ...], compute: Callable[[], Value]) -> Value:
+        """Return the stored value of `key`, computing it if there is none."""
+        for position, (other, value) in enumerate(self._entries):
+            if _equal(key, other):
+                self._entries.append(self._entries.pop(position))
+                return value
+        value = compute()
+        self._entries.append((key, value))
+        while sum(getattr(kept, "nbytes", 0) for _, kept in self._entries) > self._budget:
+            self._entries.pop(0)
+        return value
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    if type(first) is not type(second):
+        return False
+    if isinstance(first, tuple):
+        return len(first) == len(second) and all(map(_equal, first, second))
+    if isinstance(first, np.ndarray):
+        return np.array_equal(first, second)
+    try:
+        return bool(first == second)
+    except ValueError:
+        # A component with an array in a field has no truth value for equality.
+        return False

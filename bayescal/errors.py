@@ -1,0 +1,24 @@
+"""The errors that bayescal raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class BayescalError(Exception):
+    """Base of every error whose message is meant for the user."""
+
+
+class InputError(BayescalError, ValueError):
+    """A file, option or parameter is wrong."""
+
+
+class NoDataError(InputError):
+    """Nothing in the selected data can be calibrated."""
+
+
+def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
+    """Build the error for a misspelt name, with its nearest match and all known names."""
+    choices = sorted(known)
+    nearest = get_close_matches(name.lower(), choices, n=1, cutoff=0.5)
+    hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+    return InputError(f"Unknown {what} '{name}'.{hint} Known: {', '.join(choices) or 'none'}.")

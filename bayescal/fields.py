@@ -1,0 +1,154 @@
+"""Validated fields for components: quantities at the edge, plain floats inside."""
+
+from collections.abc import Callable
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+from astropy import units
+
+from bayescal.errors import InputError, unknown_name
+from bayescal.priors import Normal, Prior
+
+FREQUENCY_RANGE = (1e6, 1e12)
+"""Frequencies in Hz outside this range are taken for a slip of unit."""
+
+
+def to_float(value: Any, unit: str, name: str, within: tuple[float, float]) -> float:
+    """Convert a quantity, a text such as "14.5 m", or a bare number in `unit`, and check it."""
+    if isinstance(value, bool) or not isinstance(value, str | Real | units.Quantity):
+        raise InputError(f"{name} must be a number or a quantity, not {value!r}.")
+    try:
+        parsed = units.Quantity(value)
+        bare = parsed.unit == units.dimensionless_unscaled
+        number = float(parsed.value if bare else parsed.to_value(unit))
+    except (TypeError, ValueError):
+        example = f"1.5 {unit}".strip()
+        raise InputError(
+            f"{name} cannot be read from {str(value)!r}. Write it like '{example}'."
+        ) from None
+    low, high = within
+    if not (np.isfinite(number) and low <= number <= high):
+        hint = f" A bare number is read in {unit}: state its unit." if bare and unit else ""
+        found, span = f"{number:g} {unit}".strip(), f"{low:g} to {high:g} {unit}".strip()
+        raise InputError(f"{name} is {found}, outside the range {span}.{hint}")
+    return number
+
+
+def _field(convert: Callable[[Any, str], Any], default: Any, **options: Any) -> Any:
+    def converter(value: Any, field: Any) -> Any:
+        return None if value is None and default is None else convert(value, field.name)
+
+    wrapped = attrs.Converter(converter, takes_field=True)  # type: ignore[call-overload]
+    return attrs.field(default=default, converter=wrapped, **options)
+
+
+def quantity(
+    unit: str = "",
+    *,
+    default: Any = attrs.NOTHING,
+    within: tuple[float, float] = (-np.inf, np.inf),
+    fittable: bool = False,
+) -> Any:
+    """Declare a numeric field of a component.
+
+    Args:
+        unit: The unit of the stored float, and of a bare number.
+        default: If this is None, then None is a legal value.
+        within: The plausible range in `unit`. It catches 160 typed for 160 MHz.
+        fittable: Whether a `Prior` may stand in for the number.
+    """
+
+    def convert(value: Any, name: str) -> float | Prior:
+        if not isinstance(value, Prior):
+            return to_float(value, unit, name, within)
+        if not fittable:
+            raise InputError(f"{name} cannot be fitted. Give it a number, not a prior.")
+        if isinstance(value, Normal) and within[0] >= 0:
+            raise InputError(f"{name} is positive, so its prior must be log-normal or uniform.")
+        return value.converted(lambda part: to_float(part, unit, name, within))
+
+    return _field(convert, default, metadata={"unit": unit})
+
+
+def quantities(
+    unit: str = "", *, default: Any = attrs.NOTHING, within: tuple[float, float] = (-np.inf, np.inf)
+) -> Any:
+    """Declare a field that holds a tuple of numbers, each read as `quantity` reads one."""
+
+    def convert(values: Any, name: str) -> tuple[float, ...]:
+        several = np.iterable(values) and not isinstance(values, str)
+        return tuple(to_float(v, unit, name, within) for v in (values if several else [values]))
+
+    return _field(convert, default, metadata={"unit": unit})
+
+
+def integer(*, default: Any = attrs.NOTHING, minimum: int = 0) -> Any:
+    """Declare a whole-number field."""
+
+    def convert(value: Any, name: str) -> int:
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+            raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+        return int(value)
+
+    return _field(convert, default)
+
+
+def choice(*options: str, default: Any = attrs.NOTHING) -> Any:
+    """Declare a field that holds one of a few words."""
+
+    def convert(value: Any, name: str) -> str:
+        if (word := str(value).strip().lower()) not in options:
+            raise unknown_name(name, str(value), options)
+        return word
+
+    return _field(convert, default)
+
+
+def existing_path(value: Any, name: str) -> Path:
+    """Return an absolute path, having checked that it exists."""
+    if not isinstance(value, str | Path):
+        raise InputError(f"{name} must be a path, not {value!r}.")
+    resolved = Path(value).expanduser().absolute()
+    if not resolved.exists():
+        raise InputError(f"{value}: no such file.")
+    return resolved
+
+
+def existing_paths(values: Any, name: str) -> tuple[Path, ...]:
+    """Do as `existing_path` does, for one path or several."""
+    listed = [values] if isinstance(values, str | Path) else values
+    return tuple(existing_path(value, name) for value in listed)
+
+
+def path(*, default: Any = attrs.NOTHING) -> Any:
+    """Declare a field that names an existing file."""
+    return _field(existing_path, default)
+
+
+def paths(*, default: Any = attrs.NOTHING) -> Any:
+    """Declare a field that names one existing file or several."""
+    return _field(existing_paths, default)
+
+
+def _instance(value: Any, base: type, name: str) -> Any:
+    if not isinstance(value, base):
+        raise InputError(f"{name} must be an instance of {base.__name__}, not {value!r}.")
+    return value
+
+
+def parts(base: type, *, default: Any = attrs.NOTHING) -> Any:
+    """Declare a field that holds a tuple of components."""
+
+    def convert(values: Any, name: str) -> tuple[Any, ...]:
+        listed = values if isinstance(values, list | tuple) else [values]
+        return tuple(_instance(value, base, name) for value in listed)
+
+    return _field(convert, default)
+
+
+def part(base: type, *, default: Any = attrs.NOTHING) -> Any:
+    """Declare a field that holds another component."""
+    return _field(lambda value, name: _instance(value, base, name), default)

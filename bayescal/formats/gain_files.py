@@ -1,0 +1,154 @@
+"""Reading antenna gains from calh5 and calfits."""
+
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from bayescal.data import SECONDS_PER_DAY, Axes, Complex, Integer, Real, usable
+from bayescal.errors import InputError
+from bayescal.formats import headers
+from bayescal.formats.reading import container_of, reading
+
+_WHAT = "antenna gains (calh5 or calfits)"
+
+
+def open_uvcal(path: Path, telescope: Any, *, header_only: bool = False, **selection: Any) -> Any:
+    """Read a file with pyuvdata. The data's `telescope` supplies what an old header lacks."""
+    from astropy.io import fits
+    from pyuvdata import UVCal
+
+    options = {"run_check": False, "read_data": not header_only, **selection}
+    with reading(path, _WHAT):
+        container = container_of(path)
+        if container == "hdf5":
+            return UVCal.from_file(str(path), file_type="calh5", **options)
+        if container != "fits":
+            raise InputError(f"{path} is of another type; expected {_WHAT}.")
+        with fits.open(path) as units, tempfile.TemporaryDirectory() as folder:
+            if "ARRAYX" not in units[0].header and "LAT" not in units[0].header:
+                # Without a site, pyuvdata would ask astropy for its online list of sites.
+                for axis, value in zip("XYZ", telescope.location.geocentric, strict=True):
+                    units[0].header[f"ARRAY{axis}"] = value.to_value("m")
+                path = Path(folder) / "sited.calfits"
+                units.writeto(path, output_verify="ignore")
+            return UVCal.from_file(str(path), file_type="calfits", **options)
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class _GainFile:
+    path: Path
+    centres: Real
+    half_spans: Real
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class GainFiles:
+    """An index of gain files, from which the gains of a block are read on demand."""
+
+    files: tuple[_GainFile, ...]
+    telescope: Any
+
+    @classmethod
+    def open(cls, paths: Iterable[Path], telescope: Any) -> "GainFiles":
+        """Read the headers. `telescope` is the data's pyuvdata `Telescope`."""
+        files = []
+        for path in sorted({path.resolve() for path in paths}):
+            uvcal = open_uvcal(path, telescope, header_only=True)
+            if uvcal.cal_type != "gain" or uvcal.wide_band:
+                raise InputError(
+                    f"{path} holds delays or wide-band gains; expected one gain a channel."
+                )
+            if uvcal.time_range is not None:
+                centres, halves = (
+                    uvcal.time_range.mean(axis=1),
+                    np.ptp(uvcal.time_range, axis=1) / 2,
+                )
+            else:
+                centres = uvcal.time_array
+                halves = np.broadcast_to(
+                    uvcal.integration_time / SECONDS_PER_DAY / 2, centres.shape
+                )
+            files.append(_GainFile(path=path, centres=centres, half_spans=halves))
+        return cls(files=tuple(files), telescope=telescope)
+
+    def read(self, axes: Axes, pol: str, numbers: Integer) -> Complex:
+        """Return gains to divide by, shape (time, frequency, antenna), NaN where there is none.
+
+        Args:
+            axes: The data's times and channels.
+            pol: The data's name for a parallel-hand correlation.
+            numbers: The data's antenna numbers.
+        """
+        gains = np.full((*axes.shape, len(numbers)), np.nan, dtype=complex)
+        covered = np.zeros(len(axes.times), dtype=bool)
+        for file in self.files:
+            rows = self._rows(file, axes)
+            if (rows >= 0).any():
+                found = self._read_file(file, rows[rows >= 0], axes, pol, numbers)
+                if found is not None:
+                    gains[rows >= 0] = np.where(np.isfinite(found), found, gains[rows >= 0])
+                    covered |= rows >= 0
+        if not covered.any():
+            first = self.files[0]
+            raise InputError(
+                f"{first.path} has no gains for {pol} from {axes.freqs[0] / 1e6:.2f} to "
+                f"{axes.freqs[-1] / 1e6:.2f} MHz at JD {axes.times[0]:.5f}. Its first time is "
+                f"JD {first.centres[0]:.5f}. Give the gains that belong to these data."
+            )
+        return gains
+
+    def _rows(self, file: _GainFile, axes: Axes) -> Integer:
+        nearest = headers.match(axes.times, file.centres, np.inf)
+        reach = file.half_spans[nearest] + headers.TIME_TOLERANCE
+        if len(self.files) == 1 and len(file.centres) == 1:
+            # One solution stands for its whole night, whatever span its header claims.
+            reach = np.maximum(reach, 0.5)
+        return np.where(np.abs(file.centres[nearest] - axes.times) <= reach, nearest, -1)
+
+    def _read_file(
+        self, file: _GainFile, rows: Integer, axes: Axes, pol: str, numbers: Integer
+    ) -> Complex | None:
+        header = open_uvcal(file.path, self.telescope, header_only=True)
+        orientation = header.telescope.get_x_orientation_from_feeds()
+        if pol[0] in "xy":
+            orientation = None
+        elif orientation is None:
+            orientation = self.telescope.get_x_orientation_from_feeds()
+        feeds = [headers.pol_name(number, orientation) for number in header.jones_array]
+        channels = headers.match(axes.freqs, header.freq_array, axes.widths / 100)
+        if pol not in feeds or (channels < 0).all():
+            return None
+        kept_rows, kept_channels = np.unique(rows), np.unique(channels[channels >= 0])
+        selection: dict[str, Any] = {"freq_chans": kept_channels}
+        if header.time_range is None:
+            selection["times"] = header.time_array[kept_rows]
+            rows = np.searchsorted(kept_rows, rows)
+        uvcal = open_uvcal(file.path, self.telescope, **selection)
+        values = uvcal.gain_array[..., feeds.index(pol)].T[rows].astype(complex)
+        values[uvcal.flag_array[..., feeds.index(pol)].T[rows] | ~usable(values)] = np.nan
+        if uvcal.gain_convention == "multiply":
+            np.divide(1, values, out=values, where=np.isfinite(values))
+        columns = self._columns(uvcal, numbers)
+        if (columns < 0).all():
+            raise InputError(f"{file.path} has gains for none of the data's antennas.")
+        values = values[:, np.searchsorted(kept_channels, channels)][..., columns]
+        values[:, channels < 0] = values[..., columns < 0] = np.nan
+        return values
+
+    def _columns(self, uvcal: Any, numbers: Integer) -> Integer:
+        """Match antennas by name, as pyuvdata does. Old files made names up, so then by number."""
+
+        def names(telescope: Any, wanted: Integer) -> list[str]:
+            known = dict(zip(telescope.antenna_numbers, telescope.antenna_names, strict=True))
+            return [str(known[number]).strip() for number in wanted]
+
+        ours: list[Any] = names(self.telescope, numbers)
+        theirs: list[Any] = names(uvcal.telescope, uvcal.ant_array)
+        if not set(ours) & set(theirs):
+            ours, theirs = numbers.tolist(), uvcal.ant_array.tolist()
+        column = {name: position for position, name in enumerate(theirs)}
+        return np.array([column.get(name, -1) for name in ours])

@@ -1,0 +1,151 @@
+"""Writing antenna gains so that pyuvdata's `uvcalibrate` applies them as they are."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from bayescal.data import Axes, Complex, Integer, usable
+from bayescal.formats import headers
+from bayescal.formats.reading import offline
+
+SMALLEST_PRODUCT = 1e-7
+"""`uvcalibrate` flags data whose two gains multiply to less than about 1e-8."""
+
+
+def convention_for(smallest: float, largest: float) -> str:
+    """Choose "divide", unless gains with these extreme products are safer inverted."""
+    return "multiply" if smallest < SMALLEST_PRODUCT and smallest < 1 / largest else "divide"
+
+
+def extreme_products(gains: Complex) -> tuple[float, float]:
+    """Return the least and the greatest |g|² of the unflagged gains."""
+    products = np.abs(gains[usable(gains)]) ** 2
+    return float(products.min(initial=np.inf)), float(products.max(initial=0))
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class GainLayout:
+    """The shape of a gain file.
+
+    Attributes:
+        telescope: A pyuvdata `Telescope`.
+        numbers: The antennas that have gains.
+        axes: Times and channels.
+        order: Indexes `axes.freqs` in the data's own order. `uvcalibrate` assumes that order.
+        windows: The spectral window of each channel, in that order.
+        pols: Parallel-hand correlations.
+        convention: "divide" or "multiply".
+        history: For the header.
+    """
+
+    telescope: Any
+    numbers: Integer
+    axes: Axes
+    order: Integer
+    windows: Integer
+    pols: tuple[str, ...]
+    convention: str
+    history: str = "Absolute calibration by bayescal."
+
+    def _jones_numbers(self, telescope: Any) -> list[int]:
+        orientation = telescope.get_x_orientation_from_feeds()
+        return [
+            headers.POL_NUMBERS.get(pol) or (-5 if headers.pol_name(-5, orientation) == pol else -6)
+            for pol in self.pols
+        ]
+
+    def _stored(self, gains: Complex) -> tuple[Complex, Any]:
+        """Turn (time, frequency, antenna) with NaN into pyuvdata's gains and flags."""
+        good = usable(gains)
+        values = np.where(good, gains, 1)
+        values = 1 / values if self.convention == "multiply" else values
+        return values[:, self.order].T, ~good[:, self.order].T
+
+    def uvcal(self, gains: dict[str, Complex], rows: slice = slice(None)) -> Any:
+        """Build a `UVCal` from gains of shape (time, frequency, antenna) by polarisation."""
+        from pyuvdata import UVCal
+
+        axes, telescope = self.axes.select(times=rows), self.telescope.copy()
+        with offline():
+            if telescope.get_x_orientation_from_feeds() is None:
+                telescope.set_feeds_from_x_orientation("east", feeds=["x", "y"])
+            if telescope.mount_type is None:
+                telescope.mount_type = ["fixed"] * telescope.Nants
+            jones = self._jones_numbers(telescope)
+            uvcal = UVCal.new(
+                cal_style="sky",
+                gain_convention=self.convention,
+                jones_array=np.array(sorted(jones, reverse=True)),
+                telescope=telescope,
+                update_telescope_from_known=False,
+                time_array=axes.times,
+                integration_time=axes.durations,
+                freq_array=axes.freqs[self.order],
+                channel_width=axes.widths[self.order],
+                flex_spw_id_array=self.windows,
+                ant_array=self.numbers,
+                ref_antenna_name="none",
+                sky_catalog="see the configuration in the bayescal result",
+                gain_scale="Jy",
+                pol_convention="avg",
+                history=self.history,
+                empty=True,
+            )
+        uvcal.gain_array[:], uvcal.flag_array[:] = 1, True
+        uvcal.quality_array = uvcal.total_quality_array = None
+        for pol, number in zip(self.pols, jones, strict=True):
+            if pol in gains:
+                column = uvcal.jones_array.tolist().index(number)
+                uvcal.gain_array[..., column], uvcal.flag_array[..., column] = self._stored(
+                    gains[pol]
+                )
+        return uvcal
+
+    def write_calh5(self, path: Path, blocks: Iterable[tuple[str, Axes, Complex]]) -> None:
+        """Write a file block by block, so that a night's gains are never in memory at once.
+
+        Args:
+            path: The new file. Whatever no block covers is flagged.
+            blocks: Each is a polarisation, consecutive times and channels, and their gains.
+        """
+        import h5py
+
+        seed = self.uvcal({}, slice(1))
+        jones = dict(zip(self.pols, self._jones_numbers(seed.telescope), strict=True))
+        with offline():
+            seed.write_calh5(str(path))
+        # pyuvdata cannot write a part of a calh5 file, so its one-time file is stretched in place.
+        with h5py.File(path, "r+") as file:
+            lsts = headers.sidereal_times(self.axes.times, headers.antennas_of(self.telescope).site)
+            stretched = {
+                "Ntimes": len(lsts),
+                "time_array": self.axes.times,
+                "lst_array": lsts,
+                "integration_time": self.axes.durations,
+            }
+            for name, value in stretched.items():
+                del file["Header"][name]
+                file["Header"][name] = value
+            del file["Data/gains"], file["Data/flags"]
+            shape = (len(self.numbers), len(self.order), len(lsts), len(self.pols))
+            chunks = (*np.minimum(shape[:3], (64, 128, 16)), 1)
+            values = file.create_dataset("Data/gains", shape, complex, chunks=chunks, fillvalue=1)
+            flags = file.create_dataset(
+                "Data/flags", shape, bool, chunks=chunks, fillvalue=True, compression="lzf"
+            )
+            for pol, axes, gains in blocks:
+                first = int(
+                    headers.match(axes.times[:1], self.axes.times, headers.TIME_TOLERANCE)[0]
+                )
+                inner = headers.match(
+                    self.axes.freqs[self.order], axes.freqs, headers.FREQUENCY_TOLERANCE
+                )
+                channels = np.flatnonzero(inner >= 0)
+                column = seed.jones_array.tolist().index(jones[pol])
+                where = (slice(None), channels, slice(first, first + len(axes.times)), column)
+                values[where], flags[where] = attrs.evolve(self, order=inner[channels])._stored(
+                    gains
+                )

@@ -1,0 +1,102 @@
+"""What the headers of pyuvdata's objects mean in bayescal's terms."""
+
+from typing import Any
+
+import numpy as np
+
+from bayescal.data import SECONDS_PER_DAY, Antennas, Integer, Real, Site
+from bayescal.errors import InputError
+from bayescal.formats.reading import offline
+
+POL_NUMBERS = {"xx": -5, "yy": -6, "xy": -7, "yx": -8}
+TIME_TOLERANCE = 0.01 / SECONDS_PER_DAY
+"""Julian dates closer than this are one integration."""
+FREQUENCY_TOLERANCE = 1.0
+"""Frequencies closer than this, in Hz, are one channel."""
+
+
+def pol_name(number: int, x_orientation: str | None) -> str | None:
+    """Name a linear correlation by its feeds' directions where they are known, else by x and y."""
+    name = next((name for name, known in POL_NUMBERS.items() if known == number), None)
+    if name is None or x_orientation is None:
+        return name
+    return name.translate(str.maketrans("xy", "en" if x_orientation == "east" else "ne"))
+
+
+def orientation_of(telescope: Any, stated: str | None, source: object) -> str | None:
+    """Return where the x feed points, from the header or else from the user."""
+    recorded = telescope.get_x_orientation_from_feeds()
+    if recorded and stated and recorded != stated:
+        raise InputError(f"{source} says that x points {recorded}, but x_orientation is {stated}.")
+    return recorded or stated
+
+
+def antennas_of(telescope: Any) -> Antennas:
+    """Convert a pyuvdata `Telescope`."""
+    location, order = telescope.location, np.argsort(telescope.antenna_numbers)
+    diameters = telescope.antenna_diameters
+    diameter = None if diameters is None else float(np.median(diameters))
+    return Antennas(
+        site=Site(
+            latitude=float(location.lat.rad),
+            longitude=float(location.lon.rad),
+            height=float(location.height.to_value("m")),
+        ),
+        numbers=np.asarray(telescope.antenna_numbers, dtype=int)[order],
+        positions=telescope.get_enu_antpos()[order],
+        diameter=diameter or None,
+        names=tuple(str(telescope.antenna_names[row]) for row in order),
+        telescope=str(telescope.name),
+    )
+
+
+def earth_location(site: Site) -> Any:
+    """Return the site as an astropy `EarthLocation`."""
+    from astropy.coordinates import EarthLocation
+
+    return EarthLocation.from_geodetic(
+        np.degrees(site.longitude), np.degrees(site.latitude), site.height
+    )
+
+
+def telescope_of(antennas: Antennas) -> Any:
+    """Build a pyuvdata `Telescope` whose x feeds point east."""
+    from pyuvdata import Telescope, utils
+
+    location = earth_location(antennas.site)
+    centre = [part.to_value("m") for part in location.geocentric]
+    count = len(antennas.numbers)
+    return Telescope.new(
+        name=antennas.telescope,
+        instrument=antennas.telescope,
+        antenna_names=list(antennas.names),
+        location=location,
+        antenna_numbers=antennas.numbers,
+        antenna_positions=utils.ECEF_from_ENU(antennas.positions, center_loc=location) - centre,
+        antenna_diameters=np.full(count, antennas.diameter) if antennas.diameter else None,
+        x_orientation="east",
+        feeds=["x", "y"],
+        mount_type="fixed",
+        update_from_known=False,
+    )
+
+
+def sidereal_times(times: Real, site: Site) -> Real:
+    """Return apparent local sidereal times in rad for Julian dates."""
+    from pyuvdata import utils
+
+    with offline():
+        return utils.get_lst_for_time(times, telescope_loc=earth_location(site))
+
+
+def distinct(values: Real, tolerance: float) -> Integer:
+    """Index one of each run of values that lie within `tolerance`, in ascending order."""
+    order = np.argsort(values, kind="stable")
+    return order[np.diff(values[order], prepend=-np.inf) > tolerance]
+
+
+def match(values: Real, grid: Real, tolerance: Any) -> Integer:
+    """Index the nearest point of `grid` for each value, or give −1 if none is within tolerance."""
+    order = np.argsort(grid)
+    nearest = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, values)]
+    return np.where(np.abs(grid[nearest] - values) <= tolerance, nearest, -1)

@@ -1,0 +1,291 @@
+"""Reading blocks of visibilities from any number of files, in any order."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from bayescal.data import (
+    Antennas,
+    Axes,
+    Integer,
+    Real,
+    Visibilities,
+    jansky_per_kelvin,
+    usable,
+)
+from bayescal.errors import InputError
+from bayescal.formats import headers
+from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, distinct, match
+from bayescal.formats.reading import container_of, reading
+
+_WHAT = "visibilities (uvh5, uvfits, MIRIAD or a Measurement Set)"
+_SAME_POSITION = 0.5
+
+
+def open_uvdata(path: Path, *, header_only: bool = False, **selection: Any) -> Any:
+    """Read a file with pyuvdata, whatever its extension. Only uvh5 is read in part."""
+    from pyuvdata import UVData
+
+    with reading(path, _WHAT):
+        container = container_of(path)
+        options: dict[str, Any] = {"run_check": False}
+        if container == "hdf5":
+            options |= {"file_type": "uvh5", "read_data": not header_only, **selection}
+        elif container == "fits":
+            options |= {"file_type": "uvfits"}
+        elif (path / "vartable").exists():
+            options |= {"file_type": "miriad"}
+        elif (path / "table.dat").exists():
+            options |= {"file_type": "ms", "ignore_single_chan": False}
+        else:
+            raise InputError(f"{path} is of another type; expected {_WHAT}.")
+        try:
+            uvdata = UVData.from_file(str(path), **options)
+        except ImportError as error:
+            raise InputError(
+                f"Reading {path} needs casacore: pip install python-casacore."
+            ) from error
+        if uvdata.flex_spw_polarization_array is not None:
+            uvdata.remove_flex_pol()
+        return uvdata
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class FileHeader:
+    """What one file holds.
+
+    Attributes:
+        path: The file.
+        axes: Its times and channels, sorted.
+        stored_freqs: Its channels in Hz, in the file's own order.
+        windows: The spectral window of each of those.
+        pols: pyuvdata's number for each correlation, by name.
+        x_orientation: "east", "north", or None if unknown.
+        pol_convention: "sum", "avg", or None if unstated.
+    """
+
+    path: Path
+    axes: Axes
+    stored_freqs: Real
+    windows: Integer
+    pols: dict[str, int]
+    x_orientation: str | None
+    pol_convention: str | None
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class VisibilityFiles:
+    """An index of files from which blocks are read on demand.
+
+    Attributes:
+        files: Their headers.
+        antennas: All that have data in any file.
+        pairs: Shape (pair, 2): all antenna pairs with data, the lower number first.
+        axes: All times and channels.
+        telescope: The pyuvdata `Telescope` of the files.
+    """
+
+    files: tuple[FileHeader, ...]
+    antennas: Antennas
+    pairs: Integer
+    axes: Axes
+    telescope: Any
+
+    @classmethod
+    def open(cls, paths: Iterable[Path], x_orientation: str | None = None) -> "VisibilityFiles":
+        """Read the headers. `x_orientation` serves files that do not record it."""
+        files, telescopes = [], {}
+        pairs = np.empty((0, 2), dtype=int)
+        known: dict[int, Real] = {}
+        for path in sorted({path.resolve() for path in paths}):
+            uvdata = open_uvdata(path, header_only=True)
+            with reading(path, _WHAT):
+                files.append(_header_of(uvdata, path, x_orientation))
+                own = np.unique(np.sort(np.c_[uvdata.ant_1_array, uvdata.ant_2_array]), axis=0)
+                antennas = headers.antennas_of(uvdata.telescope).select(np.unique(own))
+            for number, position in zip(antennas.numbers.tolist(), antennas.positions, strict=True):
+                if np.abs(known.setdefault(number, position) - position).max() > _SAME_POSITION:
+                    raise InputError(
+                        f"{path} puts antenna {number} elsewhere than {files[0].path}."
+                    )
+            pairs = np.unique(np.r_[pairs, own].astype(int), axis=0)
+            telescopes[frozenset(map(int, uvdata.telescope.antenna_numbers))] = uvdata.telescope
+        if not files:
+            raise InputError("No visibility files were given.")
+        if len({file.x_orientation is None for file in files}) > 1:
+            raise InputError("Only some files say where their x feeds point. Set x_orientation.")
+        telescope = next((one for has, one in telescopes.items() if has >= set(known)), None)
+        if telescope is None:
+            raise InputError("The files describe different telescopes. Calibrate them separately.")
+        return cls(
+            files=tuple(files),
+            antennas=headers.antennas_of(telescope).select(np.unique(pairs)),
+            pairs=pairs,
+            axes=_union([file.axes for file in files]),
+            telescope=telescope,
+        )
+
+    @property
+    def pols(self) -> list[str]:
+        """The parallel-hand correlations, which are the ones that can be calibrated."""
+        return sorted({pol for file in self.files for pol in file.pols if pol[0] == pol[1]})
+
+    def resolve_pol(self, name: str) -> str:
+        """Return these files' name for a correlation given as xx, yy, ee or nn."""
+        name = name.strip().lower()
+        meanings = {
+            headers.pol_name(headers.POL_NUMBERS[name], file.x_orientation)
+            if name in ("xx", "yy")
+            else name
+            for file in self.files
+        }
+        if len(meanings) > 1:
+            raise InputError(
+                f"'{name}' means ee in some files and nn in others. Name one of those."
+            )
+        if (meaning := meanings.pop()) not in self.pols:
+            hint = (
+                ""
+                if self.files[0].x_orientation
+                else " They do not say where x points: set x_orientation."
+            )
+            raise InputError(
+                f"Polarisation '{name}' is not in {self.files[0].path.name}, whose parallel hands "
+                f"are {', '.join(self.pols)}.{hint}"
+            )
+        return str(meaning)
+
+    def read(
+        self, axes: Axes, pol: str, pairs: Integer, *, in_jansky: bool = False
+    ) -> Visibilities:
+        """Read a block, unprojected. Whatever the files lack is flagged.
+
+        Args:
+            axes: A selection of `self.axes`.
+            pol: One of `self.pols`.
+            pairs: A selection of `self.pairs`.
+            in_jansky: Convert to Jy in the "avg" convention, taking unlabelled data to be in Jy.
+        """
+        data = np.zeros((*axes.shape, len(pairs)), dtype=complex)
+        nsamples = np.zeros(data.shape)
+        for file in self.files:
+            wanted_times = match(file.axes.times, axes.times, TIME_TOLERANCE) >= 0
+            wanted_freqs = match(file.stored_freqs, axes.freqs, FREQUENCY_TOLERANCE) >= 0
+            if pol not in file.pols or not wanted_times.any() or not wanted_freqs.any():
+                continue
+            uvdata = _read_part(file, axes, pairs, np.flatnonzero(wanted_freqs), file.pols[pol])
+            if uvdata is not None:
+                _paste(uvdata, file, axes, pairs, data, nsamples, in_jansky)
+        return Visibilities(
+            antennas=self.antennas, axes=axes, pol=pol, pairs=pairs, data=data, nsamples=nsamples
+        )
+
+
+def _header_of(uvdata: Any, path: Path, x_orientation: str | None) -> FileHeader:
+    orientation = headers.orientation_of(uvdata.telescope, x_orientation, path)
+    named = {headers.pol_name(n, orientation): int(n) for n in uvdata.polarization_array}
+    pols = {name: number for name, number in named.items() if name}
+    if not any(name[0] == name[1] for name in pols):
+        raise InputError(
+            f"{path} holds {', '.join(uvdata.get_pols())}; bayescal needs the parallel hands of "
+            "linear feeds (ee, nn, xx or yy)."
+        )
+    rows = distinct(uvdata.time_array, TIME_TOLERANCE)
+    channels = distinct(uvdata.freq_array, FREQUENCY_TOLERANCE)
+    if len(channels) < uvdata.Nfreqs:
+        raise InputError(f"{path} has spectral windows that share channels. Keep one copy of each.")
+    return FileHeader(
+        path=path,
+        axes=Axes(
+            times=uvdata.time_array[rows],
+            lsts=uvdata.lst_array[rows],
+            durations=uvdata.integration_time[rows].astype(float),
+            freqs=uvdata.freq_array[channels].astype(float),
+            widths=np.abs(uvdata.channel_width[channels]).astype(float),
+        ),
+        stored_freqs=uvdata.freq_array.astype(float),
+        windows=uvdata.flex_spw_id_array,
+        pols=pols,
+        x_orientation=orientation,
+        pol_convention=uvdata.pol_convention,
+    )
+
+
+def _union(parts: list[Axes]) -> Axes:
+    joined = {
+        field.name: np.concatenate([getattr(part, field.name) for part in parts])
+        for field in attrs.fields(Axes)
+    }
+    rows = distinct(joined["times"], TIME_TOLERANCE)
+    channels = distinct(joined["freqs"], FREQUENCY_TOLERANCE)
+    return Axes(
+        **{
+            name: values[channels if name in ("freqs", "widths") else rows]
+            for name, values in joined.items()
+        }
+    )
+
+
+def _locate(uvdata: Any, axes: Axes, pairs: Integer) -> tuple[Integer, Integer]:
+    """Give each row of a file its time and its pair in the block, or −1."""
+    stored = np.sort(np.c_[uvdata.ant_1_array, uvdata.ant_2_array]).astype(float)
+    weights = np.array([2.0**20, 1])
+    return match(uvdata.time_array, axes.times, TIME_TOLERANCE), match(
+        stored @ weights, pairs @ weights, 0
+    )
+
+
+def _read_part(file: FileHeader, axes: Axes, pairs: Integer, channels: Integer, pol: int) -> Any:
+    uvdata = open_uvdata(file.path, header_only=True)
+    rows = np.flatnonzero(np.minimum(*_locate(uvdata, axes, pairs)) >= 0)
+    if not rows.size:
+        return None
+    selection = {"blt_inds": rows, "freq_chans": channels, "polarizations": [pol]}
+    if uvdata.metadata_only:
+        uvdata = open_uvdata(file.path, **selection)
+    with reading(file.path, _WHAT):
+        if uvdata.Nblts > len(rows) or uvdata.Nfreqs > len(channels) or uvdata.Npols > 1:
+            uvdata.select(run_check=False, **selection)
+        if any(
+            centre["cat_type"] != "unprojected" for centre in uvdata.phase_center_catalog.values()
+        ):
+            uvdata.unproject_phase()
+    return uvdata
+
+
+def _paste(
+    uvdata: Any,
+    file: FileHeader,
+    axes: Axes,
+    pairs: Integer,
+    data: Any,
+    nsamples: Real,
+    in_jansky: bool,
+) -> None:
+    times, columns = _locate(uvdata, axes, pairs)
+    values, counts = uvdata.data_array[..., 0].astype(complex), uvdata.nsample_array[..., 0]
+    good = ~uvdata.flag_array[..., 0] & usable(values) & usable(counts) & (counts > 0)
+    values = np.where(good, values, 0)
+    counts = np.where(good, counts, 0) * (uvdata.integration_time / axes.durations[times])[:, None]
+    flipped = uvdata.ant_1_array > uvdata.ant_2_array
+    values[flipped] = values[flipped].conj()
+    if in_jansky:
+        if uvdata.vis_units.lower().startswith("k"):
+            values *= jansky_per_kelvin(uvdata.freq_array)
+        if file.pol_convention == "sum":
+            values *= 2
+    channels = match(uvdata.freq_array, axes.freqs, FREQUENCY_TOLERANCE)
+    # A pair stored in both orders is one measurement, so each order is pasted by itself.
+    for rows in (~flipped, flipped):
+        where = (times[rows, None], channels, columns[rows, None])
+        both = good[rows] & (nsamples[where] > 0)
+        if not np.allclose(data[where][both], values[rows][both], rtol=1e-4, atol=0):
+            raise InputError(
+                f"{file.path} repeats times, channels and baselines that were already read, with "
+                "other values. Give each measurement once."
+            )
+        data[where] = np.where(good[rows], values[rows], data[where])
+        nsamples[where] = np.where(good[rows], counts[rows], nsamples[where])

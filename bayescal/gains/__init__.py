@@ -1,0 +1,1 @@
+"""Bases and priors for the gains over frequency and time."""

@@ -1,0 +1,1 @@
+"""The marginal likelihood and its Laplace fit: arrays in, arrays out."""

@@ -1,0 +1,63 @@
+"""The fitted sky as a few independent Gaussian modes: K ≈ U diag(variance) Uᵀ."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from bayescal.data import Complex, Real
+
+FAINTEST_MODE = 1e-3
+"""Modes whose power is below this fraction of the noise are dropped."""
+
+_ROUNDING = 1e-14
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class SharedModes:
+    """Modes in which one or two covariances are both diagonal.
+
+    Attributes:
+        shapes: Shape (datum, mode), complex. The modes' coefficients are real.
+        shares: Shape (term, mode). Term k alone gives the modes the variances rms² × shares[k].
+    """
+
+    shapes: Complex
+    shares: Real
+
+
+def shared_modes(
+    covariances: Sequence[Real], amplitudes: Sequence[float], weights: Real
+) -> SharedModes:
+    """Factor one or two covariances, dropping what stays far below the noise.
+
+    Two terms span nearly the same space, so sharing modes halves the rank. Their amplitudes then
+    only change the modes' variances, and the factorisation serves any trial amplitudes.
+
+    Args:
+        covariances: Each of shape (2 datum, 2 datum), real parts first. They are overwritten.
+        amplitudes: For each, an upper estimate of its rms.
+        weights: Shape (datum,): roughly 1/σ² in the units of the covariances.
+    """
+    root = np.tile(np.sqrt(np.maximum(weights, 1e-6 * weights.max())), 2)
+    for covariance, amplitude in zip(covariances, amplitudes, strict=True):
+        covariance *= amplitude * root
+        covariance *= amplitude * root[:, None]
+    total = covariances[0] + covariances[1] if len(covariances) == 2 else covariances[0]
+    floor = max(FAINTEST_MODE, _ROUNDING * np.trace(total))
+
+    # Pivoted Cholesky costs size² × rank where an eigendecomposition would cost size³.
+    packed, pivots, rank, _ = linalg.lapack.dpstrf(total.T, tol=floor / 100, lower=1, overwrite_a=1)
+    factor = np.tril(packed[:, :rank])[np.argsort(pivots)]
+    powers, turn = np.linalg.eigh(factor.T @ factor)
+    strong = powers > floor
+    factor, powers = factor @ turn[:, strong], powers[strong]
+    shares = np.ones((1, len(powers)))
+    if len(covariances) == 2:
+        dual = factor / powers
+        first, turn = np.linalg.eigh(dual.T @ covariances[0] @ dual)
+        first = np.clip(first, 1e-9, 1 - 1e-9)
+        factor, shares = factor @ turn, np.array([first, 1 - first])
+    real, imaginary = np.split(factor / root[:, None], 2)
+    return SharedModes(shapes=real + 1j * imaginary, shares=shares / np.square(amplitudes)[:, None])

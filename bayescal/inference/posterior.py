@@ -1,0 +1,76 @@
+"""The joint posterior of the gains' coefficients x and the hyperparameters θ."""
+
+from collections.abc import Callable, Mapping
+
+import attrs
+import numpy as np
+
+from bayescal.data import Real
+from bayescal.inference.likelihood import MarginalLikelihood, States
+from bayescal.inference.parameters import GainParameters
+from bayescal.priors import Prior
+
+Values = Mapping[str, Real]
+"""Each hyperparameter by name, shape (point,)."""
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Posterior:
+    """ln(likelihood × prior), normalised so that its integral is the evidence.
+
+    θ holds one standard normal deviate for each hyperparameter that has a prior.
+
+    Attributes:
+        likelihood: With the sky marginalised.
+        parameters: The gains' coefficients.
+        hyperparameters: Numbers or priors by name. One must be "noise_scale".
+        sky: Gives the modes' variances and colours (see `States`) for hyperparameter values.
+    """
+
+    likelihood: MarginalLikelihood
+    parameters: GainParameters
+    hyperparameters: Mapping[str, float | Prior]
+    sky: Callable[[Values], tuple[Real, Real | None]]
+
+    @property
+    def fitted(self) -> list[str]:
+        """The names of the entries of θ."""
+        return [name for name, value in self.hyperparameters.items() if isinstance(value, Prior)]
+
+    def values(self, theta: Real) -> dict[str, Real]:
+        """Return all hyperparameters for θ of shape (point, fitted)."""
+        deviates = iter(theta.T)
+        return {
+            name: value.from_normal(next(deviates))
+            if isinstance(value, Prior)
+            else np.full(len(theta), value)
+            for name, value in self.hyperparameters.items()
+        }
+
+    def states(self, x: Real, values: Values) -> States:
+        """Return the likelihood's inputs for x of shape (point, size)."""
+        log_amplitude, slopes = self.parameters.gains(x)
+        variance, colour = self.sky(values)
+        return States(
+            log_amplitude=log_amplitude,
+            slopes=slopes,
+            noise_scale=values["noise_scale"],
+            variance=variance,
+            colour=colour,
+        )
+
+    def log_prior(self, x: Real, theta: Real, precision: Real) -> Real:
+        """Return the log prior, not looking at the bounds of the uniform ones."""
+        return (
+            self.parameters.log_prior(x, precision) - (theta**2 + np.log(2 * np.pi)).sum(axis=1) / 2
+        )
+
+    def log_density(
+        self, x: Real, theta: Real, likelihood: Callable[[States], Real] | None = None
+    ) -> Real:
+        """Return ln(L × prior), shape (point,), optionally through a stand-in for the likelihood."""
+        with np.errstate(all="ignore"):
+            values = self.values(theta)
+            result = self.log_prior(x, theta, self.parameters.precision(values))
+            result += (likelihood or self.likelihood)(self.states(x, values))
+        return np.where(np.isfinite(result), result, -np.inf)

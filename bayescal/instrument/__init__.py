@@ -1,0 +1,1 @@
+"""Arrays, redundant groups, beams, coordinates and noise."""

@@ -1,0 +1,90 @@
+"""Where the antennas stand."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from bayescal import fields
+from bayescal.data import Antennas, Site
+from bayescal.errors import InputError
+from bayescal.formats.tables import read_table
+from bayescal.formats.visibility_files import VisibilityFiles
+
+_NUMBER_COLUMNS = ("number", "antenna", "ant", "antenna_number", "id")
+_POSITION_COLUMNS = (("east", "e", "x"), ("north", "n", "y"), ("up", "u", "z"))
+
+
+class Array(ABC):
+    """A site and its antenna positions."""
+
+    @abstractmethod
+    def antennas(self) -> Antennas:
+        """Return the antennas, with positions east, north and up of the site in m."""
+
+
+@attrs.frozen(kw_only=True)
+class _SitedArray(Array):
+    """An array whose site is a parameter. The default is the site of the paper's HERA."""
+
+    latitude: float = fields.quantity("rad", default="-30.721 deg", within=(-np.pi / 2, np.pi / 2))
+    longitude: float = fields.quantity("rad", default="21.411 deg", within=(-2 * np.pi, 2 * np.pi))
+    height: float = fields.quantity("m", default=1050.0, within=(-500, 10_000))
+
+    @property
+    def site(self) -> Site:
+        return Site(latitude=self.latitude, longitude=self.longitude, height=self.height)
+
+
+@attrs.frozen(kw_only=True)
+class HexArray(_SitedArray):
+    """A close-packed hexagon with `side` antennas along each edge.
+
+    Rows run from west to east and are numbered from the south.
+    """
+
+    side: int = fields.integer(default=11, minimum=2)
+    spacing: float = fields.quantity("m", default=14.6, within=(0.1, 1000))
+
+    def antennas(self) -> Antennas:
+        rows = [(row, 2 * self.side - 1 - abs(row)) for row in range(1 - self.side, self.side)]
+        unit = [(n - (size - 1) / 2, row * 0.75**0.5, 0) for row, size in rows for n in range(size)]
+        return Antennas(
+            site=self.site, numbers=np.arange(len(unit)), positions=self.spacing * np.array(unit)
+        )
+
+
+@attrs.frozen(kw_only=True)
+class HeaderArray(Array):
+    """The antennas that have data in a visibility file."""
+
+    file: Path = fields.path()
+
+    def antennas(self) -> Antennas:
+        return VisibilityFiles.open([self.file]).antennas
+
+
+@attrs.frozen(kw_only=True)
+class TableArray(_SitedArray):
+    """Antennas from a table with the columns number, east, north and optionally up."""
+
+    file: Path = fields.path()
+
+    def antennas(self) -> Antennas:
+        table = read_table(self.file, "an antenna table", _POSITION_COLUMNS[0])
+        east, north = (table.numbers(table.require(*names), "m") for names in _POSITION_COLUMNS[:2])
+        up = table.find(*_POSITION_COLUMNS[2])
+        positions = np.c_[east, north, table.numbers(up, "m") if up else np.zeros(len(east))]
+        numbers = table.numbers(table.require(*_NUMBER_COLUMNS), "")
+        if np.any(numbers % 1) or numbers.min() < 0 or len(set(numbers)) < len(numbers):
+            raise InputError(f"{self.file}: antenna numbers must be distinct whole numbers.")
+        if np.abs(positions).max() > 2e5:
+            raise InputError(
+                f"{self.file}: the positions lie over 200 km from the site. Give them east, north "
+                "and up of the site, not geocentric."
+            )
+        order = np.argsort(numbers)
+        return Antennas(
+            site=self.site, numbers=numbers[order].astype(int), positions=positions[order]
+        )

@@ -1,0 +1,170 @@
+"""Redundant groups, and averaging within them."""
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from bayescal.data import Antennas, Complex, Integer, Real, divide_or_zero, wavenumber
+
+DEFAULT_TOLERANCE = 0.5
+"""Baselines whose horizontal parts differ by less than this, in m, are redundant."""
+
+# No row of a square or hexagonal grid is perpendicular to this, so a group's sign is stable.
+_POSITIVE = np.array([0.0713, 1.0])
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Groups:
+    """Baselines sorted into redundant groups, the shortest group first.
+
+    Attributes:
+        index: Shape (baseline,): the group of each.
+        signs: Shape (baseline,): −1 where the baseline is the reverse of its group.
+    """
+
+    index: Integer
+    signs: Real
+
+    @classmethod
+    def of(cls, baselines: Real, tolerance: float = DEFAULT_TOLERANCE) -> "Groups":
+        """Group baselines of shape (baseline, 3), in m, by their east and north parts."""
+        count = len(baselines)
+        both_ways = np.r_[baselines[:, :2], -baselines[:, :2]]
+        tree = KDTree(both_ways)
+        index, signs, centres = np.full(count, -1), np.ones(count), []
+        for seed in range(count):
+            if index[seed] >= 0:
+                continue
+            centre = both_ways[tree.query_ball_point(both_ways[seed], tolerance)].mean(axis=0)
+            members = np.array([seed, *tree.query_ball_point(centre, tolerance)])
+            members = members[index[members % count] < 0]
+            flip = 1 if centre @ _POSITIVE >= 0 else -1
+            index[members % count] = len(centres)
+            signs[members % count] = np.where(members < count, flip, -flip)
+            centres.append(flip * centre)
+        east, north = np.reshape(centres, (-1, 2)).T
+        order = np.lexsort((east, np.round(np.hypot(east, north) / (4 * tolerance))))
+        return cls(index=np.argsort(order)[index], signs=signs)
+
+    def __len__(self) -> int:
+        return int(self.index.max(initial=-1)) + 1
+
+    @cached_property
+    def sizes(self) -> Integer:
+        """The number of baselines in each group."""
+        return np.bincount(self.index)
+
+    def total(self, values: Any) -> Any:
+        """Sum over each group along the last axis."""
+        members = sparse.csr_array(
+            (np.ones(len(self.index)), (self.index, np.arange(len(self.index))))
+        )
+        summed = members @ values.reshape(-1, len(self.index)).T
+        return summed.T.reshape(*values.shape[:-1], len(self))
+
+    def vectors(self, baselines: Real) -> Real:
+        """Return the mean vector of each group, shape (group, 3)."""
+        return (self.total(baselines.T * self.signs) / self.sizes).T
+
+    def align(self, values: Complex, baselines: Real, freqs: Real) -> Complex:
+        """Conjugate reversed baselines, and move each to its group's height.
+
+        A baseline that rises by w sees the zenith with a phase 2πνw/c, so members of one group
+        only agree once their differences in w are taken out.
+
+        Args:
+            values: Shape (time, frequency, baseline).
+            baselines: Shape (baseline, 3), in m.
+            freqs: Shape (frequency,), in Hz.
+        """
+        rise = baselines[:, 2] * self.signs - self.vectors(baselines)[self.index, 2]
+        oriented = np.where(self.signs < 0, values.conj(), values)
+        return oriented * np.exp(-1j * np.outer(wavenumber(freqs), rise))
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Average:
+    """Redundantly averaged values.
+
+    Attributes:
+        baselines: Shape (group, 3), in m.
+        values: Shape (time, frequency, group); zero where there is no weight.
+        weights: The same shape: the sum of the members' weights.
+        scatter: Σ weight × |member − mean|².
+        power: Σ weight × |member|², over groups that have two members or more.
+        excess_members: The complex degrees of freedom of `scatter`.
+    """
+
+    baselines: Real
+    values: Complex
+    weights: Real
+    scatter: float
+    power: float
+    excess_members: int
+
+
+def average(
+    values: Complex, weights: Real, antennas: Antennas, pairs: Integer, groups: Groups, freqs: Real
+) -> Average:
+    """Average over redundant groups.
+
+    Redundant calibration absorbs the antennas' heights into their gains, and leaves data that
+    behave as if the array were flat. Other data keep their heights. Files do not record which is
+    the case, so both are tried and the one that makes the groups agree better is taken.
+
+    Args:
+        values: Shape (time, frequency, pair).
+        weights: The same shape; zero means flagged.
+        antennas: Their positions.
+        pairs: Shape (pair, 2), antenna numbers.
+        groups: The grouping of those pairs.
+        freqs: Shape (frequency,), in Hz.
+    """
+    total, members = groups.total(weights), groups.total((weights > 0).astype(float))
+    power = float((weights * np.abs(values) ** 2)[members[..., groups.index] > 1].sum())
+
+    def attempt(geometry: Antennas) -> Average:
+        baselines = geometry.baselines(pairs)
+        aligned = groups.align(values, baselines, freqs)
+        mean = divide_or_zero(groups.total(weights * aligned), total)
+        return Average(
+            baselines=groups.vectors(baselines),
+            values=mean,
+            weights=total,
+            scatter=float((weights * np.abs(aligned - mean[..., groups.index]) ** 2).sum()),
+            power=power,
+            excess_members=int(np.maximum(members - 1, 0).sum()),
+        )
+
+    recorded, flat = attempt(antennas), flattened(antennas)
+    if not recorded.excess_members or np.abs(flat.positions - antennas.positions).max() < 1e-5:
+        return recorded
+    levelled = attempt(flat)
+    return levelled if levelled.scatter < recorded.scatter - 1e-9 * power else recorded
+
+
+def flattened(antennas: Antennas) -> Antennas:
+    """Move the antennas up or down onto their best-fitting plane."""
+    east, north, up = antennas.positions.T
+    design = np.c_[east - east.mean(), north - north.mean(), np.ones_like(up)]
+    plane = (
+        design @ np.linalg.lstsq(design, up, rcond=1e-2 / max(np.ptp(east), np.ptp(north), 1))[0]
+    )
+    return attrs.evolve(antennas, positions=np.c_[east, north, plane])
+
+
+def phase_degeneracies(antennas: Antennas, pairs: Integer, tolerance: float) -> int:
+    """Count the antenna phase patterns, beyond a common phase, that redundancy cannot see."""
+    groups = Groups.of(antennas.baselines(pairs), tolerance)
+    used, columns = np.unique(pairs, return_inverse=True)
+    rows = np.repeat(np.arange(len(pairs)), 2)
+    signs = np.outer(groups.signs, [-1, 1]).ravel()
+    differences = sparse.csr_array((signs, (rows, columns.ravel())))
+    sums = sparse.csr_array((signs, (groups.index[rows], columns.ravel()))).toarray()
+    # The quadratic form of the scatter of phase differences within groups.
+    form = (differences.T @ differences).toarray() - sums.T @ (sums / groups.sizes[:, None])
+    return len(used) - int((np.linalg.eigvalsh(form) > 1e-7).sum()) - 1

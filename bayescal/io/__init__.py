@@ -1,0 +1,1 @@
+"""The formats that bayescal defines: configuration and results."""

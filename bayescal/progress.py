@@ -1,0 +1,10 @@
+"""How long work reports on itself."""
+
+from collections.abc import Callable
+
+Progress = Callable[[str, float | None], None]
+"""Called with the name of the current stage and its finished fraction, or None if unknown."""
+
+
+def silent(stage: str, fraction: float | None) -> None:
+    """Report nothing."""

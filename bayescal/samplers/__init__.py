@@ -1,0 +1,1 @@
+"""One adapter a file. None knows anything of radio astronomy."""

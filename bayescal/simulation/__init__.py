@@ -1,0 +1,1 @@
+"""Mock observations with known gains."""

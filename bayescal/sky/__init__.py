@@ -1,0 +1,1 @@
+"""Spectra, known and fitted emission, and the measurement equation."""
