@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from bayescal.instrument.pyuvdata_beam import PyuvdataBeam
     from bayescal.io.loading import read_visibilities
     from bayescal.io.store import Results, load
+    from bayescal.io.summary import save
     from bayescal.priors import LogNormal, Normal, Uniform
     from bayescal.problem import Problem, Samples
     from bayescal.samplers.base import Sampler
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from bayescal.sky.base import FittedSky, Observation, SkyComponent
     from bayescal.sky.fitted import FittedDiffuse, FittedPixels, FittedSources, IsotropicSky
     from bayescal.sky.maps import GlobalSkyModel, HealpixMap
-    from bayescal.sky.measurement import SourceSky, Sources
+    from bayescal.sky.measurement import Sources, SourceSky
     from bayescal.sky.model_files import ModelFiles
     from bayescal.sky.sources import Catalogue, PointSource
     from bayescal.sky.spectra import CurvedPowerLaw, PowerLaw, SpectralModel, TabulatedSpectrum
@@ -107,6 +108,7 @@ __all__ = [
     "compare",
     "load",
     "read_visibilities",
+    "save",
     "scenario",
 ]
 
@@ -126,6 +128,7 @@ _HOMES = {
     "instrument.pyuvdata_beam": "PyuvdataBeam",
     "io.loading": "read_visibilities",
     "io.store": "Results load",
+    "io.summary": "save",
     "priors": "LogNormal Normal Uniform",
     "problem": "Problem Samples",
     "samplers.base": "Sampler",

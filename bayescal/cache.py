@@ -7,6 +7,8 @@ import numpy as np
 
 Value = TypeVar("Value")
 
+_MOST_ENTRIES = 32
+
 
 class Cache:
     """Results by key. Beyond the byte budget, the least recently used are forgotten.
@@ -26,7 +28,10 @@ class Cache:
                 return value
         value = compute()
         self._entries.append((key, value))
-        while sum(getattr(kept, "nbytes", 0) for _, kept in self._entries) > self._budget:
+        while (
+            sum(getattr(kept, "nbytes", 0) for _, kept in self._entries) > self._budget
+            or len(self._entries) > _MOST_ENTRIES
+        ):
             self._entries.pop(0)
         return value
 

@@ -35,7 +35,7 @@ from bayescal.progress import Progress, silent
 from bayescal.samplers.base import Sampler
 from bayescal.samplers.checkpoint import journalled
 from bayescal.samplers.importance import ImportanceSampler
-from bayescal.sky.base import FittedSky, Observation, SkyComponent, known_visibilities
+from bayescal.sky.base import FittedSky, Observation, SkyComponent
 from bayescal.solution import Solution
 
 _NEAR_PEAK_BYTES = 200e6
@@ -244,14 +244,11 @@ def assemble(
         cache=cache,
     )
     basis, terms = own.gains.checked_basis(visibilities.axes), fitted_terms(own)
-    size = sum(modes.shapes.shape[2] for modes in (*basis.families, *basis.slope))
-    budget = MemoryBudget.of(own.memory_limit, observation, terms, basis.slots, size)
+    budget = MemoryBudget.of(own.memory_limit, observation, terms, basis, len(visibilities.pairs))
     budget.check()
 
     progress("Predicting the known sky", None)
-    block = Block.of(
-        grouped, known_visibilities(own.sky, observation), observation, basis.slots, own.tolerance
-    )
+    block = Block.of(grouped, own.sky, observation, basis.slots, own.tolerance)
     parameters = GainParameters(basis, block.live, block.lattice.reciprocal)
     if visibilities.relative_gains is not None and not basis.free_in_time:
         reach = float(np.hypot(*block.ideal_baselines.T).max())

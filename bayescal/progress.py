@@ -8,3 +8,8 @@ Progress = Callable[[str, float | None], None]
 
 def silent(stage: str, fraction: float | None) -> None:
     """Report nothing."""
+
+
+def prefixed(progress: Progress, name: str) -> Progress:
+    """Report the stages of one named part of a larger job."""
+    return lambda stage, fraction: progress(f"{name}: {stage}", fraction)

@@ -242,7 +242,8 @@ class Solution:
         (times, channels), (low, high) = self.axes.shape, self.axes.freqs[[0, -1]] / 1e6
         return f"{self.pol}, {low:.1f}–{high:.1f} MHz, {channels} channels × {times} integrations from JD {self.axes.times[0]:.5f}"
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def summary_rows(self) -> list[tuple[str, str]]:
+        """Return the main figures as names and texts. Gains are averaged over the block."""
         rows = [
             (
                 f"{name}{unit}",
@@ -259,7 +260,7 @@ class Solution:
         return rows + [("warning", text) for text in self.warnings]
 
     def __repr__(self) -> str:
-        rows = self._rows()
+        rows = self.summary_rows()
         width = max(len(name) for name, _ in rows)
         return "\n".join(
             [f"Solution: {self.title}", *(f"  {name:{width}}  {text}" for name, text in rows)]
@@ -267,6 +268,7 @@ class Solution:
 
     def _repr_html_(self) -> str:
         rows = "".join(
-            f"<tr><th>{html.escape(n)}</th><td>{html.escape(t)}</td></tr>" for n, t in self._rows()
+            f"<tr><th>{html.escape(n)}</th><td>{html.escape(t)}</td></tr>"
+            for n, t in self.summary_rows()
         )
         return f"<table><caption>{html.escape(self.title)}</caption>{rows}</table>"

@@ -8,7 +8,7 @@ from bayescal.errors import NoDataError
 from bayescal.inference.start import SlopeSearch, cross_products
 from bayescal.instrument.lattice import Lattice
 from bayescal.instrument.reduction import GroupedData
-from bayescal.sky.base import Observation
+from bayescal.sky.base import Observation, SkyComponent, known_visibilities
 
 _DETECTION = 4.0
 
@@ -43,12 +43,13 @@ class Block:
     def of(
         cls,
         grouped: GroupedData,
-        known: Complex,
+        sky: tuple[SkyComponent, ...],
         observation: Observation,
         slots: int,
         tolerance: float,
     ) -> "Block":
         """Flag the data that lack a model, and the cells whose gains the data cannot fix."""
+        known = known_visibilities(sky, observation)
         modelled = np.isfinite(known)
         weights, known = grouped.weights * modelled, np.where(modelled, known, 0)
         weights = weights * (weights * np.abs(known)).any(axis=(0, 2))[:, None]

@@ -46,7 +46,8 @@ def measure(block: Block, posterior: Posterior, first: FirstFit, peak: Peak) -> 
         )
     )
     tension = np.r_[
-        peak.fit.mean * np.sqrt(posterior.parameters.precision(values)[0]), peak.fit.theta
+        peak.fit.mean * np.sqrt(posterior.parameters.precision(values)[0]),
+        peak.fit.theta[[name != "noise_scale" for name in posterior.fitted]],
     ]
     margin = _rival_margin(block, posterior, state, likelihood.known + missing)
     if (

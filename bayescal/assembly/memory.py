@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from bayescal.errors import InputError
+from bayescal.gains.base import GainBasis
 from bayescal.sky.base import FittedSky, Observation
 from bayescal.sky.harmonics import multipole_limit
 from bayescal.sky.nodes import Nodes
@@ -20,6 +21,7 @@ class MemoryBudget:
     Attributes:
         limit: In bytes.
         shape: The numbers of integrations, channels and groups.
+        pairs: The number of antenna pairs that are read.
         slots: The length of the gains' time axis.
         parameters: The number of gain coefficients.
         terms: The number of fitted terms.
@@ -29,6 +31,7 @@ class MemoryBudget:
 
     limit: float
     shape: tuple[int, int, int]
+    pairs: int
     slots: int
     parameters: int
     terms: int = 0
@@ -41,11 +44,14 @@ class MemoryBudget:
         limit: float,
         observation: Observation,
         terms: Sequence[FittedSky],
-        slots: int,
-        parameters: int,
+        basis: GainBasis,
+        pairs: int,
     ) -> "MemoryBudget":
         """Gather the sizes, which takes no time."""
-        budget = cls(limit=limit, shape=observation.shape, slots=slots, parameters=parameters)
+        size = sum(modes.shapes.shape[2] for modes in (*basis.families, *basis.slope))
+        budget = cls(
+            limit=limit, shape=observation.shape, pairs=pairs, slots=basis.slots, parameters=size
+        )
         if not terms:
             return budget
         return attrs.evolve(
@@ -66,6 +72,7 @@ class MemoryBudget:
             np.prod(self.shape, dtype=float),
         )
         rank = size // 5 if rank is None else rank
+        raw = float(times * channels) * self.pairs
         kept = 16 * self.multipoles**2 * self.nodes[1] * groups + 8 * self.terms * size**2
         building = 8 * (min(self.terms, 2) + 2) * size**2 + 8 * self.multipoles**3
         fitting = 16 * (data + 6 * cells * groups) * rank + 4 * (cells + 30) * rank**2 + 600 * data
@@ -73,7 +80,7 @@ class MemoryBudget:
             8 * (12 * cells + 20 * self.parameters + 6 * _SAMPLES) * self.parameters
             + 50 * _SAMPLES * cells
         )
-        return kept + max(building, fitting + gains)
+        return kept + 24 * raw + max(130 * raw, building, fitting + gains)
 
     def check(self, rank: int | None = None) -> None:
         """Fail if the estimate exceeds the limit."""

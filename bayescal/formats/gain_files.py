@@ -43,6 +43,10 @@ class _GainFile:
     path: Path
     centres: Real
     half_spans: Real
+    has_ranges: bool
+    freqs: Real
+    jones: Integer
+    x_orientation: str | None
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -72,7 +76,17 @@ class GainFiles:
                 halves = np.broadcast_to(
                     uvcal.integration_time / SECONDS_PER_DAY / 2, centres.shape
                 )
-            files.append(_GainFile(path=path, centres=centres, half_spans=halves))
+            files.append(
+                _GainFile(
+                    path=path,
+                    centres=centres,
+                    half_spans=halves,
+                    has_ranges=uvcal.time_range is not None,
+                    freqs=uvcal.freq_array,
+                    jones=uvcal.jones_array,
+                    x_orientation=uvcal.telescope.get_x_orientation_from_feeds(),
+                )
+            )
         return cls(files=tuple(files), telescope=telescope)
 
     def read(self, axes: Axes, pol: str, numbers: Integer) -> Complex:
@@ -112,20 +126,17 @@ class GainFiles:
     def _read_file(
         self, file: _GainFile, rows: Integer, axes: Axes, pol: str, numbers: Integer
     ) -> Complex | None:
-        header = open_uvcal(file.path, self.telescope, header_only=True)
-        orientation = header.telescope.get_x_orientation_from_feeds()
+        orientation = file.x_orientation or self.telescope.get_x_orientation_from_feeds()
         if pol[0] in "xy":
             orientation = None
-        elif orientation is None:
-            orientation = self.telescope.get_x_orientation_from_feeds()
-        feeds = [headers.pol_name(number, orientation) for number in header.jones_array]
-        channels = headers.match(axes.freqs, header.freq_array, axes.widths / 100)
+        feeds = [headers.pol_name(number, orientation) for number in file.jones]
+        channels = headers.match(axes.freqs, file.freqs, axes.widths / 100)
         if pol not in feeds or (channels < 0).all():
             return None
         kept_rows, kept_channels = np.unique(rows), np.unique(channels[channels >= 0])
         selection: dict[str, Any] = {"freq_chans": kept_channels}
-        if header.time_range is None:
-            selection["times"] = header.time_array[kept_rows]
+        if not file.has_ranges:
+            selection["times"] = file.centres[kept_rows]
             rows = np.searchsorted(kept_rows, rows)
         uvcal = open_uvcal(file.path, self.telescope, **selection)
         values = uvcal.gain_array[..., feeds.index(pol)].T[rows].astype(complex)

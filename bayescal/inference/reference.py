@@ -1,8 +1,8 @@
 """The Laplace fit as a change of variables that makes the posterior nearly standard normal.
 
 One Gaussian would fit badly: the gains' widths scale with the hyperparameters, and a weakly
-detected sky term has a long tail. So θ follows the measured profile along each of its principal
-axes, and the gains' mean and widths follow θ. The map's Jacobian is exact, so a poor map costs
+detected sky term has a long tail along which the other terms give way. So θ follows measured
+profiles, and the gains' mean and widths follow θ. The map's Jacobian is exact, so a poor map costs
 samples but biases nothing.
 """
 
@@ -17,13 +17,16 @@ from scipy.special import ndtri
 
 from bayescal.data import Real
 from bayescal.inference.likelihood import States
-from bayescal.inference.optimise import GainFit, Peak, fit_gains
+from bayescal.inference.optimise import GainFit, Peak, expand, fit_gains
 from bayescal.inference.posterior import Posterior
 from bayescal.problem import Problem
 from bayescal.progress import Progress
 
-_PROFILE_REACH = 2.7
-"""In standard deviations."""
+_PROFILE_DEPTH = 3.0
+"""How far each profile is followed, in standard deviations."""
+_BROAD = 0.2
+"""A hyperparameter is broad if its posterior is this fraction of its prior's width."""
+_BROAD_STRIDE = 0.4
 
 
 class _Polyline:
@@ -40,11 +43,30 @@ class _Polyline:
         return self._values[piece] + slopes * (points - self._knots[piece])[:, None], slopes
 
 
+@attrs.frozen(eq=False)
+class _Step:
+    """A fit on a profile, with the log widths there of the axes that follow the profile."""
+
+    distance: float
+    fit: GainFit
+    log_widths: Real
+
+    @property
+    def height(self) -> float:
+        return self.fit.log_marginal + float(self.log_widths.sum())
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class _Axis:
-    """What changes along one principal axis of θ, as functions of the distance along it."""
+    """What changes along one axis of θ.
 
-    direction: Real
+    Attributes:
+        distance: The distance along the axis, as a function of a normal deviate.
+        shift: The change in (x, θ), as a function of the distance.
+        turn: The directions in which the whitened x are stretched.
+        log_stretch: The stretches of x and then of the following axes, likewise.
+    """
+
     distance: _Polyline
     shift: _Polyline
     turn: Real
@@ -59,45 +81,102 @@ class Reference:
         self._colouring = linalg.solve_triangular(
             peak.fit.factor, np.eye(len(peak.fit.x)), lower=True
         )
-        # Of all square roots, the symmetric one stays closest to the hyperparameters' own axes.
-        variances, turn = np.linalg.eigh(peak.covariance)
+        # The broadest hyperparameter leads, and each later axis holds the earlier ones fixed.
+        widths = np.sqrt(np.diag(peak.covariance))
+        order = np.argsort(-widths)
+        root = np.linalg.cholesky(peak.covariance[np.ix_(order, order)])
+        directions = root[np.argsort(order)].T
         self._axes = []
-        for number, direction in enumerate(turn * np.sqrt(variances) @ turn.T):
-            progress("Mapping the posterior", number / len(variances))
-            self._axes.append(self._follow(direction))
-        self._log_volume = np.log(variances).sum() / 2 + np.log(np.diag(self._colouring)).sum()
-
-    def _walk(self, direction: Real) -> list[tuple[float, float, GainFit]]:
-        """Fit the gains at growing distances. Give each fit's distance and its depth in σ."""
-        found, fit, distance, depth, stride = [], self._fit, 0.0, 0.0, 1.5
-        while depth < _PROFILE_REACH and len(found) < 6:
-            distance += stride
-            fit = fit_gains(
-                self._posterior, fit.x, self._fit.theta + distance * direction, near=True, steps=8
+        for number, direction in enumerate(directions):
+            progress("Mapping the posterior", number / len(directions))
+            broad = root[number, number] > _BROAD
+            stride = min(1.5, _BROAD_STRIDE / root[number, number])
+            self._axes.append(
+                self._follow(direction, stride, directions[number + 1 :], refit=broad)
             )
-            drop = np.sqrt(2 * max(self._fit.log_marginal - fit.log_marginal, 0))
-            gained = max(drop - depth, 0.05 * stride)
-            depth, stride = depth + gained, stride * np.clip(1.5 / gained, 0.5, 2)
-            found.append((distance, depth, fit))
-        return found
+        self._log_volume = np.log(np.diag(root)).sum() + np.log(np.diag(self._colouring)).sum()
 
-    def _follow(self, direction: Real) -> _Axis:
-        behind = [
-            (-distance, -depth, fit) for distance, depth, fit in reversed(self._walk(-direction))
-        ]
-        steps = [*behind, (0.0, 0.0, self._fit), *self._walk(direction)]
-        distances, depths = np.array([step[:2] for step in steps]).T
-        whitened = [self._colouring @ fit.factor for *_, fit in steps]
+    def _settle(self, distance: float, fit: GainFit, others: Real) -> _Step:
+        """Move to the ridge along the other axes, and measure their widths there."""
+        log_widths = np.zeros(len(others))
+        for _ in range(3):
+            moves = np.zeros(len(others))
+            for number, other in enumerate(others):
+                up, down = (
+                    expand(
+                        self._posterior, fit.x, fit.theta + sign * other / 2, exact=fit.exact
+                    ).log_marginal
+                    - fit.log_marginal
+                    for sign in (1, -1)
+                )
+                curvature = np.clip(-4 * (up + down), 0.02, 50)
+                moves[number], log_widths[number] = (
+                    np.clip((up - down) / curvature, -4, 4),
+                    -np.log(curvature) / 2,
+                )
+            if (np.abs(moves) < 0.1 * np.exp(log_widths)).all():
+                break
+            moved = fit_gains(
+                self._posterior, fit.x, fit.theta + moves @ others, near=True, steps=8
+            )
+            fit = max(fit, moved, key=lambda each: each.log_marginal)
+            if (np.abs(moves) < np.exp(log_widths)).all():
+                break
+        return _Step(distance, fit, log_widths)
+
+    def _walk(
+        self, start: _Step, direction: Real, stride: float, others: Real, *, refit: bool
+    ) -> list[_Step]:
+        """Fit the gains at growing distances, until the posterior has fallen away."""
+        steps, heading, top = [start], direction, start.height
+        while len(steps) <= 12 and top - steps[-1].height < _PROFILE_DEPTH**2 / 2 * 0.8:
+            last = steps[-1]
+            fit = fit_gains(
+                self._posterior, last.fit.x, last.fit.theta + stride * heading, near=True, steps=8
+            )
+            distance = last.distance + stride
+            steps.append(
+                self._settle(distance, fit, others)
+                if refit
+                else _Step(distance, fit, start.log_widths)
+            )
+            heading, top = (
+                (steps[-1].fit.theta - last.fit.theta) / stride,
+                max(top, steps[-1].height),
+            )
+            # Away from the other terms' reach, the profile is only the prior's and needs few steps.
+            if (
+                np.abs(heading - direction).max() < 0.1 * np.abs(direction).max()
+                and last.height - steps[-1].height < 1
+            ):
+                stride *= 1.5
+        return steps[1:]
+
+    def _follow(self, direction: Real, stride: float, others: Real, *, refit: bool) -> _Axis:
+        start = _Step(0.0, self._fit, np.zeros(len(others)))
+        behind, ahead = (
+            self._walk(start, direction, sign * stride, others, refit=refit) for sign in (-1, 1)
+        )
+        steps = [*reversed(behind), start, *ahead]
+        distances = np.array([step.distance for step in steps])
+        whitened = [self._colouring @ step.fit.factor for step in steps]
         turn = np.linalg.eigh(whitened[-1] @ whitened[-1].T - whitened[0] @ whitened[0].T)[1]
         stretches = np.array(
-            [-np.log(np.linalg.norm(turn.T @ factor, axis=1)) for factor in whitened]
+            [
+                np.r_[-np.log(np.linalg.norm(turn.T @ factor, axis=1)), step.log_widths]
+                for factor, step in zip(whitened, steps, strict=True)
+            ]
         )
+        shifts = [
+            np.r_[step.fit.mean - self._fit.mean, step.fit.theta - self._fit.theta]
+            for step in steps
+        ]
+        fine = np.linspace(distances[0], distances[-1], 60)
         # Beyond the last fits the widths are held, lest they run away in the tails.
         held = np.r_[distances[0] - 1, distances, distances[-1] + 1]
         return _Axis(
-            direction=direction,
-            distance=_quantiles(distances, depths),
-            shift=_Polyline(distances, np.array([fit.mean - self._fit.mean for *_, fit in steps])),
+            distance=_quantiles(distances, np.array([step.height for step in steps])),
+            shift=_Polyline(fine, make_interp_spline(distances, shifts, k=2)(fine)),
             turn=turn,
             log_stretch=_Polyline(held, np.r_[stretches[:1], stretches, stretches[-1:]]),
         )
@@ -105,19 +184,21 @@ class Reference:
     def transform(self, points: Real) -> tuple[Real, Real, Real]:
         """Return x, θ and the log Jacobian for points of shape (point, size of x + size of θ)."""
         size = len(self._fit.x)
-        white, mean = points[:, :size], self._fit.mean
-        theta, log_jacobian = (
-            np.tile(self._fit.theta, (len(points), 1)),
+        white, log_widths = points[:, :size], np.zeros((len(points), len(self._axes)))
+        centre, log_jacobian = (
+            np.r_[self._fit.mean, self._fit.theta][None],
             np.full(len(points), self._log_volume),
         )
-        for axis, deviates in zip(self._axes, points[:, size:].T, strict=True):
-            distance, rate = (part[:, 0] for part in axis.distance(deviates))
-            stretch = axis.log_stretch(distance)[0]
-            theta += distance[:, None] * axis.direction
-            mean = mean + axis.shift(distance)[0]
-            white = (white @ axis.turn * np.exp(stretch)) @ axis.turn.T
+        for number, axis in enumerate(self._axes):
+            distance, rate = (part[:, 0] for part in axis.distance(points[:, size + number]))
+            distance *= np.exp(log_widths[:, number])
+            stretch, shift = axis.log_stretch(distance)[0], axis.shift(distance)[0]
+            centre = centre + shift
+            white = (white @ axis.turn * np.exp(stretch[:, :size])) @ axis.turn.T
+            log_widths[:, number + 1 :] += stretch[:, size:]
             log_jacobian += np.log(rate) + stretch.sum(axis=1)
-        return mean + white @ self._colouring, theta, log_jacobian
+        centre = np.broadcast_to(centre, points.shape)
+        return centre[:, :size] + white @ self._colouring, centre[:, size:], log_jacobian
 
     def problem(self, likelihood: Callable[[States], Real] | None = None) -> Problem:
         """Repartition: the fit becomes the prior, and the rest of the posterior the likelihood."""
@@ -133,15 +214,20 @@ class Reference:
         return Problem(ndim=len(self._fit.x) + len(self._axes), log_likelihood=log_likelihood)
 
 
-def _quantiles(distances: Real, depths: Real) -> _Polyline:
-    """Map a normal deviate to the distance whose density is exp(−depth²/2)."""
-    outer = np.array([min(depths[0] - 1, -6), max(depths[-1] + 1, 6)])
-    ends = make_interp_spline(depths, distances, k=1)(outer)
-    knots, levels = np.r_[ends[0], distances, ends[1]], np.r_[outer[0], depths, outer[1]]
-    grid = np.linspace(*np.interp([-6, 6], levels, knots), 400)
-    mass = cumulative_trapezoid(
-        np.exp(-(PchipInterpolator(knots, levels)(grid) ** 2) / 2), grid, initial=0
+def _quantiles(distances: Real, heights: Real) -> _Polyline:
+    """Map a normal deviate to the distance whose log density passes through `heights`."""
+    # The signed root of the fall is a straight line for a Gaussian, so it interpolates well.
+    depths = np.sign(distances - distances[heights.argmax()]) * np.sqrt(
+        2 * (heights.max() - heights)
     )
+    rates = np.maximum(np.diff(depths) / np.diff(distances), 0.2)[[0, -1]]
+    further = np.maximum(6 - np.abs(depths[[0, -1]]), 1) * [-1, 1]
+    ends, outer = distances[[0, -1]] + further / rates, depths[[0, -1]] + further
+    profile = PchipInterpolator(
+        np.r_[ends[0], distances, ends[1]], np.r_[outer[0], depths, outer[1]]
+    )
+    grid = np.linspace(*ends, 600)
+    mass = cumulative_trapezoid(np.exp(-(profile(grid) ** 2) / 2), grid, initial=0)
     deviates = ndtri(mass / mass[-1])
     inner = np.abs(deviates) < 4.5
     return _Polyline(deviates[inner], grid[inner])

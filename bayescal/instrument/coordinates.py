@@ -85,9 +85,9 @@ def aberrate(vectors: Real, time: float) -> Real:
     return moved / np.sqrt(np.einsum("id,id->d", moved, moved))
 
 
-def zenith(time: float, lst: float, latitude: float) -> Real:
-    """Return the zenith as an ICRS unit vector, to within the aberration."""
-    return equatorial_to_enu(lst, latitude)[2] @ precession(time)
+def icrs_to_enu(time: float, lst: float, latitude: float) -> Real:
+    """Return the rotation from ICRS to east, north and up. Its last row is the zenith."""
+    return equatorial_to_enu(lst, latitude) @ precession(time)
 
 
 def fringe_stop(lst_offsets: Real, freqs: Real, baselines: Real, latitude: float) -> Complex:
@@ -104,5 +104,5 @@ def fringe_stop(lst_offsets: Real, freqs: Real, baselines: Real, latitude: float
     """
     centre = equatorial_to_enu(0.0, latitude)[2]
     seen = np.array([equatorial_to_enu(offset, latitude) @ centre for offset in lst_offsets])
-    paths = (seen - [0, 0, 1]) @ baselines.T
+    paths = (seen.reshape(-1, 3) - [0, 0, 1]) @ baselines.T
     return np.exp(-1j * wavenumber(freqs)[:, None] * paths[:, None, :])

@@ -12,8 +12,8 @@ from bayescal.instrument.redundancy import Groups, average, phase_degeneracies
 
 _SHORT_BASELINES = 2.05
 _NOT_REDUNDANT = 0.25
-_SCALE_JUMP = 0.05
-_PHASE_JUMP = 0.1
+_SCALE_JUMP = 0.01
+_PHASE_JUMP = 0.02
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -106,10 +106,13 @@ def reduce(visibilities: Visibilities, noise: Noise, cut: float, tolerance: floa
         )
     if mean.excess_members or visibilities.relative_gains is not None:
         warnings += _degeneracy_warnings(relative, tolerance)
+    gains = visibilities.relative_gains
+    changing = gains is not None and np.nan_to_num(np.diff(gains, axis=0)).any()
+    excess = noise.excess(mean, relative.axes, antennas.site.latitude) if changing else 1
     return GroupedData(
         baselines=mean.baselines,
         values=mean.values,
-        weights=mean.weights,
+        weights=mean.weights / excess,
         averaged=groups.sizes.max() == 1 and np.median(nsamples[nsamples > 0]) > 1,
         warnings=tuple(warnings),
     )
@@ -159,27 +162,31 @@ def jump_warnings(gains: Complex, antennas: Antennas, reach: float) -> list[str]
         reach: The longest baseline in use, in m.
     """
     steady = usable(gains).mean(axis=(0, 1)) > usable(gains).mean() / 2
-    if len(gains) < 2 or steady.sum() < 3:
+    if len(gains) < 2 or steady.sum() < 4:
         return []
-    gains = np.where(usable(gains), gains, 0)[..., steady]
-    positions = antennas.positions[steady, :2]
+    gains, positions = gains[..., steady], antennas.positions[steady, :2]
     separations = np.linalg.norm(positions[:, None] - positions, axis=-1)
-    spacing = separations[separations > 0].min()
-    first, second = np.nonzero(np.triu(separations < 1.1 * spacing, 1))
-    design = np.linalg.pinv(positions[second] - positions[first], rcond=0.05)
+    # Between neighbours the phase differences do not wrap.
+    first, second = np.nonzero(np.triu(separations < 1.1 * separations[separations > 0].min(), 1))
+    steps = positions[second] - positions[first]
     scale = phase = 0.0
     for before, after in itertools.pairwise(gains):
-        steps = after * before.conj()
-        steps = steps[:, first] * steps[:, second].conj()
-        live = (steps != 0).mean(axis=1) > 0.5
-        if not live.any():
+        whole = (usable(before) & usable(after)).all(axis=1)
+        if not whole.any():
             continue
-        ratios = np.abs(steps[live]) / np.maximum(
-            np.abs(before[:, first] * before[:, second])[live] ** 2, 1e-300
-        )
-        logs = np.log(np.where(ratios > 0, ratios, 1)).sum(axis=1) / (ratios > 0).sum(axis=1)
-        slopes = np.linalg.norm(np.angle(steps[live]) @ design.T, axis=1)
-        scale, phase = max(scale, np.median(np.abs(logs))), max(phase, np.median(slopes) * reach)
+        ratios = after[whole] / before[whole]
+        logs, angles = 2 * np.log(np.abs(ratios)), np.angle(ratios[:, second] / ratios[:, first])
+        slopes = angles @ np.linalg.pinv(steps, rcond=0.05).T
+        # Noise in the gains moves each antenna by itself; a jump moves them together.
+        if np.median(np.abs(logs.mean(axis=1)) - 2 * logs.std(axis=1)) > 0:
+            scale = max(scale, np.median(np.abs(logs.mean(axis=1))))
+        if (
+            np.median(
+                np.abs(slopes @ steps.T).max(axis=1) - 3 * (angles - slopes @ steps.T).std(axis=1)
+            )
+            > 0
+        ):
+            phase = max(phase, np.median(np.linalg.norm(slopes, axis=1)) * reach)
     if scale < _SCALE_JUMP and phase < _PHASE_JUMP:
         return []
     return [

@@ -16,9 +16,11 @@ class Sampler(ABC):
 
     Attributes:
         gives_evidence: Whether the samples come with ln Z.
+        long_running: Whether the command line keeps a checkpoint while it runs.
     """
 
     gives_evidence: ClassVar[bool] = True
+    long_running: ClassVar[bool] = True
 
     @abstractmethod
     def sample(self, problem: Problem, *, seed: int, progress: Progress) -> Samples:

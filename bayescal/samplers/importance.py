@@ -1,6 +1,6 @@
 """The default sampler: importance sampling that checks its weights, and adapts if they are poor."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -72,6 +72,8 @@ class ImportanceSampler(Sampler):
         effective_samples: Draw until the weights are worth this many samples.
         max_draws: Stop here, and warn.
     """
+
+    long_running: ClassVar[bool] = False
 
     effective_samples: int = fields.integer(default=1000, minimum=10)
     max_draws: int = fields.integer(default=20_000, minimum=10)

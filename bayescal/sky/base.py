@@ -65,6 +65,16 @@ class Observation:
         return wavenumber(self.highest_frequency) * self.reach
 
     @property
+    def nside(self) -> int:
+        """The coarsest HEALPix grid that the array does not alias."""
+        return 2 ** int(np.ceil(np.log2(max(self.finest_multipole / 4, 32))))
+
+    @property
+    def sharp_edged(self) -> bool:
+        """Whether the beam is cut within 45° of the zenith, where it may still be strong."""
+        return self.beam.field_of_view <= np.pi / 2
+
+    @property
     def key(self) -> tuple[Any, ...]:
         """A cache key for everything but the absolute time."""
         return (self.site, self.beam, self.pol, self.axes.freqs, self.baselines, self.averaged)

@@ -8,14 +8,13 @@ import numpy as np
 from scipy.special import eval_legendre
 
 from bayescal import fields
-from bayescal.data import Complex, Real, jansky_per_kelvin, wavenumber
+from bayescal.data import Complex, Real, jansky_per_kelvin
 from bayescal.errors import InputError
 from bayescal.instrument import coordinates
-from bayescal.instrument.coordinates import Directions
 from bayescal.priors import LogNormal
 from bayescal.sky.base import FittedSky, Observation
 from bayescal.sky.harmonics import Response
-from bayescal.sky.measurement import ever_visible
+from bayescal.sky.pixels import PixelResponse
 from bayescal.sky.spectra import PowerLaw, SpectralModel
 
 FIELD_RADIUS = np.radians(20)
@@ -46,7 +45,15 @@ class IsotropicSky(FittedSky):
     def angular_power(self, limit: int) -> Real:
         """Return C_ℓ for ℓ from 0 to `limit`, in K² sr, for `rms` = 1."""
 
+    def _on_pixels(self, observation: Observation) -> tuple[PixelResponse, Real]:
+        """A sharp edge has no band limit, so the sky is summed over pixels as known maps are."""
+        response = PixelResponse.of(observation, observation.nside, np.pi)
+        return response, response.correlation(self.angular_power(3 * observation.nside - 1))
+
     def covariance(self, observation: Observation) -> Real:
+        if observation.sharp_edged:
+            pixels, correlation = self._on_pixels(observation)
+            return pixels.matrix @ correlation @ pixels.matrix.T
         response = Response.of(observation)
         result = response.covariance(
             self.angular_power(len(response.orders) - 1), observation.axes.lsts
@@ -61,6 +68,9 @@ class IsotropicSky(FittedSky):
     def sky_map(self, observation: Observation, pull: Complex, nside: int) -> Real:
         import healpy
 
+        if observation.sharp_edged:
+            pixels, correlation = self._on_pixels(observation)
+            return pixels.to_map(correlation @ pixels.back_project(pull), nside)
         response, axes = Response.of(observation), observation.axes
         limit = len(response.orders) - 1
         pull = (pull * jansky_per_kelvin(axes.freqs)[:, None]).reshape(len(pull), -1)
@@ -133,47 +143,13 @@ class FittedPixels(FittedSky):
         if self.nside & (self.nside - 1) or self.nside > 256:
             raise InputError(f"nside must be a power of two up to 256, not {self.nside}.")
 
-    def design(self, observation: Observation) -> tuple[Real, Complex]:
-        """Return the pixels in use, and the visibilities in Jy of 1 K in each.
-
-        The second has shape (time, frequency, baseline, pixel).
-        """
-        import healpy
-
-        axes = observation.axes
-        width = min(observation.beam.field_of_view, 2 * self.radius)
-        narrowed = attrs.evolve(
-            observation, beam=attrs.evolve(observation.beam, field_of_view=width)
-        )
-        centres = np.array(healpy.pix2vec(self.nside, np.arange(12 * self.nside**2)))
-        pixels = ever_visible(centres, narrowed)
-        design = np.zeros((*observation.shape, len(pixels)), dtype=complex)
-        for row, (time, lst) in enumerate(zip(axes.times, axes.lsts, strict=True)):
-            rotation = coordinates.equatorial_to_enu(
-                lst, observation.site.latitude
-            ) @ coordinates.precession(time)
-            enu = rotation @ coordinates.aberrate(centres[:, pixels], time)
-            seen = enu[2] > np.cos(width / 2)
-            directions = Directions(enu[:, seen])
-            paths = observation.baselines @ directions.enu
-            for column, frequency in enumerate(axes.freqs):
-                power = observation.beam.power(directions, frequency, observation.pol)
-                strength = jansky_per_kelvin(frequency) * healpy.nside2pixarea(self.nside) * power
-                design[row, column][:, seen] = strength * np.exp(1j * wavenumber(frequency) * paths)
-        return pixels, design
-
     def covariance(self, observation: Observation) -> Real:
-        pixels, design = self.design(observation)
-        stacked = np.array([design.real, design.imag]).reshape(-1, len(pixels))
-        return stacked @ stacked.T
+        matrix = PixelResponse.of(observation, self.nside, 2 * self.radius).matrix
+        return matrix @ matrix.T
 
     def sky_map(self, observation: Observation, pull: Complex, nside: int) -> Real:
-        import healpy
-
-        pixels, design = self.design(observation)
-        values = np.zeros(12 * self.nside**2)
-        values[pixels] = np.tensordot(pull.conj(), design, axes=3).real
-        return healpy.ud_grade(values, nside)
+        response = PixelResponse.of(observation, self.nside, 2 * self.radius)
+        return response.to_map(response.back_project(pull), nside)
 
 
 def default_fitted_sky() -> tuple[FittedSky, ...]:

@@ -50,10 +50,13 @@ class DiffuseSky(SourceSky):
     def sources(self, observation: Observation) -> Sources:
         import healpy
 
-        needed = 2 ** int(np.ceil(np.log2(max(observation.finest_multipole / 4, 32))))
-        nside, freqs, rotation = self.resolution(needed), observation.axes.freqs, self.to_icrs()
+        nside, freqs, rotation = (
+            self.resolution(observation.nside),
+            observation.axes.freqs,
+            self.to_icrs(),
+        )
         centres = rotation @ np.array(healpy.pix2vec(nside, np.arange(12 * nside**2)))
-        pixels = ever_visible(centres, observation)
+        pixels = ever_visible(centres, observation, observation.beam.field_of_view)
         to_jansky = jansky_per_kelvin(freqs)[:, None] * healpy.nside2pixarea(nside)
         flux = self.brightness(freqs, nside, pixels) * to_jansky
         return Sources(directions=centres[:, pixels], flux=flux, pole=rotation[:, 2])

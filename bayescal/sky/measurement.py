@@ -6,7 +6,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from bayescal.data import Complex, Real, wavenumber, wrap_angle
+from bayescal.data import Complex, Integer, Real, wavenumber, wrap_angle
 from bayescal.errors import InputError
 from bayescal.instrument import coordinates
 from bayescal.instrument.beams import FEEDS
@@ -72,12 +72,14 @@ class SourceSky(SkyComponent):
         return np.concatenate(parts, axis=1)
 
 
-def ever_visible(directions: Real, observation: Observation) -> Real:
+def ever_visible(directions: Real, observation: Observation, field_of_view: float) -> Integer:
     """Index the ICRS directions, shape (3, source), that may enter the field of view."""
     axes, middle = observation.axes, len(observation.axes.times) // 2
-    centre = coordinates.zenith(axes.times[middle], axes.lsts[middle], observation.site.latitude)
+    centre = coordinates.icrs_to_enu(
+        axes.times[middle], axes.lsts[middle], observation.site.latitude
+    )[2]
     drift = np.abs(wrap_angle(axes.lsts - axes.lsts[middle])).max()
-    radius = min(observation.beam.field_of_view / 2 + drift + 0.01, np.pi)
+    radius = min(field_of_view / 2 + drift + 0.01, np.pi)
     return np.flatnonzero(centre @ directions >= np.cos(radius))
 
 
@@ -91,10 +93,10 @@ def measure(sources: Sources, observation: Observation) -> Complex:
         raise InputError(
             f"The sources have fluxes at {sources.flux.shape[1]} frequencies, not {len(axes.freqs)}."
         )
-    candidates = ever_visible(sources.directions, observation)
+    candidates = ever_visible(sources.directions, observation, observation.beam.field_of_view)
     fringe_sum = _fringe_sum(observation.baselines, len(candidates))
     rotations = [
-        coordinates.equatorial_to_enu(lst, observation.site.latitude) @ coordinates.precession(time)
+        coordinates.icrs_to_enu(time, lst, observation.site.latitude)
         for time, lst in zip(axes.times, axes.lsts, strict=True)
     ]
     result = np.zeros(observation.shape, dtype=complex)

@@ -45,7 +45,7 @@ class Nodes:
         # A rounding of 1 ms hides the jitter of Julian dates, so that blocks share their nodes.
         seconds = np.round((axes.times - axes.times[0]) * SECONDS_PER_DAY, 3)
         rate = observation.finest_multipole * SIDEREAL_RATE
-        smooth = all(term.smooth_in_time for term in terms)
+        smooth = not observation.sharp_edged and all(term.smooth_in_time for term in terms)
         seconds, to_times = (
             smooth_nodes(seconds, rate) if smooth else (seconds, np.eye(len(seconds)))
         )
@@ -67,7 +67,7 @@ class Nodes:
     def covariance(self, term: FittedSky) -> Real:
         """Return a term's covariance at the nodes, for unit `rms` and a flat spectrum."""
         observation = self.observation
-        if term.stationary:
+        if term.stationary and not observation.sharp_edged:
             observation = attrs.evolve(
                 observation, axes=attrs.evolve(observation.axes, lsts=self.offsets)
             )

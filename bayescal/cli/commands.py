@@ -1,0 +1,244 @@
+"""One function for each command. Each imports only what it needs."""
+
+import inspect
+import itertools
+import math
+from argparse import Namespace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from bayescal import fields, registry
+from bayescal.cli import output
+from bayescal.cli.output import say
+from bayescal.errors import InputError
+from bayescal.formats import atomic
+from bayescal.io.components import REQUIRED, describe, parameters
+from bayescal.io.config import Configuration, DataOptions
+from bayescal.io.loading import Dataset
+
+
+def _data_options(configuration: Configuration, arguments: Namespace) -> DataOptions:
+    changes = {
+        "pols": arguments.pol and tuple(arguments.pol),
+        "bands": arguments.band
+        and {
+            f"{min(band):g}-{max(band):g} MHz": [1e6 * edge for edge in band]
+            for band in arguments.band
+        },
+        "x_orientation": arguments.x_orientation,
+        "block_duration": _with_unit(arguments.block_minutes, "min"),
+        "block_bandwidth": _with_unit(arguments.block_mhz, "MHz"),
+        "block_channels": arguments.block_channels,
+    }
+    if any(not 1 <= edge <= 1e6 for band in arguments.band or () for edge in band):
+        raise InputError("--band takes frequencies in MHz, as in --band 151 169.")
+    return attrs.evolve(configuration.data_options(), **_given(changes))
+
+
+def _with_unit(number: float | None, unit: str) -> str | None:
+    return None if number is None else f"{number} {unit}"
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _calibrator(configuration: Configuration, arguments: Namespace, options: DataOptions) -> Any:
+    overrides = {
+        "max_baseline": arguments.max_baseline,
+        "memory_limit": _with_unit(arguments.memory_limit, "GB"),
+    }
+    return configuration.calibrator(
+        models=tuple(arguments.model),
+        method=getattr(arguments, "method", None),
+        sampler=arguments.sampler,
+        x_orientation=options.x_orientation,
+        **_given(overrides),
+    )
+
+
+def calibrate(arguments: Namespace) -> int:
+    """Solve data files."""
+    from bayescal.pipeline.calibration import Calibration
+    from bayescal.pipeline.plan import Plan
+
+    names = ("overwrite", "resume", "calfits", "report", "workers", "scheduler")
+    job = Calibration(folder=arguments.out, **{name: getattr(arguments, name) for name in names})
+    job.check_folder()
+    configuration = Configuration.read(arguments.config)
+    options = _data_options(configuration, arguments)
+    calibrator = _calibrator(configuration, arguments, options)
+    plan = Plan.of(
+        Dataset.open(arguments.data, arguments.gains, options.x_orientation),
+        calibrator,
+        options,
+        arguments.seed,
+    )
+    output.settings(plan.configuration(), len(plan.tasks))
+    with output.progress_display() as progress:
+        results, notes = job.run(plan, progress)
+    output.outcome(results)
+    for note in notes:
+        say(f"Note: {note}")
+    say(f"The result is in {arguments.out}.")
+    return int(any(gap["failed"] for gap in results.gaps))
+
+
+def compare(arguments: Namespace) -> None:
+    """Rank the models of configuration files."""
+    from bayescal.io.summary import RESULT_FILES
+    from bayescal.pipeline.selection import plan_alternatives, run_comparison
+
+    atomic.check_writable(arguments.out, RESULT_FILES, overwrite=arguments.overwrite)
+    models = [
+        item
+        for path in arguments.config
+        for item in Configuration.read(path).alternatives().items()
+    ]
+    if len(dict(models)) < len(models):
+        raise InputError("Two models have the same name. Rename a file or an alternative.")
+    options, *others = (_data_options(configuration, arguments) for _, configuration in models)
+    if any(other != options for other in others):
+        raise InputError("The models would see different data: their [data] tables differ.")
+    calibrators = {
+        name: _calibrator(configuration, arguments, options) for name, configuration in models
+    }
+    dataset = Dataset.open(arguments.data, arguments.gains, options.x_orientation)
+    plans = plan_alternatives(dataset, calibrators, options, arguments.seed)
+    with output.progress_display() as progress:
+        comparison = run_comparison(
+            plans, arguments.out, report=arguments.report, progress=progress
+        )
+    output.table(comparison.table())
+    for name, solutions in comparison.solutions.items():
+        for text in dict.fromkeys(text for solution in solutions for text in solution.warnings):
+            say(f"Warning ({name}): {text}")
+    say(f"The result is in {arguments.out}.")
+
+
+def apply(arguments: Namespace) -> None:
+    """Write calibrated visibilities."""
+    from bayescal.pipeline.application import apply_gains
+
+    flagged = apply_gains(
+        arguments.data, arguments.gains, arguments.out, overwrite=arguments.overwrite
+    )
+    say(f"Wrote {arguments.out}. {flagged:.0%} of it is flagged, including whatever has no gains.")
+
+
+def demo(arguments: Namespace) -> None:
+    """Show what the fitted sky is worth."""
+    from bayescal.io.summary import RESULT_FILES
+    from bayescal.study.demo import run_demo
+    from bayescal.study.experiment import SCORE_HEADINGS
+
+    unused = (Path(f"bayescal-demo{f'-{n}' if n > 1 else ''}") for n in itertools.count(1))
+    folder = arguments.out or next(
+        path for path in unused if arguments.overwrite or not path.exists()
+    )
+    atomic.check_writable(folder, RESULT_FILES, overwrite=arguments.overwrite)
+    say("The paper's short-baseline observation, of a synthetic sky whose model is incomplete.")
+    with output.progress_display() as progress:
+        scores = run_demo(folder, arguments.seed, progress)
+    columns = [["", *SCORE_HEADINGS], *([name, *score.cells()] for name, score in scores.items())]
+    output.table(list(zip(*columns, strict=True)))
+    say("P_A is the power of spurious gain ripples. m²/n is near 1 if the error bars are honest.")
+    say(f"See {folder / 'demo.png'} and {folder / 'report.html'}.")
+
+
+def _real_skies(arguments: Namespace) -> dict[str, Any]:
+    from bayescal.sky.maps import GlobalSkyModel, HealpixMap
+    from bayescal.sky.sources import Catalogue
+
+    gsm = arguments.gsm and GlobalSkyModel(file=None if arguments.gsm is True else arguments.gsm)
+    diffuse = HealpixMap(file=arguments.map) if arguments.map else gsm
+    return _given(
+        {
+            "diffuse": diffuse,
+            "catalogue": arguments.catalogue and Catalogue(file=arguments.catalogue),
+        }
+    )
+
+
+def simulate(arguments: Namespace) -> None:
+    """Write a mock observation."""
+    from bayescal.simulation.scenarios import scenario
+    from bayescal.simulation.simulator import FILES
+
+    atomic.check_writable(arguments.out, FILES, overwrite=arguments.overwrite)
+    skies = _real_skies(arguments)
+    if arguments.scenario is None and (skies or arguments.config is None):
+        raise InputError("Give --scenario, or a --config that lists its own sky.")
+    base = arguments.scenario and scenario(arguments.scenario, seed=arguments.seed, **skies)
+    simulation = Configuration.read(arguments.config).simulation(base)
+    with output.progress_display() as progress:
+        mock = simulation.run(seed=arguments.seed, progress=progress)
+    mock.write(arguments.out, overwrite=arguments.overwrite)
+    say(f"{mock.description}\nWrote {', '.join(FILES)} in {arguments.out}.")
+
+
+def reproduce(arguments: Namespace) -> None:
+    """Run the paper's study."""
+    from bayescal.study.experiment import Experiment
+    from bayescal.study.reproduction import FILES, run_study
+
+    atomic.check_writable(arguments.out, FILES, overwrite=arguments.overwrite)
+    field = fields.to_float(f"{arguments.field_of_view} deg", "deg", "--field-of-view", (5, 180))
+    experiment = Experiment(field_of_view=math.radians(field), **_real_skies(arguments))
+    with output.progress_display() as progress:
+        caption, table = run_study(experiment, arguments.seeds, arguments.out, progress)
+    say(caption)
+    output.table(table)
+    say(f"The table and the figures are in {arguments.out}.")
+
+
+def report(arguments: Namespace) -> None:
+    """Rebuild a report."""
+    from bayescal.io.store import load
+    from bayescal.report.page import FILE, write_report
+
+    results = load(arguments.folder)
+    with atomic.staged(results.path.parent) as scratch:
+        write_report(results, scratch)
+    say(f"Wrote {results.path.parent / FILE}.")
+
+
+def components(arguments: Namespace) -> None:
+    """List what is installed. A broken plug-in is reported in its place."""
+    for kind in registry.BASES:
+        say(f"{registry.base_class(kind).__name__} (bayescal.{kind})")
+        for name, (entry, *_) in registry.installed(kind).items():
+            try:
+                cls = registry.lookup(kind, name)
+                summary, known = (inspect.getdoc(cls) or "").partition("\n")[0], parameters(cls)
+            except Exception as error:
+                say(f"  {name}: UNUSABLE. {error}")
+                continue
+            say(f"  {name} [{registry.package_of(entry)}]: {summary}")
+            for key, parameter in known.items():
+                unit = f" ({parameter.unit})" if parameter.unit else ""
+                if parameter.default is REQUIRED or parameter.default is None:
+                    say(
+                        f"      {key}{unit}: {'optional' if parameter.default is None else 'required'}"
+                    )
+                else:
+                    say(
+                        f"      {key} = {output.brief(describe(parameter.default, parameter.unit))}"
+                    )
+        say()
+
+
+def init(arguments: Namespace) -> None:
+    """Write the annotated default configuration."""
+    file = arguments.file
+    atomic.check_writable(file.parent, [file.name], overwrite=arguments.overwrite)
+    with atomic.staged(file.parent) as scratch:
+        (scratch / file.name).write_bytes(
+            resources.files("bayescal.io").joinpath("starter.toml").read_bytes()
+        )
+    say(
+        f"Wrote {file}. Use it with: bayescal calibrate DATA --model FILE --config {file} --out DIR"
+    )

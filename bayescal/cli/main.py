@@ -1,0 +1,24 @@
+"""The entry point: parse, run one command, and turn errors into messages and exit statuses."""
+
+import sys
+from collections.abc import Sequence
+
+from bayescal.cli.parser import build_parser
+from bayescal.errors import BayescalError, InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 on success, 2 for a user's mistake, and 1 for a failure."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        # The commands load the scientific libraries, which --help should not wait for.
+        from bayescal.cli import commands
+
+        return getattr(commands, arguments.command)(arguments) or 0
+    except (BayescalError, OSError) as error:
+        print(f"bayescal: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        hint = " Pass --resume to go on." if arguments.command == "calibrate" else ""
+        print(f"bayescal: interrupted.{hint}", file=sys.stderr)
+        return 130

@@ -1,0 +1,155 @@
+"""Printing. Text from files and users is never read as markup."""
+
+import json
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Column, Table
+
+from bayescal.io.store import Results
+from bayescal.progress import Progress
+
+_LOG_INTERVAL = 10.0
+_MOST_LINES = 20
+
+
+def _console(**options: Any) -> Console:
+    width = None if sys.stdout.isatty() else 200
+    return Console(markup=False, highlight=False, emoji=False, width=width, **options)
+
+
+def say(text: str = "") -> None:
+    """Print a line, whatever the terminal can encode."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding), flush=True)
+
+
+def table(rows: Sequence[Sequence[str]]) -> None:
+    """Print rows under the first as a header."""
+    grid = Table(
+        *(Column(name, overflow="fold") for name in rows[0]),
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        pad_edge=False,
+    )
+    for row in rows[1:]:
+        grid.add_row(*row)
+    with (console := _console()).capture() as captured:
+        console.print(grid)
+    say("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+@contextmanager
+def progress_display() -> Iterator[Progress]:
+    """Show a bar on a terminal, and in a log a line now and then."""
+    if sys.stderr.isatty():
+        columns = (
+            progress.SpinnerColumn(),
+            progress.BarColumn(20),
+            progress.TimeElapsedColumn(),
+            progress.TextColumn("{task.description}", markup=False),
+        )
+        with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task("Starting", total=1)
+            yield lambda stage, fraction: bar.update(
+                task, description=stage, completed=min(fraction or 0, 0.999)
+            )
+        return
+    last = -_LOG_INTERVAL
+
+    def log(stage: str, fraction: float | None) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _LOG_INTERVAL:
+            last = time.monotonic()
+            print(
+                f"{stage} ({fraction:.0%})" if fraction else f"{stage}...",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    yield log
+
+
+def brief(value: Any) -> str:
+    """Put a described component on one line."""
+    if isinstance(value, dict):
+        inner = ", ".join(f"{key}={brief(item)}" for key, item in value.items() if key != "kind")
+        return f"{value.get('kind', '')}({inner})" if inner else str(value.get("kind", "{}"))
+    if isinstance(value, list):
+        return f"[{', '.join(map(brief, value[:3]))}{f', and {len(value) - 3} more' if len(value) > 3 else ''}]"
+    if isinstance(value, float):
+        return f"{value:g}"
+    if not isinstance(value, str):
+        return json.dumps(value)
+    number, _, unit = value.partition(" ")
+    factor, unit = {
+        "Hz": (1e-6, "MHz"),
+        "rad": (57.29577951308232, "deg"),
+        "byte": (1e-9, "GB"),
+    }.get(unit, (1, unit))
+    try:
+        return f"{float(number) * factor:.6g} {unit}".strip()
+    except ValueError:
+        return value
+
+
+def settings(configuration: dict[str, Any], blocks: int) -> None:
+    """Print what a calibration will use, defaults included."""
+    calibrator = dict(configuration["calibrator"])
+    bands = [
+        f"{band['first_hz'] / 1e6:.6g}-{band['last_hz'] / 1e6:.6g}"
+        for band in configuration["bands"]
+    ]
+    lines = [
+        ("pols", ", ".join(configuration["data"]["pols"])),
+        ("bands", f"{', '.join(bands)} MHz"),
+        ("blocks", f"{blocks}, of at most {brief(configuration['data']['block_duration'])}"),
+        *(("sky", brief(component)) for component in calibrator.pop("sky")),
+        *((name, brief(value)) for name, value in calibrator.items()),
+        ("seed", str(configuration["seed"])),
+    ]
+    say("Settings, with defaults filled in:")
+    for name, text in lines:
+        say(f"  {name:13} {text}")
+    for note in configuration["notes"]:
+        say(f"Note: {note}")
+
+
+def outcome(results: Results) -> None:
+    """Print the solutions in brief, then the warnings and the blocks without gains."""
+    rows, warnings = [["pol", "band", "from JD", "mean A", "reduced χ²", "ln Z"]], []
+    for label, each in zip(results.labels, results, strict=True):
+        evidence = (
+            "none"
+            if each.evidence is None
+            else f"{each.log_evidence:.2f} ± {each.log_evidence_error:.2f}"
+        )
+        rows.append(
+            [
+                each.pol,
+                label,
+                f"{each.axes.times[0]:.5f}",
+                dict(each.summary_rows())["amplitude"],
+                f"{each.reduced_chi2:.3g}",
+                evidence,
+            ]
+        )
+        warnings += [
+            f"Warning ({each.pol}, {label}, JD {each.axes.times[0]:.5f}): {text}"
+            for text in each.warnings
+        ]
+    gaps = [
+        f"{'FAILED' if gap['failed'] else 'Flagged'} ({gap['pol']}, {gap['band']}, JD {gap['times_jd'][0]:.5f}): {gap['reason']}"
+        for gap in sorted(results.gaps, key=lambda gap: not gap["failed"])
+    ]
+    table(rows[: _MOST_LINES + 1])
+    for lines in (warnings, gaps):
+        for line in lines[:_MOST_LINES]:
+            say(line)
+    if max(len(results), len(warnings), len(gaps)) > _MOST_LINES:
+        say("The rest are in summary.json.")

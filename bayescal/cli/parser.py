@@ -1,0 +1,199 @@
+"""The commands and their flags."""
+
+import argparse
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+
+
+def _at_least(minimum: int) -> Callable[[str], int]:
+    def whole_number(text: str) -> int:
+        if int(text) < minimum:
+            raise argparse.ArgumentTypeError(f"must be at least {minimum}")
+        return int(text)
+
+    return whole_number
+
+
+def _add_output(
+    parser: argparse.ArgumentParser, *, metavar: str = "DIR", required: bool = True
+) -> None:
+    parser.add_argument(
+        "--out", type=Path, metavar=metavar, required=required, help="where to write"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+
+
+def _add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", type=Path, nargs="+", metavar="DATA", help="uvh5, uvfits, MIRIAD or MS files")
+    _add_output(parser)
+    add(
+        "--model",
+        type=Path,
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="model visibilities",
+    )
+    add(
+        "--gains",
+        type=Path,
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="redundant gains, as calfits or calh5",
+    )
+    add(
+        "--band",
+        type=float,
+        action="append",
+        nargs=2,
+        metavar=("LOW_MHZ", "HIGH_MHZ"),
+        help="solve this band in one piece; may be repeated (default: all, in sub-bands)",
+    )
+    add("--pol", action="append", help="ee, nn, xx or yy; may be repeated (default: all)")
+    add(
+        "--max-baseline",
+        type=float,
+        metavar="METRES",
+        help="default: twice the shortest with a fitted sky, else all",
+    )
+    add("--sampler", metavar="NAME", help="see 'bayescal components' (default: importance)")
+    _add_seed(parser)
+    add("--x-orientation", choices=["east", "north"], help="for files that do not record it")
+    add("--block-minutes", type=float, metavar="N", help="longest block (default: 11)")
+    add("--block-mhz", type=float, metavar="N", help="widest sub-band (default: 20)")
+    add(
+        "--block-channels",
+        type=_at_least(1),
+        metavar="N",
+        help="most channels in a sub-band (default: 256)",
+    )
+    add("--memory-limit", type=float, metavar="GB", help="refuse larger blocks (default: 8)")
+    add("--no-report", dest="report", action="store_false", help="draw no plots")
+
+
+def _add_real_skies(parser: argparse.ArgumentParser) -> None:
+    diffuse = parser.add_mutually_exclusive_group()
+    diffuse.add_argument(
+        "--gsm",
+        nargs="?",
+        const=True,
+        type=Path,
+        metavar="FILE",
+        help="use GSM2016, from a local copy or else a download of 300 MB",
+    )
+    diffuse.add_argument(
+        "--map", type=Path, metavar="FILE", help="use a HEALPix map as the diffuse sky"
+    )
+    parser.add_argument(
+        "--catalogue", type=Path, metavar="FILE", help="use these sources, such as GLEAM"
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the whole command line."""
+    parser = argparse.ArgumentParser(
+        prog="bayescal",
+        description="Bayesian absolute calibration of redundant radio interferometers.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=metadata.version("bayescal"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    demo = command("demo", "calibrate a simulated observation with and without a fitted sky")
+    _add_output(demo, required=False)
+    _add_seed(demo)
+
+    calibrate = command("calibrate", "solve for the amplitude and phase slopes of data files")
+    _add_inputs(calibrate)
+    add = calibrate.add_argument
+    add("--config", type=Path, metavar="FILE.toml", help="see 'bayescal init'")
+    add(
+        "--method",
+        choices=["bayescal", "abscal"],
+        help="with or without a fitted sky (default: bayescal)",
+    )
+    add("--calfits", action="store_true", help="write gains.calfits too")
+    add("--resume", action="store_true", help="do only what an earlier run left undone")
+    where = calibrate.add_mutually_exclusive_group()
+    where.add_argument(
+        "--workers", type=_at_least(1), metavar="N", help="local processes (default: the cores)"
+    )
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run the blocks on a Dask cluster")
+
+    apply = command("apply", "write calibrated visibilities")
+    apply.add_argument("data", type=Path, metavar="DATA")
+    apply.add_argument(
+        "--gains", type=Path, required=True, metavar="FILE", help="such as DIR/gains.calh5"
+    )
+    _add_output(apply, metavar="FILE.uvh5")
+
+    compare = command("compare", "rank models of the same data by their evidence")
+    _add_inputs(compare)
+    compare.add_argument(
+        "--config",
+        type=Path,
+        action="extend",
+        nargs="+",
+        required=True,
+        metavar="FILE.toml",
+        help="one file a model, or one with [alternatives.NAME] tables",
+    )
+
+    simulate = command("simulate", "write mock data, their model and the true gains")
+    simulate.add_argument(
+        "--scenario",
+        choices=["low", "moderate", "high"],
+        help="the paper's observation at this incompleteness",
+    )
+    simulate.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE.toml",
+        help="any observation, or changes to the scenario",
+    )
+    _add_output(simulate)
+    _add_seed(simulate)
+    _add_real_skies(simulate)
+
+    reproduce = command("reproduce", "run the paper's study")
+    _add_output(reproduce)
+    reproduce.add_argument(
+        "--seeds", type=_at_least(1), default=1, metavar="N", help="random skies (default: 1)"
+    )
+    reproduce.add_argument(
+        "--field-of-view",
+        type=float,
+        default=40.0,
+        metavar="DEGREES",
+        help="default: 40, as in the paper; 180 is the whole sky",
+    )
+    _add_real_skies(reproduce)
+
+    command("report", "rebuild a result's report.html").add_argument(
+        "folder", type=Path, metavar="DIR"
+    )
+    command("components", "list the installed components and their parameters")
+
+    init = command("init", "write a configuration file to start from")
+    init.add_argument(
+        "file",
+        type=Path,
+        nargs="?",
+        default=Path("bayescal.toml"),
+        metavar="FILE",
+        help="default: bayescal.toml",
+    )
+    init.add_argument("--overwrite", action="store_true", help="replace an existing file")
+    return parser

@@ -1,0 +1,62 @@
+"""The job of `bayescal apply`.
+
+It does not call `uvcalibrate`, which assumes that gains and data order their channels alike, flags
+data whose gains are small, and refuses data that have a `pol_convention`.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+from bayescal.data import usable
+from bayescal.errors import InputError
+from bayescal.formats import atomic, headers
+from bayescal.formats.gain_files import GainFiles, open_uvcal
+from bayescal.formats.reading import offline
+from bayescal.formats.visibility_files import VisibilityFiles, open_uvdata
+
+_MEMORY_LIMIT = 8e9
+
+
+def apply_gains(data: Path, gains: Path, out: Path, *, overwrite: bool) -> float:
+    """Write calibrated visibilities as uvh5. Return the fraction that is flagged."""
+    if out.suffix.lower() != ".uvh5":
+        raise InputError(f"{out}: the output is uvh5, so its name must end in .uvh5.")
+    atomic.check_writable(out.parent, [out.name], overwrite=overwrite)
+    files = VisibilityFiles.open([data])
+    header, numbers = files.files[0], files.antennas.numbers
+    needed = 60 * np.prod(files.axes.shape, dtype=float) * len(files.pairs) * len(header.pols)
+    if needed > _MEMORY_LIMIT:
+        raise InputError(
+            f"{data} needs about {needed / 1e9:.0f} GB, over the limit of 8 GB. Split it in time."
+        )
+    source, uvdata = GainFiles.open([gains], files.telescope), open_uvdata(data)
+    by_feed = {
+        feed: source.read(files.axes, 2 * feed, numbers) for feed in set("".join(header.pols))
+    }
+
+    times = headers.match(uvdata.time_array, files.axes.times, headers.TIME_TOLERANCE)[:, None]
+    channels = headers.match(uvdata.freq_array, files.axes.freqs, headers.FREQUENCY_TOLERANCE)
+    first, second = (
+        files.antennas.index(ends)[:, None] for ends in (uvdata.ant_1_array, uvdata.ant_2_array)
+    )
+    for column, number in enumerate(uvdata.polarization_array):
+        if (pol := headers.pol_name(number, header.x_orientation)) is None:
+            raise InputError(f"{data} holds correlations of other than linear feeds.")
+        product = (
+            by_feed[pol[0]][times, channels, first]
+            * by_feed[pol[1]][times, channels, second].conj()
+        )
+        values = uvdata.data_array[..., column]
+        good = usable(product) & usable(values)
+        uvdata.data_array[..., column] = np.where(good, values, 0) / np.where(good, product, 1)
+        uvdata.flag_array[..., column] |= ~good
+
+    uvcal = open_uvcal(gains, files.telescope, header_only=True)
+    known_scale = uvcal.gain_scale in ("Jy", "K str")
+    uvdata.vis_units = uvcal.gain_scale if known_scale else "uncalib"
+    uvdata.pol_convention = uvcal.pol_convention if known_scale else None
+    uvdata.history += f"\nCalibrated by bayescal with {gains.name}."
+    with atomic.staged(out.parent) as scratch, offline():
+        uvdata.write_uvh5(str(scratch / out.name), fix_autos=True)
+    return float(uvdata.flag_array.mean())

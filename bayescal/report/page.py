@@ -1,0 +1,218 @@
+"""report.html: one self-contained page, made from a stored result alone."""
+
+import base64
+import io
+import json
+from collections import Counter
+from collections.abc import Iterator
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import attrs
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from bayescal.io.store import Results
+from bayescal.io.summary import comparison_of
+from bayescal.report import figures
+
+FILE = "report.html"
+
+_MOST_WARNINGS = 20
+_MOST_SERIES = 4
+
+
+@attrs.frozen(kw_only=True)
+class _Block:
+    """What the page says of one solution. A night's solutions are too large to keep."""
+
+    number: int
+    label: str
+    pol: str
+    title: str
+    start: float
+    varies: bool
+    chi2: float
+    evidence: str
+    hyperparameters: dict[str, str]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+@attrs.frozen
+class _Picture:
+    caption: str
+    figure: Figure
+
+    def png(self) -> bytes:
+        stream = io.BytesIO()
+        self.figure.savefig(stream, format="png", pil_kwargs={"compress_level": 3})
+        return stream.getvalue()
+
+    @property
+    def source(self) -> str:
+        return "data:image/png;base64," + base64.b64encode(self.png()).decode()
+
+
+def _blocks(results: Results) -> Iterator[_Block]:
+    for number, (label, each) in enumerate(zip(results.labels, results, strict=True)):
+        yield _Block(
+            number=number,
+            label=label,
+            pol=each.pol,
+            title=each.title,
+            start=float(each.axes.times[0]),
+            varies=len(each.amplitude) > 1,
+            chi2=each.reduced_chi2,
+            evidence="none"
+            if each.evidence is None
+            else f"{each.log_evidence:.2f} ± {each.log_evidence_error:.2f}",
+            hyperparameters={
+                name: f"{mean:.3g} ± {std:.2g}"
+                for name, (mean, std) in each.hyperparameters.items()
+            },
+            warnings=each.warnings,
+            notes=each.notes,
+        )
+
+
+def _verdict(results: Results, blocks: list[_Block]) -> tuple[str, str]:
+    """Return a grade for the page's colour, and a sentence."""
+    if results.kind == "demo":
+        return "good", "The same simulated data, calibrated without and with a fitted sky."
+    failed, doubtful = (
+        sum(gap["failed"] for gap in results.gaps),
+        sum(bool(block.warnings) for block in blocks),
+    )
+    text = (
+        f"Warnings on {doubtful} of {len(blocks)} solutions: read them before you use the gains."
+        if doubtful
+        else "All checks passed."
+    )
+    if results.kind == "comparison":
+        best, second, *_ = comparison_of(results).ranking
+        text = f"The evidence favours “{best.name}”, by {-second.log_bayes_factor:.1f} in ln Z over “{second.name}”. {text}"
+    if failed:
+        return (
+            "bad",
+            f"{failed} of {len(blocks) + len(results.gaps)} blocks failed, and their gains are flagged."
+            + (f" {text}" if doubtful else ""),
+        )
+    return "doubtful" if doubtful else "good", text
+
+
+def _pictures(results: Results, blocks: list[_Block]) -> dict[str, list[_Picture]]:
+    """Choose the figures. Their number does not grow with the number of blocks."""
+    calibration = results.kind == "calibration"
+    series: dict[str, list[_Block]] = {}
+    for block in blocks:
+        series.setdefault(block.pol if calibration else f"{block.label} ({block.pol})", []).append(
+            block
+        )
+    series = dict(list(series.items())[:_MOST_SERIES])
+    typical = {
+        name: sorted(own, key=lambda block: block.chi2)[(len(own) - 1) // 2]
+        for name, own in series.items()
+    }
+
+    spectra = {
+        name: (results[b.number] for b in own if b.start == typical[name].start)
+        for name, own in series.items()
+    }
+    several = any(len({block.start for block in own}) > 1 for own in series.values())
+    caption = "Means with 68% and 95% credible bands" + (
+        ", for a time block of median χ²." if several else "."
+    )
+    pictures = {"Gains": [_Picture(caption, figures.gains(spectra))]}
+    for name, own in series.items():
+        if several or own[0].varies:
+            pictures["Gains"].append(
+                _Picture(
+                    f"{name}: change over time. Grey is flagged.",
+                    figures.waterfalls(results[block.number] for block in own),
+                )
+            )
+
+    shown = {name: results[block.number] for name, block in typical.items()}
+    caption = "Ripples of the amplitude. They are real where they lie above their error."
+    named = {
+        f"{name}, {typical[name].label}" if calibration else name: each
+        for name, each in shown.items()
+    }
+    pictures["Delay spectrum"] = [_Picture(caption, figures.delay_spectra(named))]
+
+    close = shown
+    if results.kind == "comparison":
+        best = comparison_of(results).best
+        close = {block.label: results[block.number] for block in blocks if block.label == best}
+    elif len(blocks) > len(series):
+        by_chi2 = sorted(blocks, key=lambda block: block.chi2)
+        close = {
+            "Median χ²": results[by_chi2[len(blocks) // 2].number],
+            "Highest χ²": results[by_chi2[-1].number],
+        }
+    close = dict(list(close.items())[:2])
+    titles = {
+        name: each.title if name == each.pol else f"{name}: {each.title}"
+        for name, each in close.items()
+    }
+    pictures["Residuals"] = [
+        _Picture(titles[name], figures.residuals(each)) for name, each in close.items()
+    ]
+    pictures["Missing sky and hyperparameters"] = [
+        _Picture(titles[name], figures.missing_sky(each))
+        for name, each in close.items()
+        if each.sky.missing_map is not None
+    ]
+    return pictures
+
+
+def write_report(results: Results, folder: Path) -> None:
+    """Write report.html, and for a comparison or the demonstration its main picture too."""
+    blocks, pictures = list(_blocks(results)), {}
+    ranking: Any = None
+    if results.kind == "comparison":
+        comparison = comparison_of(results)
+        ranking, pictures["Ranking"] = (
+            comparison.table(),
+            [_Picture("Evidence of each model.", figures.evidence(comparison))],
+        )
+    elif results.kind == "demo":
+        truth = {name: np.array(values) for name, values in results.configuration["truth"].items()}
+        figure = figures.against_truth(dict(zip(results.labels, results, strict=True)), **truth)
+        pictures["Against the truth"] = [
+            _Picture("Errors of the gains, and the power of their spurious ripples.", figure)
+        ]
+    for (picture,) in pictures.values():
+        (folder / f"{results.kind}.png").write_bytes(picture.png())
+
+    warnings = [(block, text) for block in blocks for text in block.warnings]
+    template = jinja2.Template(
+        resources.files(__package__).joinpath("page.html").read_text("utf-8"), autoescape=True
+    )
+    page = template.render(
+        results=results,
+        blocks=blocks,
+        verdict=_verdict(results, blocks),
+        warnings=warnings[:_MOST_WARNINGS],
+        more_warnings=warnings[_MOST_WARNINGS:],
+        notes=list(
+            Counter(
+                [
+                    *results.configuration.get("notes", ()),
+                    *(note for block in blocks for note in block.notes),
+                ]
+            )
+        ),
+        ranking=ranking,
+        pictures=pictures | _pictures(results, blocks),
+        hyperparameters=list(Counter(name for block in blocks for name in block.hyperparameters)),
+        configuration=json.dumps(
+            {key: value for key, value in results.configuration.items() if key != "file_stamps"},
+            indent=2,
+            ensure_ascii=False,
+        ),
+    )
+    (folder / FILE).write_text(page, "utf-8", errors="replace")

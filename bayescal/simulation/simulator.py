@@ -1,0 +1,316 @@
+"""A mock observation of any sky, with any array, beam and gains."""
+
+import itertools
+import json
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy.spatial import KDTree
+
+from bayescal import fields
+from bayescal.cache import Cache
+from bayescal.data import SECONDS_PER_DAY, Antennas, Axes, Complex, Integer, Real, Visibilities
+from bayescal.errors import InputError, unknown_name
+from bayescal.formats import atomic, headers
+from bayescal.formats.reading import offline
+from bayescal.formats.visibility_writing import to_uvdata
+from bayescal.gains.base import GainModel, Modes
+from bayescal.instrument.arrays import Array, HexArray
+from bayescal.instrument.beams import AiryBeam, Beam
+from bayescal.instrument.noise import RadiometerNoise
+from bayescal.instrument.reduction import within_cut
+from bayescal.instrument.redundancy import DEFAULT_TOLERANCE, Groups
+from bayescal.priors import Prior
+from bayescal.progress import Progress, silent
+from bayescal.sky.base import Observation, SkyComponent, known_visibilities
+
+FILES = ("data.uvh5", "model.uvh5", "truth.json")
+TRUTH_VERSION = 1
+
+_POLS = ("ee", "nn", "en", "ne")
+_MOST_VALUES = 5e7
+
+
+@attrs.frozen(eq=False)
+class _Recorded(SkyComponent):
+    """Visibilities that a simulation has computed already."""
+
+    blocks: dict[str, Visibilities]
+
+    def visibilities(self, observation: Observation) -> Complex:
+        block = self.blocks[observation.pol]
+        baselines = block.antennas.baselines(block.pairs)
+        distance, nearest = KDTree(np.r_[baselines, -baselines]).query(observation.baselines)
+        times = headers.match(observation.axes.times, block.axes.times, headers.TIME_TOLERANCE)
+        freqs = headers.match(observation.axes.freqs, block.axes.freqs, headers.FREQUENCY_TOLERANCE)
+        if distance.max() > DEFAULT_TOLERANCE or min(times.min(), freqs.min()) < 0:
+            raise InputError("A mock observation's sky serves only that observation's own data.")
+        return np.concatenate([block.data, block.data.conj()], axis=2)[
+            np.ix_(times, freqs, nearest)
+        ]
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class MockObservation:
+    """Simulated data, with the truth behind them.
+
+    Attributes:
+        data: The observed visibilities, by polarisation.
+        model: The known sky's, in Jy.
+        truth: The whole sky's, in Jy, without noise.
+        amplitude: The true A, shape (time or 1, frequency).
+        tip: The true east slope in rad/m, of the same shape.
+        tilt: The true north slope.
+        array: All antennas, including those that stand for no group.
+        description: Of the sky, for the files.
+    """
+
+    data: dict[str, Visibilities]
+    model: dict[str, Visibilities]
+    truth: dict[str, Visibilities]
+    amplitude: Real
+    tip: Real
+    tilt: Real
+    array: Antennas
+    description: str
+
+    @property
+    def visibilities(self) -> Visibilities:
+        """The data of the first polarisation."""
+        return next(iter(self.data.values()))
+
+    @property
+    def known_sky(self) -> SkyComponent:
+        """The model as a component, for a `Calibrator`."""
+        return _Recorded(self.model)
+
+    @property
+    def true_sky(self) -> SkyComponent:
+        """The whole sky as a component: a perfect model."""
+        return _Recorded(self.truth)
+
+    def write(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write data.uvh5, model.uvh5 and truth.json."""
+        atomic.check_writable(Path(folder), FILES, overwrite=overwrite)
+        gains = {name: getattr(self, name) for name in ("amplitude", "tip", "tilt")}
+        truth = {
+            "format_version": TRUTH_VERSION,
+            "sky": self.description,
+            "freqs_hz": self.visibilities.axes.freqs.tolist(),
+            **{
+                name: (rows[0] if len(rows) == 1 else rows).tolist() for name, rows in gains.items()
+            },
+        }
+        history = f"Simulated by bayescal. {self.description}"
+        with atomic.staged(Path(folder)) as scratch, offline():
+            for name, blocks in (("data", self.data), ("model", self.model)):
+                uvdata = to_uvdata(
+                    list(blocks.values()), self.array, in_jansky=name == "model", history=history
+                )
+                uvdata.write_uvh5(str(scratch / f"{name}.uvh5"))
+            (scratch / "truth.json").write_text(json.dumps(truth))
+
+
+@attrs.frozen(kw_only=True)
+class Simulation:
+    """An observation to simulate. The defaults are the paper's short-baseline data set.
+
+    Attributes:
+        sky: The known components, which make the model.
+        missing: Components that are in the data but not in the model.
+        start: The UTC at which the first integration begins.
+        first_frequency: The centre of the first channel.
+        pols: Any of ee, nn, en and ne.
+        max_baseline: Longer baselines are not simulated.
+        averaged: Whether to give one baseline for each redundant group, or every antenna pair.
+        noise: Of one baseline before the gains. The autocorrelations are made to match it.
+        gains: The true gains are drawn from this model's prior, with its free modes at A = 1 and
+            zero slope. Without it, none are drawn.
+        amplitude: A further factor on A: one number, one a channel, or a row an integration.
+        tip: Added to the east slope, in rad/m, likewise.
+        tilt: Added to the north slope, likewise.
+        description: Of the sky, for the files. By default it lists the components.
+    """
+
+    sky: tuple[SkyComponent, ...] = fields.parts(SkyComponent)
+    missing: tuple[SkyComponent, ...] = fields.parts(SkyComponent, default=())
+    array: Array = fields.part(Array, default=HexArray())
+    beam: Beam = fields.part(Beam, default=AiryBeam(diameter=14.5))
+    start: str = "2020-01-01T02:52:00"
+    integrations: int = fields.integer(default=10, minimum=1)
+    integration_time: float = fields.quantity("s", default=30.0, within=(0.05, 3600))
+    first_frequency: float = fields.quantity("Hz", default=160e6, within=fields.FREQUENCY_RANGE)
+    channels: int = fields.integer(default=10, minimum=1)
+    channel_width: float = fields.quantity("Hz", default=1e6, within=(1e3, 1e10))
+    pols: tuple[str, ...] = attrs.field(default=("nn",), converter=tuple)
+    max_baseline: float = fields.quantity("m", default=30.0, within=(0.01, 1e7))
+    averaged: bool = True
+    noise: RadiometerNoise = fields.part(RadiometerNoise, default=RadiometerNoise())
+    gains: GainModel | None = fields.part(GainModel, default=None)
+    amplitude: Any = 1.0
+    tip: Any = 0.0
+    tilt: Any = 0.0
+    description: str | None = None
+
+    def __attrs_post_init__(self) -> None:
+        for pol in self.pols or ("",):
+            if pol not in _POLS:
+                raise unknown_name("polarisation", pol, _POLS)
+        if any(component.fitted_terms() for component in (*self.sky, *self.missing)):
+            raise InputError(
+                "A fitted sky cannot be simulated. Use random_field or synthetic_sources."
+            )
+
+    def run(
+        self, *, seed: int = 0, progress: Progress = silent, cache: Cache | None = None
+    ) -> MockObservation:
+        """Simulate. `seed` draws the noise and the gains; random skies have seeds of their own."""
+        if seed < 0:
+            raise InputError(f"The seed must not be negative, but is {seed}.")
+        array = self.array.antennas()
+        array = attrs.evolve(array, diameter=array.diameter or getattr(self.beam, "diameter", None))
+        axes, (pairs, counts), cache = self._axes(array), self._pairs(array), cache or Cache()
+        if np.prod(axes.shape, dtype=float) * len(pairs) * len(self.pols) > _MOST_VALUES:
+            raise InputError(
+                f"The simulation would hold over {_MOST_VALUES:.0e} visibilities. Lower "
+                "integrations, channels or max_baseline."
+            )
+        antennas, baselines = array.select(np.unique(pairs)), array.baselines(pairs)
+        _, first, inverse = np.unique(
+            baselines.round(6), axis=0, return_index=True, return_inverse=True
+        )
+        amplitude, tip, tilt = self._gains(axes, np.random.default_rng([seed, 0]))
+        factors = amplitude[..., None] * np.exp(
+            -1j * np.stack([tip, tilt], axis=-1) @ baselines[:, :2].T
+        )
+        autos = np.repeat(antennas.numbers[: 1 if self.averaged else None, None], 2, axis=1)
+        shape = (*axes.shape, len(pairs))
+
+        data, model, truth = {}, {}, {}
+        for number, pol in enumerate(self.pols):
+            progress(f"Simulating {pol}", number / len(self.pols))
+            observation = Observation(
+                site=array.site,
+                axes=axes,
+                baselines=baselines[first],
+                pol=pol,
+                beam=self.beam,
+                cache=cache,
+            )
+            known = known_visibilities(self.sky, observation)[..., inverse]
+            whole = known + known_visibilities(self.missing, observation)[..., inverse]
+            if not np.isfinite(whole).all():
+                raise InputError(
+                    "The sky has no value at some of these times, channels or baselines."
+                )
+            model[pol] = Visibilities(
+                antennas=antennas,
+                axes=axes,
+                pol=pol,
+                pairs=pairs,
+                data=known,
+                nsamples=np.ones(shape),
+            )
+            truth[pol] = attrs.evolve(model[pol], data=whole)
+            deviates = np.random.default_rng([seed, 1, _POLS.index(pol)]).standard_normal(
+                (*shape, 2)
+            ) @ [1, 1j]
+            observed = factors * (
+                whole + deviates * np.sqrt(self.noise.variance(model[pol]) / counts)
+            )
+            power = np.broadcast_to(
+                amplitude[..., None] * self.noise.system_flux * (pol[0] == pol[1]),
+                (*axes.shape, len(autos)),
+            )
+            data[pol] = attrs.evolve(
+                model[pol],
+                pairs=np.r_[autos, pairs],
+                data=np.dstack([power, observed]),
+                nsamples=np.dstack([np.ones(power.shape), np.broadcast_to(counts, shape)]),
+            )
+        names = [
+            ", ".join(type(part).__name__ for part in parts) or "nothing"
+            for parts in (self.sky, self.missing)
+        ]
+        return MockObservation(
+            data=data,
+            model=model,
+            truth=truth,
+            amplitude=amplitude,
+            tip=tip,
+            tilt=tilt,
+            array=array,
+            description=self.description or "Known: {}. Missing: {}.".format(*names),
+        )
+
+    def _axes(self, array: Antennas) -> Axes:
+        from astropy.time import Time
+
+        try:
+            with offline():
+                start = Time(self.start, scale="utc").jd
+        except ValueError:
+            raise InputError(
+                f"start is {self.start!r}. Write it like '2020-01-01T02:52:00'."
+            ) from None
+        times = (
+            start + (np.arange(self.integrations) + 0.5) * self.integration_time / SECONDS_PER_DAY
+        )
+        return Axes(
+            times=times,
+            lsts=headers.sidereal_times(times, array.site),
+            durations=np.full(self.integrations, self.integration_time),
+            freqs=self.first_frequency + self.channel_width * np.arange(self.channels),
+            widths=np.full(self.channels, self.channel_width),
+        )
+
+    def _pairs(self, array: Antennas) -> tuple[Integer, Real]:
+        """Return the antenna pairs to simulate, and how many baselines each stands for."""
+        pairs = np.array(list(itertools.combinations(array.numbers, 2))).reshape(-1, 2)
+        pairs = pairs[within_cut(array.baselines(pairs), self.max_baseline, DEFAULT_TOLERANCE)]
+        if not self.averaged:
+            return pairs, np.ones(len(pairs))
+        groups = Groups.of(array.baselines(pairs))
+        return pairs[np.unique(groups.index, return_index=True)[1]], groups.sizes.astype(float)
+
+    def _gains(self, axes: Axes, rng: np.random.Generator) -> list[Real]:
+        def draw(families: tuple[Modes, ...]) -> Any:
+            total: Any = 0.0
+            for modes in families:
+                std = (
+                    modes.std.from_normal(rng.normal())
+                    if isinstance(modes.std, Prior)
+                    else modes.std
+                )
+                total = total + modes.shapes @ rng.normal(0, std or 0, modes.shapes.shape[2])
+            return total
+
+        drawn = [1.0, 0.0, 0.0]
+        if self.gains is not None:
+            basis = self.gains.checked_basis(axes)
+            drawn = [
+                (basis.mean + draw(basis.amplitude)) * np.exp(draw(basis.log_amplitude)),
+                draw(basis.slope),
+                draw(basis.slope),
+            ]
+        try:
+            given = [
+                np.asarray(values, dtype=float) for values in (self.amplitude, self.tip, self.tilt)
+            ]
+            *gains, _ = np.broadcast_arrays(
+                drawn[0] * given[0],
+                drawn[1] + given[1],
+                drawn[2] + given[2],
+                np.ones((1, self.channels)),
+            )
+            np.broadcast_to(gains[0], axes.shape)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"amplitude, tip and tilt must each be a number, {self.channels} numbers, or "
+                f"{self.integrations} rows of them."
+            ) from None
+        if not (gains[0] > 0).all():
+            raise InputError("The true gain amplitude is not positive everywhere.")
+        return [np.array(values) for values in gains]

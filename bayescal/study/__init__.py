@@ -1,0 +1,1 @@
+"""The paper's study, and the demonstration that is its short form."""
