@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from bayescal.io.summary import save
     from bayescal.priors import LogNormal, Normal, Uniform
     from bayescal.problem import Problem, Samples
+    from bayescal.progress import Progress
     from bayescal.samplers.base import Sampler
     from bayescal.samplers.ensemble import Emcee
     from bayescal.samplers.importance import ImportanceSampler
@@ -85,6 +86,7 @@ __all__ = [
     "PointSource",
     "PowerLaw",
     "Problem",
+    "Progress",
     "PyuvdataBeam",
     "RadiometerNoise",
     "RandomField",
@@ -130,6 +132,7 @@ _HOMES = {
     "io.store": "Results load",
     "io.summary": "save",
     "priors": "LogNormal Normal Uniform",
+    "progress": "Progress",
     "problem": "Problem Samples",
     "samplers.base": "Sampler",
     "samplers.ensemble": "Emcee",

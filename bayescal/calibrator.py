@@ -79,8 +79,8 @@ class Calibrator:
     def __attrs_post_init__(self) -> None:
         if all(component.fitted_terms() == (component,) for component in self.sky):
             raise InputError(
-                "There is no known sky to set the flux scale. Give model visibilities with --model, "
-                "or a known component under [[sky]]."
+                "There is no known sky to set the flux scale. Give model visibilities with "
+                "--model, or a known component under [[sky]]."
             )
 
     def calibrate(
@@ -193,7 +193,8 @@ def placed(calibrator: Calibrator, antennas: Antennas) -> Antennas:
         raise InputError(
             f"The array stands at latitude {np.degrees(own.site.latitude):.3f}°, longitude "
             f"{np.degrees(own.site.longitude):.3f}°, but the data were taken at "
-            f"{np.degrees(antennas.site.latitude):.3f}°, {np.degrees(antennas.site.longitude):.3f}°."
+            f"{np.degrees(antennas.site.latitude):.3f}°, "
+            f"{np.degrees(antennas.site.longitude):.3f}°."
         )
     return attrs.evolve(
         antennas, positions=own.positions, diameter=own.diameter or antennas.diameter

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import SupportsInt
 
 
 class BayescalError(Exception):
@@ -22,3 +23,8 @@ def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
     nearest = get_close_matches(name.lower(), choices, n=1, cutoff=0.5)
     hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
     return InputError(f"Unknown {what} '{name}'.{hint} Known: {', '.join(choices) or 'none'}.")
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    """Begin a sentence, as in "1 channel is" or "2 channels are"."""
+    return f"1 {noun} is" if int(count) == 1 else f"{count} {noun}s are"

@@ -41,7 +41,7 @@ def _field(convert: Callable[[Any, str], Any], default: Any, **options: Any) -> 
     def converter(value: Any, field: Any) -> Any:
         return None if value is None and default is None else convert(value, field.name)
 
-    wrapped = attrs.Converter(converter, takes_field=True)  # type: ignore[call-overload]
+    wrapped = attrs.Converter(converter, takes_field=True)
     return attrs.field(default=default, converter=wrapped, **options)
 
 

@@ -100,6 +100,6 @@ def with_values(component: Component, values: Mapping[str, float]) -> Component:
     fixed = {name: values.get(name, prior.from_normal(0.0)) for name, prior in priors.items()}
     # A prior's tail may leave the range that is checked for typed values, so skip __init__.
     clone = object.__new__(type(component))
-    for field in attrs.fields(type(component)):  # type: ignore[misc]
+    for field in attrs.fields(type(component)):  # type: ignore[arg-type]
         object.__setattr__(clone, field.name, fixed.get(field.name, getattr(component, field.name)))
     return clone

@@ -240,14 +240,18 @@ class Solution:
     def title(self) -> str:
         """The polarisation, band and time span in a line."""
         (times, channels), (low, high) = self.axes.shape, self.axes.freqs[[0, -1]] / 1e6
-        return f"{self.pol}, {low:.1f}–{high:.1f} MHz, {channels} channels × {times} integrations from JD {self.axes.times[0]:.5f}"
+        return (
+            f"{self.pol}, {low:.1f}–{high:.1f} MHz, {channels} channels × {times} integrations "
+            f"from JD {self.axes.times[0]:.5f}"
+        )
 
     def summary_rows(self) -> list[tuple[str, str]]:
         """Return the main figures as names and texts. Gains are averaged over the block."""
         rows = [
             (
                 f"{name}{unit}",
-                f"{np.nanmean(getattr(self, name)):.4g} ± {np.nanmean(getattr(self, name + '_std')):.2g}",
+                f"{np.nanmean(getattr(self, name)):.4g} ± "
+                f"{np.nanmean(getattr(self, name + '_std')):.2g}",
             )
             for name, unit in (("amplitude", ""), ("tip", " (rad/m)"), ("tilt", " (rad/m)"))
         ]

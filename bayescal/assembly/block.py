@@ -3,8 +3,8 @@
 import attrs
 import numpy as np
 
-from bayescal.data import Complex, Real, divide_or_zero
-from bayescal.errors import NoDataError
+from bayescal.data import Boolean, Complex, Real, divide_or_zero
+from bayescal.errors import NoDataError, counted
 from bayescal.inference.start import SlopeSearch, cross_products
 from bayescal.instrument.lattice import Lattice
 from bayescal.instrument.reduction import GroupedData
@@ -55,17 +55,14 @@ class Block:
         weights = weights * (weights * np.abs(known)).any(axis=(0, 2))[:, None]
         if not weights.any():
             raise NoDataError(
-                f"The known sky is zero, flagged or absent wherever there are {observation.pol} data."
+                f"The known sky is zero, flagged or absent wherever there are {observation.pol} "
+                "data."
             )
         warnings = list(grouped.warnings)
         if lost := np.count_nonzero(grouped.weights.any(axis=(0, 2)) & ~weights.any(axis=(0, 2))):
-            warnings.append(
-                f"{lost} channels are flagged because the known sky does not cover them."
-            )
+            warnings.append(f"{counted(lost, 'channel')} flagged for want of a known sky.")
         if lost := np.count_nonzero(grouped.weights.any(axis=(1, 2)) & ~weights.any(axis=(1, 2))):
-            warnings.append(
-                f"{lost} integrations are left out because the known sky does not cover them."
-            )
+            warnings.append(f"{counted(lost, 'integration')} left out for want of a known sky.")
 
         lattice = Lattice.of(grouped.baselines[weights.any(axis=(0, 1))], tolerance)
         ideal = lattice.snap(grouped.baselines, tolerance)
@@ -84,16 +81,14 @@ class Block:
         solvable = spread[..., 0] > tolerance**2
         if lost := np.count_nonzero(present.any(axis=2) & ~solvable):
             warnings.append(
-                f"{lost} gains are flagged because their unflagged baselines are parallel."
+                f"{counted(lost, 'gain')} flagged for want of baselines in two directions."
             )
         weights = weights * solvable[..., None]
 
         live = weights.any(axis=(0, 2))
         faint = live & (_significance(grouped.values, known, weights, search) < _DETECTION)
         if 0 < faint.sum() < live.sum() / 2:
-            warnings.append(
-                f"{faint.sum()} channels are flagged because the sky is not detected in them."
-            )
+            warnings.append(f"{counted(faint.sum(), 'channel')} flagged for want of any signal.")
             weights = weights * ~faint[:, None]
         if not weights.any():
             raise NoDataError("No channel has unflagged baselines in two directions.")
@@ -110,9 +105,9 @@ class Block:
         )
 
     @property
-    def live(self) -> Real:
+    def live(self) -> Boolean:
         """The cells that have data, shape (slot, frequency)."""
-        return self.weights.reshape(self.slots, -1, *self.weights.shape[1:]).any(axis=(1, 3))
+        return self.weights.reshape(self.slots, -1, *self.weights.shape[1:]).sum(axis=(1, 3)) > 0
 
 
 def _significance(data: Complex, known: Complex, weights: Real, search: SlopeSearch) -> Real:

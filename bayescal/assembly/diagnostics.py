@@ -7,7 +7,7 @@ from scipy import linalg
 
 from bayescal.assembly.block import Block
 from bayescal.assembly.first_fit import FirstFit
-from bayescal.data import Real, divide_or_zero
+from bayescal.data import Complex, Real, divide_or_zero
 from bayescal.inference.likelihood import States
 from bayescal.inference.optimise import Peak, fit_gains
 from bayescal.inference.posterior import Posterior
@@ -99,7 +99,7 @@ def _sky_modes(sky: Real, factor: Real, variance: Real) -> tuple[float, float]:
     return float((1 - 1 / np.maximum(strengths, 1)).sum()), float(excess)
 
 
-def _rival_margin(block: Block, posterior: Posterior, state: States, model: Real) -> float:
+def _rival_margin(block: Block, posterior: Posterior, state: States, model: Complex) -> float:
     """Return the least fall of ln L from a cell's best slopes to its second peak."""
     likelihood, margin = posterior.likelihood, np.inf
     if posterior.parameters.slopes_are_tied:
@@ -119,14 +119,15 @@ def warnings(found: dict[str, float]) -> Iterator[str]:
     chi2, chance = found["reduced_chi2"], 4 * np.sqrt(2 / found["degrees_of_freedom"])
     if found["conjugate_coherence"] > max(found["coherence"] + _CONJUGATE_MARGIN, _UNRELATED):
         yield (
-            f"The data and the known sky look conjugated: they correlate at {found['coherence']:.2f}, "
-            f"but at {found['conjugate_coherence']:.2f} with one of them conjugated. Check the sign "
-            "of the baselines in both."
+            "The data and the known sky look conjugated: they correlate at "
+            f"{found['coherence']:.2f}, but at {found['conjugate_coherence']:.2f} with one of "
+            "them conjugated. Check the sign of the baselines in both."
         )
     elif found["coherence"] < _UNRELATED:
         yield (
-            f"The data and the known sky look unrelated: they correlate at only {found['coherence']:.2f}. "
-            "The gains are unreliable. Check the model's field, polarisation and beam."
+            "The data and the known sky look unrelated: they correlate at only "
+            f"{found['coherence']:.2f}. The gains are unreliable. Check the model's field, "
+            "polarisation and beam."
         )
     if not min(_CHI2_RANGE[0], 1 - chance) <= chi2 <= max(_CHI2_RANGE[1], 1 + chance):
         cause = (
@@ -134,32 +135,38 @@ def warnings(found: dict[str, float]) -> Iterator[str]:
             if chi2 > 1
             else "The noise is overstated"
         )
-        yield f"Reduced χ² is {chi2:.3g}, far from 1, with a noise scale of {found['noise_scale']:.3g}. {cause}."
+        yield (
+            f"Reduced χ² is {chi2:.3g}, far from 1, with a noise scale of "
+            f"{found['noise_scale']:.3g}. {cause}."
+        )
     if found["worst_channel_chi2_ratio"] > _BAD_CHANNEL + 10 * chance:
         yield (
-            f"The channel at {found['worst_channel_hz'] / 1e6:.2f} MHz fits {found['worst_channel_chi2_ratio']:.0f} "
-            "times worse than the median channel. If that is interference, flag it."
+            f"The channel at {found['worst_channel_hz'] / 1e6:.2f} MHz fits "
+            f"{found['worst_channel_chi2_ratio']:.0f} times worse than the median channel. If "
+            "that is interference, flag it."
         )
     if found["missing_to_known_power"] > _RIVAL_SKY:
         yield (
-            f"The fitted sky rivals the known one, with {found['missing_to_known_power']:.1f} times its "
-            "power. The flux scale is unreliable, whatever χ² and the error bars say. Improve the "
-            "known sky or the beam."
+            f"The fitted sky rivals the known one, with {found['missing_to_known_power']:.1f} "
+            "times its power. The flux scale is unreliable, whatever χ² and the error bars say. "
+            "Improve the known sky or the beam."
         )
     if found["sky_prior_excess"] > _SKY_EXCESS:
         yield (
-            f"The missing sky is unlike its prior, by {found['sky_prior_excess']:.0f}σ, so the error bars "
-            "are unreliable. A bright source far from the zenith, or a wrong beam, does this."
+            f"The missing sky is unlike its prior, by {found['sky_prior_excess']:.0f}σ, so the "
+            "error bars are unreliable. A bright source far from the zenith, or a wrong beam, "
+            "does this."
         )
     if found["prior_tension"] > _PRIOR_TENSION:
         yield (
-            f"A gain mode or a hyperparameter lies {found['prior_tension']:.0f}σ from its prior, which "
-            "biases the gains. Check the scale of the data and of the model, or widen the prior."
+            f"A gain mode or a hyperparameter lies {found['prior_tension']:.0f}σ from its prior, "
+            "which biases the gains. Check the scale of the data and of the model, or widen the "
+            "prior."
         )
     if found["rival_peak_margin"] < _RIVAL_MARGIN:
         yield (
-            f"A phase slope has a rival peak, only {found['rival_peak_margin']:.1f} lower in ln L, which "
-            "the error bars do not cover. Use more baselines or more integrations."
+            f"A phase slope has a rival peak, only {found['rival_peak_margin']:.1f} lower in ln "
+            "L, which the error bars do not cover. Use more baselines or more integrations."
         )
     if not found["optimiser_converged"]:
         yield "The optimiser has not converged, so the gains are unreliable."

@@ -34,7 +34,7 @@ def first_fit(block: Block, posterior: Posterior, *, anneal: bool, seed: int) ->
     """Search for slopes, climb from each promising set, and keep the best."""
     search, theta = block.search, np.zeros(len(posterior.fitted))
     live, weights = block.weights.any(axis=(0, 2)), _search_weights(block, posterior, theta)
-    drift = np.zeros((1, len(live), len(search.reciprocal)))
+    drift: Real = np.zeros((1, weights.shape[1], len(search.reciprocal)))
     if posterior.parameters.basis.free_in_time:
         drift = start.slopes_since_start(block.data, weights, search)
     data, known, weights = (

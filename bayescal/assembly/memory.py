@@ -87,7 +87,8 @@ class MemoryBudget:
         if (needed := self.estimate(rank)) > self.limit:
             times, channels, groups = self.shape
             raise InputError(
-                f"A block of {times} integrations, {channels} channels and {groups} baseline groups "
-                f"needs about {needed / 1e9:.3g} GB, over the memory_limit of {self.limit / 1e9:.3g} GB. "
-                "Lower --max-baseline, which matters most, or --block-minutes, or narrow --band."
+                f"A block of {times} integrations, {channels} channels and {groups} baseline "
+                f"groups needs about {needed / 1e9:.3g} GB, over the memory_limit of "
+                f"{self.limit / 1e9:.3g} GB. Lower --max-baseline, which matters most, or "
+                "--block-minutes, or narrow --band."
             )

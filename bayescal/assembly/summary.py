@@ -99,6 +99,6 @@ def antenna_geometry(
     if not (lattice.exact and astray.any()):
         return ideal, []
     return ideal, [
-        f"Antennas {antennas.numbers[astray].tolist()} are off the grid of the fitted baselines, so "
-        "their phases are right only if the slopes have not wrapped. Raise --max-baseline."
+        f"Antennas {antennas.numbers[astray].tolist()} are off the grid of the fitted baselines, "
+        "so their phases are right only if the slopes have not wrapped. Raise --max-baseline."
     ]

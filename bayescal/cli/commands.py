@@ -222,7 +222,8 @@ def components(arguments: Namespace) -> None:
                 unit = f" ({parameter.unit})" if parameter.unit else ""
                 if parameter.default is REQUIRED or parameter.default is None:
                     say(
-                        f"      {key}{unit}: {'optional' if parameter.default is None else 'required'}"
+                        f"      {key}{unit}: "
+                        f"{'optional' if parameter.default is None else 'required'}"
                     )
                 else:
                     say(

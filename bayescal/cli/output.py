@@ -81,7 +81,8 @@ def brief(value: Any) -> str:
         inner = ", ".join(f"{key}={brief(item)}" for key, item in value.items() if key != "kind")
         return f"{value.get('kind', '')}({inner})" if inner else str(value.get("kind", "{}"))
     if isinstance(value, list):
-        return f"[{', '.join(map(brief, value[:3]))}{f', and {len(value) - 3} more' if len(value) > 3 else ''}]"
+        more = f", and {len(value) - 3} more" if len(value) > 3 else ""
+        return f"[{', '.join(map(brief, value[:3]))}{more}]"
     if isinstance(value, float):
         return f"{value:g}"
     if not isinstance(value, str):
@@ -144,7 +145,8 @@ def outcome(results: Results) -> None:
             for text in each.warnings
         ]
     gaps = [
-        f"{'FAILED' if gap['failed'] else 'Flagged'} ({gap['pol']}, {gap['band']}, JD {gap['times_jd'][0]:.5f}): {gap['reason']}"
+        f"{'FAILED' if gap['failed'] else 'Flagged'} ({gap['pol']}, {gap['band']}, JD "
+        f"{gap['times_jd'][0]:.5f}): {gap['reason']}"
         for gap in sorted(results.gaps, key=lambda gap: not gap["failed"])
     ]
     table(rows[: _MOST_LINES + 1])

@@ -132,7 +132,9 @@ class GainLayout:
             del file["Data/gains"], file["Data/flags"]
             shape = (len(self.numbers), len(self.order), len(lsts), len(self.pols))
             chunks = (*np.minimum(shape[:3], (64, 128, 16)), 1)
-            values = file.create_dataset("Data/gains", shape, complex, chunks=chunks, fillvalue=1 + 0j)
+            values = file.create_dataset(
+                "Data/gains", shape, complex, chunks=chunks, fillvalue=1 + 0j
+            )
             flags = file.create_dataset(
                 "Data/flags", shape, bool, chunks=chunks, fillvalue=True, compression="lzf"
             )

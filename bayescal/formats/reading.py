@@ -54,7 +54,7 @@ def reading(path: Path, what: str) -> Iterator[None]:
 
 
 def container_of(path: Path) -> str:
-    """Tell from its content whether a path is "hdf5", "fits", "xml", "folder" or "other"."""
+    """Tell from its content whether a path is hdf5, fits, ecsv, xml, folder or other."""
     if path.is_dir():
         return "folder"
     with path.open("rb") as stream:
@@ -63,4 +63,6 @@ def container_of(path: Path) -> str:
         return "hdf5"
     if start.startswith(b"SIMPLE  ="):
         return "fits"
+    if b"# %ECSV" in start[:16]:
+        return "ecsv"
     return "xml" if b"<?xml" in start or b"<VOTABLE" in start else "other"

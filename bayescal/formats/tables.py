@@ -1,4 +1,4 @@
-"""Columns of numbers with units, from CSV, VOTable or FITS."""
+"""Columns of numbers with units, from CSV, ECSV, VOTable or FITS."""
 
 import csv
 import re
@@ -15,6 +15,7 @@ from bayescal.errors import InputError, unknown_name
 from bayescal.formats.reading import container_of, reading
 from bayescal.formats.text import read_text
 
+_ASTROPY_FORMATS = {"fits": "fits", "xml": "votable", "ecsv": "ascii.ecsv"}
 _HEADER_UNIT = re.compile(r"(.*?)\s*[(\[]\s*(.*?)\s*[)\]]")
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,:'].*)?")
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
@@ -129,10 +130,10 @@ def read_table(path: Path, what: str, landmarks: Sequence[str]) -> Table:
     """
     with reading(path, what):
         container = container_of(path)
-        if container in ("fits", "xml"):
+        if container in _ASTROPY_FORMATS:
             from astropy.table import Table as AstropyTable
 
-            table = AstropyTable.read(path, format="fits" if container == "fits" else "votable")
+            table = AstropyTable.read(path, format=_ASTROPY_FORMATS[container])
             columns = {
                 _key(name): _Column(table[name].data, str(table[name].unit or "").replace(" ", ""))
                 for name in table.colnames

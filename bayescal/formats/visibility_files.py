@@ -243,7 +243,7 @@ def _read_part(file: FileHeader, axes: Axes, pairs: Integer, channels: Integer, 
     rows = np.flatnonzero(np.minimum(*_locate(uvdata, axes, pairs)) >= 0)
     if not rows.size:
         return None
-    selection = {"blt_inds": rows, "freq_chans": channels, "polarizations": [pol]}
+    selection: dict[str, Any] = {"blt_inds": rows, "freq_chans": channels, "polarizations": [pol]}
     if uvdata.metadata_only:
         uvdata = open_uvdata(file.path, **selection)
     with reading(file.path, _WHAT):

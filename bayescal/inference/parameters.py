@@ -52,7 +52,8 @@ class GainParameters:
 
     def _columns(self, families: tuple[Modes, ...]) -> tuple[Real, list[str]]:
         """Return the modes as columns over cells, and the name of each one's std ("" if free)."""
-        columns, owners = [np.empty((self.live.size, 0))], []
+        columns: list[Real] = [np.empty((self.live.size, 0))]
+        owners = []
         for modes in families:
             flat = np.broadcast_to(modes.shapes, (*self._shape, modes.shapes.shape[-1]))
             flat = flat.reshape(self.live.size, -1)

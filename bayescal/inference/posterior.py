@@ -68,7 +68,7 @@ class Posterior:
     def log_density(
         self, x: Real, theta: Real, likelihood: Callable[[States], Real] | None = None
     ) -> Real:
-        """Return ln(L × prior), shape (point,), optionally through a stand-in for the likelihood."""
+        """Return ln(L × prior), shape (point,), optionally with a stand-in for L."""
         with np.errstate(all="ignore"):
             values = self.values(theta)
             result = self.log_prior(x, theta, self.parameters.precision(values))

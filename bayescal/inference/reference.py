@@ -226,7 +226,7 @@ def _quantiles(distances: Real, heights: Real) -> _Polyline:
     profile = PchipInterpolator(
         np.r_[ends[0], distances, ends[1]], np.r_[outer[0], depths, outer[1]]
     )
-    grid = np.linspace(*ends, 600)
+    grid = np.linspace(ends[0], ends[1], 600)
     mass = cumulative_trapezoid(np.exp(-(profile(grid) ** 2) / 2), grid, initial=0)
     deviates = ndtri(mass / mass[-1])
     inner = np.abs(deviates) < 4.5

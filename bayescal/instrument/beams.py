@@ -1,6 +1,7 @@
 """Primary beams, common to all antennas."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import attrs
 import numpy as np
@@ -36,7 +37,7 @@ class Beam(ABC):
 
     def checked_jones(self, directions: Directions, frequency: float) -> Real | Complex:
         """Return `jones`, having checked its shape and that it is finite."""
-        jones = np.asarray(self.jones(directions, frequency))
+        jones: Any = np.asarray(self.jones(directions, frequency))
         if jones.shape != (2, 2, len(directions)):
             raise InputError(
                 f"{type(self).__name__}.jones gave shape {jones.shape}; expected (feed, component, "

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from bayescal.data import Antennas, Complex, Integer, Real, Visibilities, usable
-from bayescal.errors import InputError, NoDataError
+from bayescal.errors import InputError, NoDataError, counted
 from bayescal.instrument.noise import Noise
 from bayescal.instrument.redundancy import Groups, average, phase_degeneracies
 
@@ -89,7 +89,7 @@ def reduce(visibilities: Visibilities, noise: Noise, cut: float, tolerance: floa
         )
     warnings = []
     if lost := np.count_nonzero(nsamples.any(axis=(0, 2)) & ~weights.any(axis=(0, 2))):
-        warnings.append(f"{lost} channels are flagged because their noise cannot be told.")
+        warnings.append(f"{counted(lost, 'channel')} flagged for want of a noise level.")
 
     groups = Groups.of(antennas.baselines(pairs), tolerance)
     mean = average(relative.data[..., kept], weights, antennas, pairs, groups, freqs)
@@ -113,7 +113,7 @@ def reduce(visibilities: Visibilities, noise: Noise, cut: float, tolerance: floa
         baselines=mean.baselines,
         values=mean.values,
         weights=mean.weights / excess,
-        averaged=groups.sizes.max() == 1 and np.median(nsamples[nsamples > 0]) > 1,
+        averaged=bool(groups.sizes.max() == 1 and np.median(nsamples[nsamples > 0]) > 1),
         warnings=tuple(warnings),
     )
 

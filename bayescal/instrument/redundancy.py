@@ -35,7 +35,8 @@ class Groups:
         count = len(baselines)
         both_ways = np.r_[baselines[:, :2], -baselines[:, :2]]
         tree = KDTree(both_ways)
-        index, signs, centres = np.full(count, -1), np.ones(count), []
+        index, signs = np.full(count, -1), np.ones(count)
+        centres: list[Real] = []
         for seed in range(count):
             if index[seed] >= 0:
                 continue

@@ -102,7 +102,7 @@ class Configuration:
             return builder.build(DataOptions, section)
 
     def alternatives(self) -> dict[str, "Configuration"]:
-        """Return each [alternatives.NAME] laid over the other keys, or else this file by its name."""
+        """Give each [alternatives.NAME] laid over the other keys, or else the file by its name."""
         common = {key: value for key, value in self.table.items() if key != "alternatives"}
         found = {}
         for name, table in self._section("alternatives").items():

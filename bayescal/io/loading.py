@@ -67,7 +67,9 @@ class Dataset:
         block = self.files.read(axes, pol, pairs)
         return attrs.evolve(
             block,
-            relative_gains=self.gains and self.gains.read(axes, pol, block.antennas.numbers),
+            relative_gains=self.gains.read(axes, pol, block.antennas.numbers)
+            if self.gains
+            else None,
             cut=reach if len(pairs) < len(self.files.pairs) else None,
             channel_order=self.channel_order(axes),
         )
@@ -75,7 +77,7 @@ class Dataset:
 
 def to_band(edges: Any) -> tuple[float, float]:
     """Convert two frequencies to Hz, the lower first."""
-    if isinstance(edges, str) or not np.iterable(edges) or len(edges) != 2:
+    if isinstance(edges, str) or not np.iterable(edges) or len(list(edges)) != 2:
         raise InputError(f'A band is two frequencies, as in ["151 MHz", "169 MHz"], not {edges!r}.')
     low, high = sorted(
         fields.to_float(edge, "Hz", "A band's edge", fields.FREQUENCY_RANGE) for edge in edges

@@ -39,7 +39,12 @@ _PACKAGES = (
 @cache
 def package_versions() -> dict[str, str]:
     """Return the versions of bayescal, its main dependencies and all plug-ins."""
-    entries = [entry for kind in registry.BASES for named in registry.installed(kind).values() for entry in named]
+    entries = [
+        entry
+        for kind in registry.BASES
+        for named in registry.installed(kind).values()
+        for entry in named
+    ]
     plug_ins = [entry.dist.name for entry in entries if entry.dist]
     return {name: metadata.version(name) for name in (*_PACKAGES, *plug_ins)}
 

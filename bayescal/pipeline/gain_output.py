@@ -53,7 +53,7 @@ def check_calfits(dataset: Dataset) -> None:
 
 
 def write_gains(folder: Path, results: Results, dataset: Dataset, *, calfits: bool) -> list[str]:
-    """Write gains.calh5, and gains.calfits if asked. Return what `uvcalibrate`'s users must know."""
+    """Write gains.calh5, and gains.calfits if asked. Return notes for `uvcalibrate`'s users."""
     smallest, largest = np.array(
         [gain_writing.extreme_products(each.antenna_gains()) for each in results]
     ).T
@@ -61,7 +61,10 @@ def write_gains(folder: Path, results: Results, dataset: Dataset, *, calfits: bo
         f"{band['first_hz'] / 1e6:.6g}-{band['last_hz'] / 1e6:.6g}"
         for band in results.configuration["bands"]
     )
-    history = f"Absolute calibration by bayescal {results.versions['bayescal']}, solved apart in {edges} MHz."
+    history = (
+        f"Absolute calibration by bayescal {results.versions['bayescal']}, solved apart in "
+        f"{edges} MHz."
+    )
     layout = _layout(dataset, gain_writing.convention_for(smallest.min(), largest.max()), history)
     layout.write_calh5(
         folder / "gains.calh5", ((each.pol, each.axes, each.antenna_gains()) for each in results)

@@ -133,7 +133,7 @@ class Plan:
             "seed": self.seed,
             "notes": list(self.notes),
         }
-        paths = [*settings["data_files"], *settings["gain_files"], *_paths_in(self.calibrator)]  # type: ignore[misc]
+        paths = [*settings["data_files"], *settings["gain_files"], *_paths_in(self.calibrator)]
         return {**settings, "file_stamps": {str(path): _stamp(Path(path)) for path in paths}}
 
 
@@ -181,7 +181,11 @@ def _runs(values: Real, span: float, most: int) -> list[range]:
 
 def _automatic_bands(freqs: Real, options: DataOptions) -> dict[str, range]:
     runs = _runs(freqs, options.block_bandwidth, options.block_channels)
-    return {f"{freqs[run[0]] / 1e6:.7g}-{freqs[run[-1]] / 1e6:.7g} MHz": run for run in runs}
+    digits = max(1, int(np.ceil(6 - np.log10(np.diff(freqs).min(initial=1e6)))))
+    return {
+        f"{freqs[run[0]] / 1e6:.{digits}f}-{freqs[run[-1]] / 1e6:.{digits}f} MHz": run
+        for run in runs
+    }
 
 
 def _named_bands(dataset: Dataset, options: DataOptions) -> dict[str, range]:

@@ -87,7 +87,10 @@ def run(
         death = _run_on(pool, plan, workspace, [task], progress)
         if not workspace.finished(task):
             workspace.record_gap(
-                plan, task, f"Its worker was lost three times, perhaps short of memory ({death}).", failed=True
+                plan,
+                task,
+                f"Its worker was lost three times, perhaps short of memory ({death}).",
+                failed=True,
             )
 
 

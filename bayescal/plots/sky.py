@@ -34,7 +34,13 @@ def plot_residuals(axes: Sequence[Axes], solution: Solution) -> None:
     half = np.diff(freqs).min() / 2 if len(freqs) > 1 else solution.axes.widths[0] / 2e6
     edges = np.r_[freqs[0] - half, (freqs[1:] + freqs[:-1]) / 2, freqs[-1] + half]
     for ax, level, title in zip(
-        axes, levels, ("Known sky only", "With the fitted sky"), strict=True
+        axes,
+        levels,
+        (
+            "Known sky only",
+            "With the fitted sky" if solution.sky.missing.any() else "No sky was fitted",
+        ),
+        strict=True,
     ):
         colours = colormaps["viridis"].with_extremes(bad=style.FLAGGED)
         image = ax.pcolormesh(
@@ -53,7 +59,7 @@ def plot_residuals(axes: Sequence[Axes], solution: Solution) -> None:
 
 
 def plot_missing_sky(ax: Axes, solution: Solution) -> None:
-    """Plot the posterior mean of the missing sky within 30° of the zenith, with east to the left."""
+    """Plot the posterior mean of the missing sky within 30° of the zenith, east to the left."""
     import healpy
 
     if (values := solution.sky.missing_map) is None:

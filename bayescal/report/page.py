@@ -93,12 +93,15 @@ def _verdict(results: Results, blocks: list[_Block]) -> tuple[str, str]:
     )
     if results.kind == "comparison":
         best, second, *_ = comparison_of(results).ranking
-        text = f"The evidence favours “{best.name}”, by {-second.log_bayes_factor:.1f} in ln Z over “{second.name}”. {text}"
+        text = (
+            f"The evidence favours “{best.name}”, by {-second.log_bayes_factor:.1f} in ln Z over "
+            f"“{second.name}”. {text}"
+        )
     if failed:
         return (
             "bad",
-            f"{failed} of {len(blocks) + len(results.gaps)} blocks failed, and their gains are flagged."
-            + (f" {text}" if doubtful else ""),
+            f"{failed} of {len(blocks) + len(results.gaps)} blocks failed, and their gains are "
+            "flagged." + (f" {text}" if doubtful else ""),
         )
     return "doubtful" if doubtful else "good", text
 

@@ -31,11 +31,11 @@ class Sampler(ABC):
         """
 
     def widening(self, ndim: int) -> float:
-        """Return the factor by which to widen the prior, so that it covers the posterior's tails."""
+        """Return the factor by which to widen the prior, to cover the posterior's tails."""
         return 1 + 1 / np.sqrt(ndim + 1)
 
     def run(self, problem: Problem, *, seed: int = 0, progress: Progress = silent) -> Samples:
-        """Sample the widened problem, check the result, and return it in the problem's own terms."""
+        """Sample the widened problem, check the result, and return it in the original terms."""
         factor = self.widening(problem.ndim)
         samples = self.sample(problem.widened(factor), seed=seed, progress=progress)
         name, count = type(self).__name__, len(samples.log_weights)

@@ -107,9 +107,9 @@ class ImportanceSampler(Sampler):
         warnings = []
         if size < min(self.effective_samples, self.max_draws) / 2:
             warnings.append(
-                f"The sampler has not converged: {count} draws are worth {size:.0f} samples, because "
-                "the posterior is far from Gaussian. Error bars and evidence are unreliable; try "
-                "--sampler dynesty, or more data in a block."
+                f"The sampler has not converged: {count} draws are worth {size:.0f} samples, "
+                "because the posterior is far from Gaussian. Error bars and evidence are "
+                "unreliable; try --sampler dynesty, or more data in a block."
             )
         return attrs.evolve(
             samples,

@@ -130,7 +130,7 @@ def _transform(observation: Observation) -> list[Complex]:
 
 def _legendre(limit: int, colatitudes: Real, weights: Real) -> list[Real]:
     """Return weight × P_ℓm for each m ≥ 0, shape (ℓ from m up, ring)."""
-    tables = [np.empty((limit + 1 - m, len(weights))) for m in range(limit + 1)]
+    tables: list[Real] = [np.empty((limit + 1 - m, len(weights))) for m in range(limit + 1)]
     for start in range(0, len(weights), 16):
         part = slice(start, start + 16)
         values = special.sph_legendre_p_all(limit, limit, colatitudes[part])[0]

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import attrs
 import numpy as np
@@ -91,7 +92,8 @@ def measure(sources: Sources, observation: Observation) -> Complex:
     axes = observation.axes
     if sources.flux.shape[1] != len(axes.freqs):
         raise InputError(
-            f"The sources have fluxes at {sources.flux.shape[1]} frequencies, not {len(axes.freqs)}."
+            f"The sources have fluxes at {sources.flux.shape[1]} frequencies, not "
+            f"{len(axes.freqs)}."
         )
     candidates = ever_visible(sources.directions, observation, observation.beam.field_of_view)
     fringe_sum = _fringe_sum(observation.baselines, len(candidates))
@@ -146,7 +148,7 @@ def _fringe_sum(baselines: Real, source_count: int) -> Callable[[float, Real, Co
         return direct
     import finufft
 
-    options = {"eps": _ACCURACY, "isign": 1, "nthreads": 1}
+    options: dict[str, Any] = {"eps": _ACCURACY, "isign": 1, "nthreads": 1}
     if (grid := _exact_grid(baselines)) is not None:
         steps, basis = grid
         half = np.abs(steps).max(axis=0)
@@ -160,7 +162,7 @@ def _fringe_sum(baselines: Real, source_count: int) -> Callable[[float, Real, Co
     dimensions = 3 if np.abs(baselines[:, 2]).max() > 1e-7 else 2
     if len(baselines) < (8 if dimensions == 2 else 60) or source_count < 2000:
         return direct
-    transform = finufft.nufft2d3 if dimensions == 2 else finufft.nufft3d3
+    transform: Any = finufft.nufft2d3 if dimensions == 2 else finufft.nufft3d3
     targets = np.ascontiguousarray(baselines.T[:dimensions])
     return lambda k, enu, strengths: transform(
         *enu[:dimensions], strengths, *(k * targets), **options

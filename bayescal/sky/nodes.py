@@ -80,7 +80,8 @@ class Nodes:
         size = 2 * int(np.prod(observation.shape))
         if result.shape != (size, size) or np.iscomplexobj(result) or not np.isfinite(result.sum()):
             raise InputError(
-                f"{type(term).__name__}.covariance must be real, finite and of shape {(size, size)}."
+                f"{type(term).__name__}.covariance must be real, finite and of shape "
+                f"{(size, size)}."
             )
         return result
 

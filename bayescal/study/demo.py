@@ -19,7 +19,9 @@ def run_demo(folder: Path, seed: int, progress: Progress) -> dict[str, Score]:
     mock = simulation.run(seed=seed, progress=progress)
     calibrators = {
         "absolute calibration": Calibrator(sky=(mock.known_sky,), noise_scale=1.0),
-        "BayesCal": Calibrator(sky=(mock.known_sky, *default_fitted_sky()), beam=simulation.beam, gains=FourierGains()),
+        "BayesCal": Calibrator(
+            sky=(mock.known_sky, *default_fitted_sky()), beam=simulation.beam, gains=FourierGains()
+        ),
     }
     solutions = {
         name: each.calibrate(mock.visibilities, seed=seed, progress=prefixed(progress, name))

@@ -55,7 +55,10 @@ def run_study(
     ]
     table = [["incompleteness", "method", *SCORE_HEADINGS], *rows]
     sky = mock.description.partition(". ")[2]
-    caption = f"Medians over {seeds} seeds, in a field {np.degrees(experiment.field_of_view):.0f}° across. {sky}"
+    caption = (
+        f"Medians over {seeds} seeds, in a field {np.degrees(experiment.field_of_view):.0f}° "
+        f"across. {sky}"
+    )
 
     progress("Drawing the figures", None)
     with atomic.staged(folder) as scratch:

@@ -1,0 +1,239 @@
+"""Contract checks for components. Call one from a plug-in's tests.
+
+Each raises `AssertionError`, saying what is wrong, or returns None. None needs pytest or any data.
+"""
+
+import pickle
+from typing import Any
+
+import attrs
+import numpy as np
+
+from bayescal.data import SECONDS_PER_DAY, SIDEREAL_RATE, Axes, Site
+from bayescal.errors import InputError
+from bayescal.gains.base import GainModel
+from bayescal.inference.parameters import GainParameters
+from bayescal.instrument.arrays import Array
+from bayescal.instrument.beams import AiryBeam, Beam
+from bayescal.instrument.coordinates import Directions, unit_vectors
+from bayescal.priors import with_values
+from bayescal.problem import Problem
+from bayescal.samplers.base import Sampler
+from bayescal.sky.base import Observation, SkyComponent, known_visibilities
+from bayescal.sky.nodes import Nodes
+from bayescal.sky.spectra import SpectralModel
+
+__all__ = [
+    "check_array",
+    "check_beam",
+    "check_gains",
+    "check_sampler",
+    "check_sky",
+    "check_spectrum",
+    "small_observation",
+]
+
+
+def _expect(condition: Any, component: object, complaint: str) -> None:
+    if not condition:
+        raise AssertionError(f"{type(component).__name__} {complaint}.")
+
+
+def _call(component: object, function: Any, *arguments: Any) -> Any:
+    """Call one of the framework's own checked wrappers, and report its complaint as a failure."""
+    try:
+        return function(*arguments)
+    except InputError as error:
+        raise AssertionError(f"{type(component).__name__}: {error}") from error
+
+
+def _copied(component: Any, base: type) -> Any:
+    _expect(isinstance(component, base), component, f"is not a {base.__name__}")
+    try:
+        return pickle.loads(pickle.dumps(component))
+    except Exception as error:
+        raise AssertionError(
+            f"{type(component).__name__} cannot be pickled, which workers need: {error}"
+        ) from error
+
+
+def _expect_covariance(matrix: Any, component: object, what: str) -> None:
+    size = np.abs(matrix).max()
+    _expect(np.abs(matrix - matrix.T).max() <= 1e-9 * size, component, f"has an asymmetric {what}")
+    _expect(
+        np.linalg.eigvalsh(matrix)[0] >= -1e-8 * size,
+        component,
+        f"has a {what} with a negative eigenvalue",
+    )
+
+
+def small_observation() -> Observation:
+    """Return three integrations, three channels and two baselines in the paper's field."""
+    seconds = np.array([0.0, 30.0, 60.0])
+    return Observation(
+        site=Site(latitude=np.radians(-30.721), longitude=np.radians(21.411), height=1050.0),
+        axes=Axes(
+            times=2458849.619618 + seconds / SECONDS_PER_DAY,
+            lsts=2.8747 + seconds * SIDEREAL_RATE,
+            durations=np.full(3, 30.0),
+            freqs=np.array([160e6, 161e6, 162e6]),
+            widths=np.full(3, 1e6),
+        ),
+        baselines=np.array([[14.6, 0, 0], [7.3, 12.644, 0]]),
+        pol="nn",
+        beam=AiryBeam(diameter=14.5),
+    )
+
+
+def check_array(array: Array) -> None:
+    """Check for two or more distinct antennas on Earth, the same at every call."""
+    first, second = (_call(array, each.antennas) for each in (array, _copied(array, Array)))
+    _expect(len(first.numbers) >= 2, array, "has fewer than two antennas")
+    _expect(
+        len(np.unique(first.positions, axis=0)) == len(first.numbers),
+        array,
+        "has antennas in one place",
+    )
+    _expect(abs(first.site.latitude) <= np.pi / 2, array, "has a latitude that is not in radians")
+    _expect(np.array_equal(first.positions, second.positions), array, "is not repeatable")
+
+
+def check_beam(beam: Beam, frequency: float = 160e6) -> None:
+    """Check the shape, the normalisation, and that the first feed is the east one."""
+    azimuth, altitude = np.meshgrid(np.linspace(0, 6, 13), np.linspace(0.001, np.pi / 2, 30))
+    directions = Directions(unit_vectors(azimuth.ravel(), altitude.ravel()))
+    jones, again = (
+        _call(beam, each.checked_jones, directions, frequency)
+        for each in (beam, _copied(beam, Beam))
+    )
+    _expect(np.allclose(jones, again), beam, "is not repeatable")
+    power = (np.abs(jones) ** 2).sum(axis=1)
+    _expect(0.3 < power.max() < 3, beam, f"peaks at a power of {power.max():.3g}, not near 1")
+    _expect(
+        np.allclose(beam.power(directions, frequency, "nn"), power[1]),
+        beam,
+        "has a power that disagrees with jones",
+    )
+    overlap = np.abs(np.einsum("fcd,gcd->fgd", jones, directions.crossed_dipoles)) ** 2
+    _expect(
+        np.trace(overlap).sum() >= 0.45 * overlap.sum(),
+        beam,
+        "has its feeds swapped: the order is east, north",
+    )
+    _expect(0 < beam.aperture(frequency) < np.inf, beam, "has no positive aperture")
+
+
+def check_spectrum(spectrum: SpectralModel, band: tuple[float, float] = (140e6, 170e6)) -> None:
+    """Check for a positive mean that is 1 at the reference, and a scatter that is a covariance."""
+    fixed, freqs = (
+        with_values(_copied(spectrum, SpectralModel), {}),
+        np.r_[np.linspace(*band, 6), spectrum.reference],
+    )
+    mean, scatter = _call(spectrum, fixed.mean, freqs), fixed.scatter(freqs)
+    _expect(
+        np.shape(mean) == freqs.shape and (mean > 0).all(),
+        spectrum,
+        "has a mean that is not positive at each frequency",
+    )
+    _expect(np.isclose(mean[-1], 1), spectrum, "is not 1 at its reference frequency")
+    _expect(
+        np.shape(scatter) == 2 * freqs.shape,
+        spectrum,
+        "has a scatter that is not (frequency, frequency)",
+    )
+    _expect_covariance(scatter, spectrum, "scatter")
+
+
+def check_sky(component: SkyComponent, observation: Observation | None = None) -> None:
+    """Check shapes, that a reversed baseline sees the conjugate, and any fitted covariance.
+
+    Args:
+        component: Known or fitted.
+        observation: One that the component covers. By default, `small_observation()`.
+    """
+    observation = observation or small_observation()
+    reverse = attrs.evolve(observation, baselines=-observation.baselines)
+    values = _call(component, known_visibilities, (component,), observation)
+    mirrored = _call(component, known_visibilities, (_copied(component, SkyComponent),), reverse)
+    _expect(np.isfinite(values).any(), component, "predicts nothing")
+    tolerance = 1e-6 * np.nanmax(np.abs(values))
+    _expect(
+        np.allclose(mirrored, values.conj(), 0, tolerance, True),
+        component,
+        "is not a real sky: V(−b) must be V(b)*",
+    )
+    for term in component.fitted_terms():
+        check_spectrum(term.spectrum, (observation.axes.freqs[0], observation.axes.freqs[-1]))
+        covariance, mirror = (
+            _call(term, Nodes.of(each, [term]).covariance, term) for each in (observation, reverse)
+        )
+        _expect(covariance.any(), term, "has no power")
+        _expect_covariance(covariance, term, "covariance")
+        signs = np.repeat([1, -1], len(covariance) // 2)
+        same = np.allclose(mirror, signs * covariance * signs[:, None], 0, 1e-6 * covariance.max())
+        _expect(same, term, "is not a real sky, or does not put real parts before imaginary ones")
+
+
+def check_gains(model: GainModel) -> None:
+    """Check that the modes fit the axes, start from a positive amplitude, and are determined."""
+    whole = small_observation().axes
+    for axes in (whole, whole.select(times=slice(1)), whole.select(freqs=slice(1))):
+        basis = _call(model, _copied(model, GainModel).checked_basis, axes)
+        _expect(basis.mean > 0, model, "has a mean amplitude that is not positive")
+        parameters = _call(
+            model,
+            GainParameters,
+            basis,
+            np.ones((basis.slots, len(axes.freqs)), dtype=bool),
+            np.eye(2),
+        )
+        free = parameters.jacobian(np.zeros(parameters.size)).reshape(-1, parameters.size)[
+            :, parameters.free
+        ]
+        _expect(
+            not free.size or np.linalg.matrix_rank(free) == free.shape[1],
+            model,
+            "has free modes that repeat one another",
+        )
+
+
+def check_sampler(sampler: Sampler) -> None:
+    """Check the moments, the evidence and the seeding on a Gaussian with a closed form."""
+    centre, width = np.array([0.6, -0.4, 0.2]), np.array([0.8, 1.5, 1.0])
+    problem = Problem(
+        ndim=3, log_likelihood=lambda points: 7 - (((points - centre) / width) ** 2).sum(axis=1) / 2
+    )
+    variance = width**2 / (1 + width**2)
+    mean, log_evidence = (
+        centre / (1 + width**2),
+        7 + (np.log(variance) - centre**2 / (1 + width**2)).sum() / 2,
+    )
+
+    samples, again = (
+        _call(sampler, each.run, problem) for each in (sampler, _copied(sampler, Sampler))
+    )
+    _expect(
+        np.array_equal(samples.points, again.points),
+        sampler,
+        "gives other points for the same seed",
+    )
+    found, allowed = samples.weights @ samples.points, 6 / np.sqrt(samples.effective_size)
+    _expect(
+        (np.abs(found - mean) < allowed * np.sqrt(variance)).all(),
+        sampler,
+        f"gives the means {found}, not {mean}",
+    )
+    widths = np.sqrt(samples.weights @ (samples.points - found) ** 2 / variance)
+    _expect(
+        (np.abs(widths - 1) < allowed).all(),
+        sampler,
+        f"gives widths that are off by factors of {widths}",
+    )
+    if sampler.gives_evidence:
+        close = abs(samples.log_evidence - log_evidence) <= 4 * samples.log_evidence_error
+        _expect(
+            close,
+            sampler,
+            f"gives ln Z = {samples.log_evidence:.3f} ± {samples.log_evidence_error:.3f}, not "
+            f"{log_evidence:.3f}",
+        )

@@ -1,0 +1,1 @@
+"""A template plug-in for bayescal."""

@@ -1,0 +1,103 @@
+"""Antenna tables and catalogues as people and spreadsheets save them."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bayescal as bc
+from bayescal.testing import small_observation
+
+EXPECTED = [[0, 0, 0.25], [14.6, -1.5, 0], [7.3, 12.644, 0]]
+
+
+def positions(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "table").write_bytes(text.encode(encoding))
+    return bc.TableArray(file=tmp_path / "table").antennas().positions
+
+
+@given(
+    encoding=st.sampled_from(
+        ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+    ),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    marks=st.sampled_from(
+        [(",", "."), (", ", "."), (";", "."), (";", ","), ("\t", ","), ("  ", ".")]
+    ),
+    header=st.sampled_from(
+        [
+            ["number", "east", "north", "up"],
+            ["Antenna", " EAST (m) ", "North [m]", "Up_m"],
+            ["ID", "x", "y", "z"],
+        ]
+    ),
+    title=st.sampled_from(
+        [[], ["Survey à 2021", ""], ["# east and north of the site"], ["Positions east, north, up"]]
+    ),
+)
+def test_any_way_of_saving_gives_the_same_positions(
+    tmp_path, encoding, newline, marks, header, title
+):
+    separator, point = marks
+    rows = [
+        separator.join(str(value).replace(".", point) for value in (n, *row))
+        for n, row in enumerate(EXPECTED)
+    ]
+    text = newline.join(
+        [*title, separator.join(header), rows[2], "", rows[0], separator * 3, rows[1], ""]
+    )
+    np.testing.assert_allclose(positions(tmp_path, text, encoding), EXPECTED)
+
+
+def test_units_in_headers_and_cells(tmp_path):
+    text = "number,east (cm),north,up\n0,0,0,250 mm\n1,1460,\u22121.5 m,0\n2,730,0.012644km,0\n"
+    np.testing.assert_allclose(positions(tmp_path, text), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("number,east,nroth\n0,1,2\n", "Did you mean 'nroth'"),
+        ("number,east,north\n0,1,5,2,5\n", "line 2: 5 cells"),
+        ("number;east;north\n0;1,234;2.5\n", "line 2: '1,234'"),
+        ("number,east,north\n0,1,2\n1,,3\n", "line 3: column 'east' has no value"),
+        ("number,east,north\n0,1,2\n0,2,3\n", "distinct"),
+        ("number,east (Jy),north\n0,1,2\n", "does not convert"),
+        ("number,east,north,East\n0,1,2,3\n", "two columns"),
+        ("number,x,y,z\n0,5109325,2005235,-3239928\n", "geocentric"),
+        ("0,1,2\n1,3,4\n", "no header"),
+        ("", "empty"),
+    ],
+)
+def test_ambiguous_tables_are_refused(tmp_path, text, words):
+    with pytest.raises(bc.InputError, match=words):
+        positions(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("ra,dec,flux,frequency\n165,-30,2,160\n", "read in Hz"),
+        ("ra,dec,flux\n165,-30,2\n", "frequency"),
+        ("ra,dec,flux,freq_mhz\n-30,165,2,160\n", "not on the sky"),
+        ("ra,dec,flux,freq_mhz\n11:00:00,-30:10:00,2,160\n", "decimal degrees"),
+    ],
+)
+def test_ambiguous_catalogues_are_refused(tmp_path, text, words):
+    (tmp_path / "sources.csv").write_text(text)
+    with pytest.raises(bc.InputError, match=words):
+        bc.Catalogue(file=tmp_path / "sources.csv").sources(small_observation())
+
+
+def test_a_spreadsheets_catalogue(tmp_path):
+    text = (
+        "Bright sources\r\n\r\nName;RA (h);Dec (°);Flux Density (mJy);Frequency (MHz);Spectral "
+        "Index\r\nA;11,0;-30,5;2500;160;\r\n"
+    )
+    (tmp_path / "sources.csv").write_text(text, "utf-16")
+    found = bc.Catalogue(file=tmp_path / "sources.csv").sources(small_observation())
+    expected = bc.PointSource(ra="165 deg", dec="-30.5 deg", flux=2.5, frequency=160e6).sources(
+        small_observation()
+    )
+    np.testing.assert_allclose(found.directions, expected.directions)
+    np.testing.assert_allclose(found.flux[0], expected.flux[0])

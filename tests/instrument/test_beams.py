@@ -1,0 +1,56 @@
+import attrs
+import numpy as np
+import pytest
+import pyuvdata
+
+import bayescal as bc
+from bayescal import testing
+from bayescal.instrument.coordinates import unit_vectors
+
+RNG = np.random.default_rng(0)
+DIRECTIONS = bc.Directions(unit_vectors(RNG.uniform(0, 6.28, 200), RNG.uniform(0.1, 1.55, 200)))
+
+
+def test_airy_is_pyuvdatas_airy_pattern_on_its_short_dipoles():
+    pattern = bc.PyuvdataBeam(model="AiryBeam", parameters={"diameter": 14.5}).power(
+        DIRECTIONS, 160e6, "nn"
+    )
+    dipoles = bc.PyuvdataBeam(model=pyuvdata.ShortDipoleBeam()).jones(DIRECTIONS, 160e6)
+    np.testing.assert_allclose(DIRECTIONS.crossed_dipoles, dipoles, atol=1e-12)
+    np.testing.assert_allclose(
+        bc.AiryBeam(diameter=14.5).power(DIRECTIONS, 160e6, "nn"),
+        pattern * (1 - DIRECTIONS.enu[1] ** 2),
+        atol=1e-12,
+    )
+
+
+@pytest.mark.parametrize("beam", [bc.AiryBeam(), bc.GaussianBeam()])
+def test_half_power_width(beam):
+    edge = bc.Directions(unit_vectors(np.zeros(1), np.arccos([1.029 / 2 * 2 / 14])))
+    assert beam.power(edge, 299792458 / 2, "nn").item() == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["efield", "power"])
+@pytest.mark.parametrize("orientation", ["east", "north"])
+def test_a_tabulated_beam_follows_its_feeds(kind, orientation, tmp_path):
+    table = pyuvdata.ShortDipoleBeam(x_orientation=orientation).to_uvbeam(
+        freq_array=np.array([150e6, 170e6]),
+        axis1_array=np.radians(np.arange(0, 360, 3.0)),
+        axis2_array=np.radians(np.arange(0, 91, 3.0)),
+    )
+    if kind == "power":
+        table.efield_to_power()
+    table.write_beamfits(str(tmp_path / "dipole.beamfits"))
+    beam = bc.PyuvdataBeam(file=tmp_path / "dipole.beamfits")
+    np.testing.assert_allclose(
+        beam.power(DIRECTIONS, 160e6, "ee"), 1 - DIRECTIONS.enu[0] ** 2, atol=1e-3
+    )
+    with pytest.raises(bc.InputError, match="covers 150 to 170 MHz"):
+        beam.power(DIRECTIONS, 180e6, "ee")
+
+
+def test_a_real_beam_of_one_frequency(shared):
+    beam = bc.PyuvdataBeam(file=shared / "hera/efield_test_nside16.beamfits")
+    with pytest.raises(bc.InputError, match="Set its frequency"):
+        beam.power(DIRECTIONS, 163e6, "nn")
+    testing.check_beam(attrs.evolve(beam, frequency=beam._beam.freq_array[0]))

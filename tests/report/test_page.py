@@ -1,0 +1,103 @@
+import re
+import shutil
+
+import attrs
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import bayescal as bc
+from bayescal import plots
+from tests import mocks
+from tests.mocks import small_solution, summary_of
+
+
+def page(folder):
+    return re.sub(
+        r'src="data:image/png;base64,[^"]+"',
+        "EMBEDDED",
+        (folder / "report.html").read_text("utf-8"),
+    )
+
+
+def test_the_page_is_self_contained_and_leads_with_the_warnings(files, tmp_path, run):
+    data = shutil.copy(files / "data.uvh5", tmp_path / "<img onerror=x>$[bold].uvh5")
+    assert (
+        run(
+            "calibrate",
+            data,
+            "--model",
+            files / "model.uvh5",
+            "--method",
+            "abscal",
+            "--pol",
+            "nn",
+            "--out",
+            tmp_path,
+        )[0]
+        == 0
+    )
+    text = page(tmp_path)
+    assert "&lt;img onerror=x&gt;$[bold].uvh5" in text
+    assert not re.search(r"src=|href=|<script|<img onerror", text)
+    assert (
+        text.index("read them before")
+        < text.index("Reduced χ² is")
+        < text.index("EMBEDDED")
+        < text.index("Provenance")
+    )
+    (tmp_path / "report.html").unlink()
+    assert run("report", tmp_path)[0] == 0
+    assert page(tmp_path) == text
+
+
+@pytest.mark.parametrize("options", [{"channels": 1}, {"integrations": 1}, {}])
+def test_odd_shapes_draw(options, tmp_path, run):
+    mock = mocks.simulate(amplitude=0.8, tip=0.1, tilt=0.1, max_baseline=15, **options)
+    bc.save(mocks.solve(mock, gains=bc.IndependentGains()), tmp_path)
+    assert run("report", tmp_path)[0] == 0
+    assert page(tmp_path).count("EMBEDDED") == (4 if "integrations" in options else 5)
+
+
+def test_the_gain_plot_shows_the_mean_within_its_bands():
+    solution, axes = small_solution(), Figure().subplots(3)
+    plots.plot_gains(axes, solution, label="$5")
+    np.testing.assert_allclose(axes[1].lines[0].get_ydata(), solution.tip[0])
+    band = axes[1].collections[1].get_paths()[0].vertices
+    assert np.ptp(band[band[:, 0] == 162, 1]) == pytest.approx(2 * solution.tip_std[0, 2], rel=0.2)
+    assert [ax.get_ylabel()[-7:] for ax in axes[1:]] == ["(rad/m)"] * 2
+
+
+def test_waterfalls_leave_gaps_empty():
+    first, axes = small_solution(), Figure().subplots(1, 3)
+    later = attrs.evolve(first, axes=attrs.evolve(first.axes, times=first.axes.times + 0.1))
+    plots.plot_waterfalls(axes, [later, first])
+    assert axes[0].collections[0].get_array().mask.all(axis=1).tolist() == 6 * [False] + [
+        True
+    ] + 6 * [False]
+
+
+def test_compare_ranks_alternatives_from_toml(files, tmp_path, run):
+    (tmp_path / "models.toml").write_text(
+        '[alternatives."fitted $ky"]\n[alternatives.known]\nmethod = "abscal"\n'
+    )
+    command = (
+        "compare",
+        files / "data.uvh5",
+        "--model",
+        files / "model.uvh5",
+        "--pol",
+        "nn",
+        "--config",
+        tmp_path / "models.toml",
+    )
+    status, printed = run(*command, "--out", tmp_path)
+    assert status == 0
+    assert printed.index("fitted $ky  ") < printed.index("known  ")
+    ranking = summary_of(tmp_path)["ranking"]
+    assert ranking[0]["log_evidence"] == pytest.approx(small_solution().log_evidence, abs=0.2)
+    assert "favours “fitted $ky”" in page(tmp_path)
+    assert (tmp_path / "comparison.png").stat().st_size > 5000
+    assert (
+        "gives no evidence" in run(*command, "--sampler", "emcee", "--out", tmp_path / "other")[1]
+    )
