@@ -113,7 +113,12 @@ def scramble(uvdata, *, per_time=True, convention="divide"):
     first, second = (
         np.searchsorted(uvcal.ant_array, ends) for ends in (uvdata.ant_1_array, uvdata.ant_2_array)
     )
-    uvdata.data_array *= gains[first, :, 0] * gains[second, :, 0].conj()
+    feeds = np.array(
+        [{-5: (0, 0), -6: (1, 1), -7: (0, 1), -8: (1, 0)}[n] for n in uvdata.polarization_array]
+    )
+    uvdata.data_array *= (
+        gains[first, :, 0][..., feeds[:, 0]] * gains[second, :, 0][..., feeds[:, 1]].conj()
+    )
     uvcal.gain_array[:] = gains if convention == "divide" else 1 / gains
     uvcal.gain_convention, uvcal.flag_array[:] = convention, False
     return uvcal

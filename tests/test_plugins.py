@@ -20,7 +20,8 @@ def test_the_example_components_keep_their_contracts_and_work_from_toml(run, tmp
     testing.check_beam(installed("beams", "tapered")())
     testing.check_sky(installed("sky", "double_source")(ra="165 deg"))
     assert "tapered [bayescal-example]" in run("components")[1]
-    parts = 'beam = {kind = "tapered", edge = 0.5}\nsky = [{kind = "double_source", ra = "166 deg", dec = "-33 deg"}]\n'
+    parts = 'beam = {kind = "tapered", edge = 0.5}\n'
+    parts += 'sky = [{kind = "double_source", ra = "166 deg", dec = "-33 deg"}]\n'
     (tmp_path / "fit.toml").write_text(parts)
     (tmp_path / "mock.toml").write_text(parts + "amplitude = 0.7\nchannels = 3\nintegrations = 3\n")
     assert run("simulate", "--config", tmp_path / "mock.toml", "--out", tmp_path)[0] == 0

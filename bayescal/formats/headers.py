@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from bayescal.data import SECONDS_PER_DAY, Antennas, Integer, Real, Site
-from bayescal.errors import InputError
 from bayescal.formats.reading import offline
 
 POL_NUMBERS = {"xx": -5, "yy": -6, "xy": -7, "yx": -8}
@@ -21,14 +20,6 @@ def pol_name(number: int, x_orientation: str | None) -> str | None:
     if name is None or x_orientation is None:
         return name
     return name.translate(str.maketrans("xy", "en" if x_orientation == "east" else "ne"))
-
-
-def orientation_of(telescope: Any, stated: str | None, source: object) -> str | None:
-    """Return where the x feed points, from the header or else from the user."""
-    recorded = telescope.get_x_orientation_from_feeds()
-    if recorded and stated and recorded != stated:
-        raise InputError(f"{source} says that x points {recorded}, but x_orientation is {stated}.")
-    return recorded or stated
 
 
 def antennas_of(telescope: Any) -> Antennas:

@@ -120,6 +120,8 @@ class VisibilityFiles:
         telescope = next((one for has, one in telescopes.items() if has >= set(known)), None)
         if telescope is None:
             raise InputError("The files describe different telescopes. Calibrate them separately.")
+        if x_orientation and telescope.get_x_orientation_from_feeds() is None:
+            telescope.set_feeds_from_x_orientation(x_orientation, feeds=["x", "y"])
         return cls(
             files=tuple(files),
             antennas=headers.antennas_of(telescope).select(np.unique(pairs)),
@@ -185,7 +187,7 @@ class VisibilityFiles:
 
 
 def _header_of(uvdata: Any, path: Path, x_orientation: str | None) -> FileHeader:
-    orientation = headers.orientation_of(uvdata.telescope, x_orientation, path)
+    orientation = uvdata.telescope.get_x_orientation_from_feeds() or x_orientation
     named = {headers.pol_name(n, orientation): int(n) for n in uvdata.polarization_array}
     pols = {name: number for name, number in named.items() if name}
     if not any(name[0] == name[1] for name in pols):

@@ -12,15 +12,16 @@ from bayescal.data import Complex, Real
 from bayescal.errors import InputError, unknown_name
 from bayescal.formats.reading import offline, reading
 from bayescal.instrument.beams import Beam
-from bayescal.instrument.coordinates import Directions
+from bayescal.instrument.coordinates import Directions, unit_vectors
 
 
 @attrs.frozen(kw_only=True)
 class PyuvdataBeam(Beam):
     """A pyuvdata beam file, `UVBeam` or analytic beam.
 
-    A tabulated beam is normalised to its peak in each channel. A power beam says nothing of
-    polarisation, so it is given the field directions of ideal crossed feeds.
+    A tabulated beam is normalised to its peak power in each channel. A power beam says nothing of
+    polarisation, so it is given the field directions of ideal crossed feeds. In an E-field beam,
+    the field itself decides which feed is the east one.
 
     Attributes:
         file: Any file that `UVBeam.from_file` reads.
@@ -63,10 +64,34 @@ class PyuvdataBeam(Beam):
             beam = self.model.copy()
         else:
             return self.model
-        beam.peak_normalize()
-        return beam
+        return _prepared(beam)
 
     def jones(self, directions: Directions, frequency: float) -> Real | Complex:
+        return self._evaluate(directions, frequency, self._feeds)
+
+    @cached_property
+    def _feeds(self) -> list[int]:
+        """The places of the east and the north feed among the beam's own."""
+        beam = self._beam
+        power = getattr(beam, "beam_type", None) == "power"
+        names = (
+            [{-5: "x", -6: "y"}.get(n) for n in beam.polarization_array]
+            if power
+            else list(beam.feed_array)
+        )
+        orientation = beam.get_x_orientation_from_feeds()
+        if orientation is None or not {"x", "y"} <= set(names):
+            raise InputError("The beam must have linear feeds x and y that point east and north.")
+        feeds = [names.index(name) for name in ("xy" if orientation == "east" else "yx")]
+        # Headers are often wrong about this, and the field near the zenith cannot be.
+        ring = Directions(unit_vectors(np.arange(8) * np.pi / 4, np.full(8, 1.52)))
+        jones = self._evaluate(ring, getattr(beam, "freq_array", [150e6])[0], feeds)
+        overlap = (np.abs(np.einsum("fcd,gcd->fgd", jones, ring.crossed_dipoles)) ** 2).sum(axis=2)
+        return feeds[::-1] if np.trace(overlap) < 0.1 * overlap.sum() else feeds
+
+    def _evaluate(
+        self, directions: Directions, frequency: float, feeds: list[int]
+    ) -> Real | Complex:
         from pyuvdata import BeamInterface
 
         beam, frequency = self._beam, self.frequency or frequency
@@ -85,21 +110,44 @@ class PyuvdataBeam(Beam):
                 za_array=directions.zenith_angle,
                 freq_array=np.array([frequency]),
                 **options,
-            )[:, :, 0]
-        feeds = self._east_and_north(kind)
-        if kind == "efield":
-            return values[:, feeds].swapaxes(0, 1)
-        dipoles = directions.crossed_dipoles
-        lengths = np.maximum(np.linalg.norm(dipoles, axis=1, keepdims=True), 1e-12)
-        return np.sqrt(np.abs(values[0, feeds]))[:, None] * dipoles / lengths
-
-    def _east_and_north(self, kind: str) -> list[int]:
-        beam = self._beam
+            )[:, feeds, 0]
         if kind == "power":
-            feeds = [{-5: "x", -6: "y"}.get(number) for number in beam.polarization_array]
-        else:
-            feeds = list(beam.feed_array)
-        orientation = beam.get_x_orientation_from_feeds()
-        if orientation is None or not {"x", "y"} <= set(feeds):
-            raise InputError("The beam must have linear feeds x and y that point east and north.")
-        return [feeds.index(feed) for feed in ("xy" if orientation == "east" else "yx")]
+            dipoles = directions.crossed_dipoles
+            lengths = np.maximum(np.linalg.norm(dipoles, axis=1, keepdims=True), 1e-12)
+            return np.sqrt(np.abs(values[0]))[:, None] * dipoles / lengths
+        if getattr(beam, "pixel_coordinate_system", None) == "healpix":
+            values = _turned(values, -directions.azimuth)
+        return values.swapaxes(0, 1)
+
+
+def _turned(field: Any, azimuth: Real) -> Any:
+    """Turn the two field components on the first axis by an angle on the last."""
+    cos, sin = np.cos(azimuth), np.sin(azimuth)
+    return np.array([cos * field[0] + sin * field[1], cos * field[1] - sin * field[0]])
+
+
+def _prepared(beam: Any) -> Any:
+    """Normalise a `UVBeam` in place, and make a HEALPix one fit to interpolate."""
+    efield, values = beam.beam_type == "efield", beam.data_array
+    # pyuvdata's own normalisation is to the largest field component, which can be √2 too small.
+    size = np.sqrt((np.abs(values) ** 2).sum(axis=0, keepdims=True)) if efield else np.abs(values)
+    beam.data_array = values / size.max(axis=(0, 1, *range(3, values.ndim)), keepdims=True)
+    if beam.pixel_coordinate_system != "healpix":
+        return beam
+    import healpy
+
+    # Some files were shrunk to a coarser grid and kept their old nside.
+    if healpy.isnpixok(beam.Npixels) and beam.pixel_array.max() == beam.Npixels - 1:
+        beam.nside = healpy.npix2nside(beam.Npixels)
+    every = np.arange(12 * beam.nside**2)
+    zenith_angle, azimuth = healpy.pix2ang(beam.nside, every, nest=beam.ordering == "nested")
+    if np.setdiff1d(every[zenith_angle < np.radians(89)], beam.pixel_array).size:
+        raise InputError("The beam's pixels do not cover the sky down to the horizon.")
+    whole = np.zeros((*values.shape[:-1], len(every)), dtype=values.dtype)
+    whole[..., beam.pixel_array] = beam.data_array
+    # About the zenith, the azimuth vector turns too fast to interpolate components along it.
+    beam.data_array = _turned(whole, azimuth) if efield else whole
+    beam.pixel_array, beam.Npixels = every, len(every)
+    if efield:
+        beam.basis_vector_array = np.repeat(np.eye(2)[..., None], len(every), axis=2)
+    return beam

@@ -244,11 +244,20 @@ def test_bad_values_count_as_flagged(which, damage, altered, tmp_path):
         {"first_frequency": 159.1e6, "channel_width": 4e5, "channels": 16},
     ],
 )
-def test_a_model_on_another_grid(grid, files, tmp_path):
-    mocks.simulate(averaged=True, amplitude=1, tip=0, tilt=0, **grid).write(tmp_path)
-    solution = solve(files / "data.uvh5", tmp_path / "model.uvh5")
-    assert np.abs(solution.sky.known - clean(files).sky.known).max() < 0.03
-    assert_same_gains(solution, clean(files), 0.3)
+def test_a_model_on_another_grid(grid, tmp_path):
+    # Pixels that cross the horizon make steps in time, so this sky has none.
+    sky = [
+        bc.PointSource(ra=f"{ra} deg", dec=f"{dec} deg", flux=90)
+        for ra, dec in ((168, -28), (158, -35), (190, -20))
+    ]
+    mocks.simulate(averaged=True, sky=sky, amplitude=1, tip=0, tilt=0, **grid).write(tmp_path)
+    mock = mocks.simulate(sky=sky)
+    solution, exact = (
+        mocks.solve(mock, sky=(bc.ModelFiles(files=tmp_path / "model.uvh5"), *mocks.FITTED)),
+        mocks.solve(mock),
+    )
+    assert np.abs(solution.sky.known - exact.sky.known).max() < 1e-3
+    assert_same_gains(solution, exact)
 
 
 def test_sidereal_times_that_cross_zero(tmp_path):

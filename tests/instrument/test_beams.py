@@ -54,3 +54,16 @@ def test_a_real_beam_of_one_frequency(shared):
     with pytest.raises(bc.InputError, match="Set its frequency"):
         beam.power(DIRECTIONS, 163e6, "nn")
     testing.check_beam(attrs.evolve(beam, frequency=beam._beam.freq_array[0]))
+
+
+def test_a_healpix_beam_is_right_up_to_the_zenith():
+    upper = np.arange(6 * 16**2 + 32)
+    table = pyuvdata.ShortDipoleBeam().to_uvbeam(
+        freq_array=np.array([160e6]), nside=16, healpix_pixel_array=upper
+    )
+    near = bc.Directions(
+        np.c_[DIRECTIONS.enu, unit_vectors(np.arange(5.0), np.linspace(1.5, np.pi / 2, 5))]
+    )
+    np.testing.assert_allclose(
+        bc.PyuvdataBeam(model=table).jones(near, 160e6), near.crossed_dipoles, atol=0.01
+    )

@@ -10,8 +10,12 @@ TEXT = """
 noise_scale = 1
 max_baseline = "0.06 km"
 beam = { kind = "Gaussian", diameter = 12 }
-gains = { kind = "drifting", order = 2, base = { kind = "fourier", std = { kind = "uniform", low = 0.01, high = 1 } } }
 noise = "time_differences"
+
+[gains]
+kind = "drifting"
+order = 2
+base = { kind = "fourier", std = { kind = "uniform", low = 0.01, high = 1 } }
 
 [[sky]]
 kind = "point_source"

@@ -13,11 +13,14 @@ import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import attrs
 import numpy as np
 
 from bayescal import BayescalError, InputError, Problem, Progress, Sampler, Samples, fields
+
+_LOG_ZERO = -1e30
 
 
 @attrs.frozen(kw_only=True)
@@ -44,30 +47,37 @@ class PolyChord(Sampler):
             )
 
     def sample(self, problem: Problem, *, seed: int, progress: Progress) -> Samples:
-        settings = {
+        settings: dict[str, Any] = {
             "ndim": problem.ndim,
             "nlive": max(self.live_points, 2 * problem.ndim),
             "num_repeats": self.repeats or max(problem.ndim, 10),
             "precision_criterion": self.tolerance,
+            "logzero": _LOG_ZERO,
             "seed": seed % (2**31 - 1),
         }
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
-            calls = _serve(problem, settings, folder, progress)
+            allowed = _serve(problem, settings, folder, progress)
             log_evidence, error = json.loads((folder / "evidence.json").read_text())
             table = np.loadtxt(folder / "chains" / "run.txt", ndmin=2)
         table = table[table[:, 0] > 0]
+        # PolyChord skips forbidden points when it draws its first live points, and takes the rest
+        # for the whole prior. The share that it kept restores the evidence.
+        live = settings["nlive"]
+        share = live / (np.flatnonzero(allowed)[live - 1] + 1)
         return Samples(
             points=table[:, 2:],
             log_weights=np.log(table[:, 0]),
-            log_evidence=log_evidence,
-            log_evidence_error=error,
-            diagnostics={"likelihood_calls": calls},
+            log_evidence=log_evidence + np.log(share),
+            log_evidence_error=np.sqrt(error**2 + (1 - share) / live),
+            diagnostics={"likelihood_calls": len(allowed)},
         )
 
 
-def _serve(problem: Problem, settings: dict[str, float], folder: Path, progress: Progress) -> int:
-    """Run the worker in `folder`, and evaluate its points until it ends. Return their number."""
+def _serve(
+    problem: Problem, settings: dict[str, Any], folder: Path, progress: Progress
+) -> list[bool]:
+    """Run the worker in `folder`, and evaluate its points. Mark those where L is not zero."""
     ours, theirs = multiprocessing.Pipe()
     command = [
         sys.executable,
@@ -76,7 +86,7 @@ def _serve(problem: Problem, settings: dict[str, float], folder: Path, progress:
         str(theirs.fileno()),
         json.dumps(settings),
     ]
-    log, calls = folder / "log", 0
+    log, allowed = folder / "log", []
     with ours, log.open("w") as stream:
         with theirs:
             worker = subprocess.Popen(
@@ -89,13 +99,13 @@ def _serve(problem: Problem, settings: dict[str, float], folder: Path, progress:
                     message = ours.recv_bytes()
                 if not message:
                     break
-                ours.send_bytes(
-                    np.asarray(
-                        problem.log_likelihood(np.frombuffer(message)[None]), dtype=float
-                    ).tobytes()
+                value = np.asarray(
+                    problem.log_likelihood(np.frombuffer(message)[None]), dtype=float
                 )
-                if (calls := calls + 1) % 500 == 0:
-                    progress(f"PolyChord, {calls} likelihood calls", None)
+                ours.send_bytes(value.tobytes())
+                allowed.append(bool(value[0] > _LOG_ZERO))
+                if len(allowed) % 500 == 0:
+                    progress(f"PolyChord, {len(allowed)} likelihood calls", None)
         except BaseException:
             worker.kill()
             raise
@@ -105,4 +115,4 @@ def _serve(problem: Problem, settings: dict[str, float], folder: Path, progress:
         raise BayescalError(
             f"PolyChord stopped with status {worker.returncode}: {log.read_text()[-500:]}"
         )
-    return calls
+    return allowed

@@ -1,0 +1,37 @@
+"""Run the benchmarks: `python -m tests.benchmarks [NAME...] [--peers PYTHON]`."""
+
+import argparse
+import os
+import platform
+
+from tests.benchmarks import likelihood, peers, scaling, validation
+from tests.benchmarks.measuring import Unavailable
+
+BENCHMARKS = {
+    "likelihood": likelihood.run,
+    "hera": peers.hera,
+    "simulation": peers.simulation,
+    "large": scaling.large,
+    "sampling": scaling.finer_sampling,
+    "baselines": scaling.longer_baselines,
+    "night": scaling.night,
+    "help": scaling.help_text,
+    "fields": validation.fields,
+    "samplers": validation.samplers,
+    "selection": validation.selection,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
+    parser.add_argument("--peers", help="a Python that has hera-calibration and fftvis")
+    arguments = parser.parse_args()
+    if arguments.peers:
+        os.environ["BAYESCAL_PEERS"] = arguments.peers
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    for name in arguments.names or BENCHMARKS:
+        print(f"\n== {name}", flush=True)
+        try:
+            BENCHMARKS[name]()
+        except Unavailable as reason:
+            print(f"skipped: {reason}")
