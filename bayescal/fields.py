@@ -12,6 +12,8 @@ from astropy import units
 from bayescal.errors import InputError, unknown_name
 from bayescal.priors import Normal, Prior
 
+__all__ = ["choice", "integer", "part", "parts", "path", "paths", "quantities", "quantity"]
+
 FREQUENCY_RANGE = (1e6, 1e12)
 """Frequencies in Hz outside this range are taken for a slip of unit."""
 

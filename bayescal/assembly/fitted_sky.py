@@ -122,7 +122,7 @@ class FittedModel:
                 raise InputError(f"The fitted sky '{name}' gives no power on these baselines.")
             ceiling = np.sqrt((block.weights * np.abs(block.data) ** 2).sum() / power)
             covariances.append(covariance)
-            amplitudes.append(ceiling if isinstance(term.rms, Prior) else term.rms)
+            amplitudes.append(ceiling if isinstance(term.rms, Prior) else 2 * term.rms)
         return shared_modes(covariances, amplitudes, weights)
 
     def _interpolate(self, factored: list[SharedModes], sizes: list[int]) -> Complex:

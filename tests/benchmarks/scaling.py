@@ -32,9 +32,11 @@ def calibrated(name, *flags, unit=None, level="moderate", **changes):
         solution, text = results[0], f"{name}: {cost[0]:.1f} s, {cost[1]:.2f} GB"
         if unit:
             text += f" ({cost[0] / unit[0]:.1f}× the time, {cost[1] / unit[1]:.2f}× the memory)"
-        text += f"; {len(results)} blocks, {len(solution.sky.baselines)} groups, {solution.diagnostics['sky_modes']:.0f} modes"
+        text += f"; {len(results)} blocks, {len(solution.sky.baselines)} groups"
+        text += f", {solution.diagnostics['sky_modes']:.0f} modes"
         if solution.amplitude.size <= 100:
-            text += f", m²/n {metrics.mahalanobis_per_parameter(solution, mock.amplitude, mock.tip, mock.tilt):.2f}"
+            truth = (mock.amplitude, mock.tip, mock.tilt)
+            text += f", m²/n {metrics.mahalanobis_per_parameter(solution, *truth):.2f}"
         print(text, *solution.warnings, flush=True)
     return cost
 
