@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -166,7 +167,7 @@ def _heading(cell: str) -> tuple[str, str]:
 
 
 def _read_delimited(path: Path, what: str, landmarks: set[str]) -> Table:
-    lines = read_text(path, what, lossy=True).split("\n")
+    lines = unicodedata.normalize("NFKC", read_text(path, what, lossy=True)).split("\n")
     for start, line in enumerate(lines):
         for delimiter in "\t;,| ":
             cells = _split(line.lstrip("# "), delimiter)
@@ -187,13 +188,19 @@ def _rows(lines: Sequence[str], delimiter: str) -> list[tuple[int, list[str]]]:
     split = (
         (n, _split(line, delimiter)) for n, line in enumerate(lines) if line.lstrip()[:1] != "#"
     )
-    return [(number, cells) for number, cells in split if any(cells)]
+    return [(number, cells) for number, cells in split if "".join(cells).strip("-=")]
+
+
+def _numeric(cells: list[str]) -> bool:
+    return sum(bool(re.match(r"'?[-+.]?\d", cell)) for cell in cells) >= 2
 
 
 def _heads(below: Sequence[str], delimiter: str) -> bool:
-    """Tell a header from a title that happens to hold a column's name: numbers follow a header."""
-    first = _rows(below[:50], delimiter)[:1]
-    return bool(first) and sum(bool(re.match(r"'?[-+.]?\d", cell)) for cell in first[0][1]) >= 2
+    """Tell a header from a title that holds a column's name: numbers or their units follow it."""
+    rows = [cells for _, cells in _rows(below[:50], delimiter)[:2]]
+    if len(rows) == 2 and any(cell.strip("()[]").lower() in _UNIT_WORDS for cell in rows[0]):
+        return _numeric(rows[1])
+    return bool(rows) and _numeric(rows[0])
 
 
 def _read_rows(
@@ -201,9 +208,12 @@ def _read_rows(
 ) -> Table:
     while not header[-1]:
         header = header[:-1]
-    places, rows = [], []
-    for number, cells in _rows(lines[start + 1 :], delimiter):
+    places, rows, body = [], [], _rows(lines[start + 1 :], delimiter)
+    stated = [] if _numeric(body[0][1]) else [cell.strip("()[]") for cell in body.pop(0)[1]]
+    for number, cells in body:
         place = f"line {start + number + 2}"
+        if _key(cells[0]).rstrip(":") in ("total", "totals", "sum"):
+            raise InputError(f"{path}, {place}: this looks like a row of totals. Remove it.")
         if len(cells) < len(header) or any(cells[len(header) :]):
             raise InputError(
                 f"{path}, {place}: {len(cells)} cells under a header of {len(header)}. "
@@ -214,6 +224,7 @@ def _read_rows(
     columns: dict[str, _Column] = {}
     for position, cell in enumerate(header):
         name, unit = _heading(cell)
+        unit = unit or "".join(stated[position : position + 1]).strip("-")
         if name and name in columns:
             raise InputError(f"{path}, line {start + 1}: two columns are named '{name}'.")
         columns[name] = columns[_key(cell)] = _Column([row[position] for row in rows], unit)

@@ -41,7 +41,7 @@ class DriftingGains(GainModel):
 
     base: GainModel = fields.part(GainModel, default=FreeGains())
     order: int = fields.integer(default=1, minimum=1)
-    amplitude_std: Any = fields.quantity(default=0.02, within=(1e-9, 10), fittable=True)
+    amplitude_std: Any = fields.quantity(default=0.01, within=(1e-9, 10), fittable=True)
     slope_std: Any = fields.quantity("rad/m", default=None, within=(1e-12, 10), fittable=True)
     per_channel: bool = False
 

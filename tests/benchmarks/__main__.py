@@ -17,6 +17,7 @@ BENCHMARKS = {
     "night": scaling.night,
     "help": scaling.help_text,
     "fields": validation.fields,
+    "whole-sky": validation.whole_sky,
     "samplers": validation.samplers,
     "selection": validation.selection,
 }

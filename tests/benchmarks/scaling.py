@@ -10,10 +10,16 @@ import bayescal as bc
 from bayescal import metrics
 from tests.benchmarks.measuring import bayescal, process
 
+# Half a million sources would take far longer to simulate than to calibrate.
+FEWER_SOURCES = {
+    "sky": (bc.SyntheticDiffuse(), bc.SyntheticSources(min_flux=1)),
+    "missing": (bc.RandomField(), bc.SyntheticSources(min_flux=0.7, max_flux=1)),
+}
 
-def calibrated(name, *flags, unit=None, level="moderate", **changes):
+
+def calibrated(name, *flags, unit=None, **changes):
     """Simulate the whole sky, calibrate it, and print the cost beside that of `unit`."""
-    mock = attrs.evolve(bc.scenario(level), **changes).run()
+    mock = attrs.evolve(bc.scenario(), **changes).run()
     with tempfile.TemporaryDirectory() as scratch:
         mock.write(folder := Path(scratch))
         cost = bayescal(
@@ -51,14 +57,17 @@ def large():
         channels=175,
         channel_width=97656.25,
         integrations=30,
+        **FEWER_SOURCES,
     )
     calibrated("30 groups, to 60 m", "--max-baseline", 60, unit=unit, max_baseline=60)
 
 
 def finer_sampling():
-    unit = calibrated("the paper's block")
-    calibrated("10× the integrations", unit=unit, integrations=100, integration_time=3)
-    calibrated("10× the channels", unit=unit, channels=100, channel_width=1e5)
+    unit = calibrated("10 × 10", **FEWER_SOURCES)
+    calibrated(
+        "10× the integrations", unit=unit, integrations=100, integration_time=3, **FEWER_SOURCES
+    )
+    calibrated("10× the channels", unit=unit, channels=100, channel_width=1e5, **FEWER_SOURCES)
 
 
 def longer_baselines():

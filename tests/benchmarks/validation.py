@@ -8,7 +8,7 @@ import numpy as np
 
 import bayescal as bc
 from bayescal import registry
-from bayescal.study.experiment import SCORE_HEADINGS, Score
+from bayescal.study.experiment import SCORE_HEADINGS, Experiment, Score
 from tests.benchmarks.measuring import required
 from tests.mocks import FITTED, errors_of, gains_of
 
@@ -65,9 +65,15 @@ def samplers():
 
 def selection():
     """How often the evidence picks the true model, over the seeds 0 to 9."""
+    for degrees in (40, 180):
+        print(f"in a field {degrees}° across")
+        _select(Experiment(field_of_view=np.radians(degrees)))
+
+
+def _select(experiment):
     margins = {"index −2.6": [], "drift": [], "constant": []}
     for seed in range(10):
-        simulation, cache = bc.scenario(seed=seed), bc.Cache()
+        simulation, cache = experiment.simulation("moderate", seed), bc.Cache()
         steady = simulation.run(seed=seed, cache=cache)
         drifting = attrs.evolve(simulation, amplitude=np.linspace(0.995, 1.005, 10)[:, None]).run(
             seed=seed, cache=cache
@@ -77,7 +83,9 @@ def selection():
             gains = bc.DriftingGains(base=bc.FourierGains()) if drift else bc.FourierGains()
             diffuse = bc.FittedDiffuse(spectrum=bc.PowerLaw(index, index_scatter=0.02))
             calibrator = bc.Calibrator(
-                sky=(mock.known_sky, diffuse, bc.FittedSources()), gains=gains
+                sky=(mock.known_sky, diffuse, bc.FittedSources()),
+                gains=gains,
+                beam=experiment.simulation("moderate", 0).beam,
             )
             return calibrator.calibrate(mock.visibilities, cache=cache).log_evidence
 
@@ -90,3 +98,28 @@ def selection():
             f"{name}: picked in {sum(value > 0 for value in values)} of 10; margins in ln Z",
             np.round(values, 1),
         )
+
+
+def whole_sky():
+    """The scenarios to the horizon, on the short baselines, over the seeds 0 to 11."""
+    scores, warned = {}, 0
+    for seed in range(12):
+        cache = bc.Cache()
+        for level in ("moderate", "high"):
+            mock = bc.scenario(level, seed=seed).run(seed=seed, cache=cache)
+            for name, calibrator in {
+                "abscal": bc.Calibrator(sky=mock.known_sky, noise_scale=1),
+                "free gains": bc.Calibrator(sky=(mock.known_sky, *FITTED)),
+                "Fourier gains": bc.Calibrator(
+                    sky=(mock.known_sky, *FITTED), gains=bc.FourierGains()
+                ),
+            }.items():
+                solution = calibrator.calibrate(mock.visibilities, cache=cache)
+                warned += name != "abscal" and bool(solution.warnings)
+                scores.setdefault((level, name), []).append(
+                    Score.of(solution, mock.amplitude, mock.tip, mock.tilt)
+                )
+    print(SCORE_HEADINGS)
+    for key, values in scores.items():
+        print(*key, Score.median(values).cells())
+    print(f"{warned} of 48 solutions with a fitted sky had a warning")

@@ -49,6 +49,11 @@ def test_any_way_of_saving_gives_the_same_positions(
     np.testing.assert_allclose(positions(tmp_path, text, encoding), EXPECTED)
 
 
+def test_a_row_of_units(tmp_path):
+    text = "number;east;north;up\n;cm;m;m\n--;--;--;--\n0;0;0;0.25\n1;1460;-1.5;0\n2;730;12.644;0\n"
+    np.testing.assert_allclose(positions(tmp_path, text), EXPECTED)
+
+
 def test_units_in_headers_and_cells(tmp_path):
     text = "number,east (cm),north,up\n0,0,0,250 mm\n1,1460,\u22121.5 m,0\n2,730,0.012644km,0\n"
     np.testing.assert_allclose(positions(tmp_path, text), EXPECTED)
@@ -66,6 +71,7 @@ def test_units_in_headers_and_cells(tmp_path):
         ("number,east,north,East\n0,1,2,3\n", "two columns"),
         ("number,x,y,z\n0,5109325,2005235,-3239928\n", "geocentric"),
         ("0,1,2\n1,3,4\n", "no header"),
+        ("name,number,east,north\na,0,1,2\nb,1,3,4\nTotal,2,4,6\n", "line 4: .* totals"),
         ("", "empty"),
     ],
 )
