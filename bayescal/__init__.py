@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from bayescal.simulation.simulator import MockObservation, Simulation
     from bayescal.sky.base import FittedSky, Observation, SkyComponent
     from bayescal.sky.fitted import FittedDiffuse, FittedPixels, FittedSources, IsotropicSky
-    from bayescal.sky.maps import GlobalSkyModel, HealpixMap
+    from bayescal.sky.maps import DiffuseSky, GlobalSkyModel, HealpixMap
     from bayescal.sky.measurement import Sources, SourceSky
     from bayescal.sky.model_files import ModelFiles
     from bayescal.sky.sources import Catalogue, PointSource
@@ -56,6 +56,7 @@ __all__ = [
     "Catalogue",
     "Comparison",
     "CurvedPowerLaw",
+    "DiffuseSky",
     "Directions",
     "DriftingGains",
     "Dynesty",
@@ -142,7 +143,7 @@ _HOMES = {
     "simulation.simulator": "MockObservation Simulation",
     "sky.base": "FittedSky Observation SkyComponent",
     "sky.fitted": "FittedDiffuse FittedPixels FittedSources IsotropicSky",
-    "sky.maps": "GlobalSkyModel HealpixMap",
+    "sky.maps": "DiffuseSky GlobalSkyModel HealpixMap",
     "sky.measurement": "SourceSky Sources",
     "sky.model_files": "ModelFiles",
     "sky.sources": "Catalogue PointSource",

@@ -16,7 +16,7 @@ from bayescal.assembly.fitted_sky import FittedModel
 from bayescal.assembly.memory import MemoryBudget
 from bayescal.cache import Cache
 from bayescal.data import Antennas, Integer, Visibilities, wrap_angle
-from bayescal.errors import InputError
+from bayescal.errors import InputError, PrecisionError
 from bayescal.gains.base import GainModel
 from bayescal.gains.spectral import FreeGains
 from bayescal.inference.likelihood import MarginalLikelihood, to_cells
@@ -28,9 +28,10 @@ from bayescal.inference.reference import Reference
 from bayescal.instrument import reduction
 from bayescal.instrument.arrays import Array
 from bayescal.instrument.beams import AiryBeam, Beam
+from bayescal.instrument.degeneracies import jump_warnings
 from bayescal.instrument.noise import AutomaticNoise, Noise
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE
-from bayescal.priors import LogNormal
+from bayescal.priors import LogNormal, Prior
 from bayescal.progress import Progress, silent
 from bayescal.samplers.base import Sampler
 from bayescal.samplers.checkpoint import journalled
@@ -104,69 +105,87 @@ class Calibrator:
         """
         if seed < 0:
             raise InputError(f"The seed must not be negative, but is {seed}.")
+        if not isinstance(visibilities, Visibilities):
+            raise InputError(
+                f"Expected Visibilities, not a {type(visibilities).__name__}. Read files with "
+                "bayescal.read_visibilities."
+            )
+        visibilities = attrs.evolve(visibilities, antennas=placed(self, visibilities.antennas))
+        arguments = (visibilities, seed, progress, cache or Cache(), checkpoint)
         # Threads slow matrices this small. Cores are better spent on separate blocks.
         with threadpool_limits(1):
-            visibilities = attrs.evolve(visibilities, antennas=placed(self, visibilities.antennas))
-            block, fitted, posterior = assemble(self, visibilities, cache or Cache(), progress)
-            progress("Searching for the slopes", None)
-            first = first_fit(
-                block, posterior, anneal=self.optimiser == "dual_annealing", seed=seed
-            )
-            peak = find_peak(posterior, first.fit, progress)
-            best, likelihood = peak.fit, posterior.likelihood
-            if not posterior.parameters.within_bounds(best.mean[None], best.mean)[0]:
-                low, high = posterior.parameters.basis.limits
-                raise InputError(
-                    f"The gain amplitude is outside its prior range, {low:g} to {high:g}."
-                )
-            shortcut = None
-            if (
-                fitted.single_amplitude
-                and 0 < 8 * block.live.size * likelihood.rank**2 < _NEAR_PEAK_BYTES
-            ):
-                shortcut = NearPeakLikelihood(
-                    likelihood,
-                    posterior.states(best.mean[None], posterior.values(best.theta[None])),
-                )
-            reference = Reference(posterior, peak, progress)
-            problem = reference.problem(shortcut)
-            with (
-                journalled(problem, Path(checkpoint))
-                if checkpoint
-                else nullcontext(problem) as problem
-            ):
-                drawn = self.sampler.run(problem, seed=seed, progress=progress)
+            try:
+                return self._solve(*arguments)
+            except PrecisionError:
+                if not isinstance(self.noise_scale, Prior):
+                    raise
+            # Data that are free of noise send a fitted scale to zero. χ² will show the rest.
+            solution = attrs.evolve(self, noise_scale=1.0)._solve(*arguments)
+        note = "The data seem free of noise, so the noise scale is held at 1."
+        return attrs.evolve(solution, notes=(*solution.notes, note))
 
-            progress("Summarising", None)
-            x, theta, _ = reference.transform(drawn.points)
-            samples = summary.gain_samples(block, posterior, x, theta, drawn.weights)
-            found = diagnostics.measure(block, posterior, first, peak)
-            positions, warnings = summary.antenna_geometry(block, visibilities, self.tolerance)
-            return Solution(
-                pol=visibilities.pol,
-                axes=visibilities.axes,
-                antennas=visibilities.antennas,
-                ideal_positions=positions,
-                relative_gains=visibilities.relative_gains,
-                channel_order=visibilities.channel_order,
-                samples=samples,
-                sky=summary.sky_fit(block, posterior, fitted, samples, x, theta, seed),
-                evidence=None
-                if drawn.log_evidence is None
-                else np.array([drawn.log_evidence, drawn.log_evidence_error], dtype=float),
-                diagnostics={
-                    **found,
-                    "effective_samples": drawn.effective_size,
-                    **drawn.diagnostics,
-                },
-                warnings=(
-                    *diagnostics.warnings(found),
-                    *drawn.warnings,
-                    *block.warnings,
-                    *warnings,
-                ),
-                notes=tuple(resolved(self, visibilities.antennas, visibilities.pairs)[1]),
+    def _solve(
+        self,
+        visibilities: Visibilities,
+        seed: int,
+        progress: Progress,
+        cache: Cache,
+        checkpoint: str | Path | None,
+    ) -> Solution:
+        block, fitted, posterior = assemble(self, visibilities, cache, progress)
+        progress("Searching for the slopes", None)
+        first = first_fit(block, posterior, anneal=self.optimiser == "dual_annealing", seed=seed)
+        peak = find_peak(posterior, first.fit, progress)
+        best, likelihood = peak.fit, posterior.likelihood
+        if not posterior.parameters.within_bounds(best.mean[None], best.mean)[0]:
+            low, high = posterior.parameters.basis.limits
+            raise InputError(f"The gain amplitude is outside its prior range, {low:g} to {high:g}.")
+        shortcut = None
+        if (
+            fitted.single_amplitude
+            and 0 < 8 * block.live.size * likelihood.rank**2 < _NEAR_PEAK_BYTES
+        ):
+            shortcut = NearPeakLikelihood(
+                likelihood,
+                posterior.states(best.mean[None], posterior.values(best.theta[None])),
             )
+        reference = Reference(posterior, peak, progress)
+        problem = reference.problem(shortcut)
+        with (
+            journalled(problem, Path(checkpoint)) if checkpoint else nullcontext(problem) as problem
+        ):
+            drawn = self.sampler.run(problem, seed=seed, progress=progress)
+
+        progress("Summarising", None)
+        x, theta, _ = reference.transform(drawn.points)
+        samples = summary.gain_samples(block, posterior, x, theta, drawn.weights)
+        found = diagnostics.measure(block, posterior, first, peak)
+        positions, warnings = summary.antenna_geometry(block, visibilities, self.tolerance)
+        return Solution(
+            pol=visibilities.pol,
+            axes=visibilities.axes,
+            antennas=visibilities.antennas,
+            ideal_positions=positions,
+            relative_gains=visibilities.relative_gains,
+            channel_order=visibilities.channel_order,
+            samples=samples,
+            sky=summary.sky_fit(block, posterior, fitted, samples, x, theta, seed),
+            evidence=None
+            if drawn.log_evidence is None
+            else np.array([drawn.log_evidence, drawn.log_evidence_error], dtype=float),
+            diagnostics={
+                **found,
+                "effective_samples": drawn.effective_size,
+                **drawn.diagnostics,
+            },
+            warnings=(
+                *diagnostics.warnings(found),
+                *drawn.warnings,
+                *block.warnings,
+                *warnings,
+            ),
+            notes=(*resolved(self, visibilities.antennas, visibilities.pairs)[1], *block.notes),
+        )
 
 
 def fitted_terms(calibrator: Calibrator) -> list[FittedSky]:
@@ -249,11 +268,11 @@ def assemble(
     budget.check()
 
     progress("Predicting the known sky", None)
-    block = Block.of(grouped, own.sky, observation, basis.slots, own.tolerance)
+    block = Block.of(grouped, own.sky, observation, basis, own.tolerance)
     parameters = GainParameters(basis, block.live, block.lattice.reciprocal)
     if visibilities.relative_gains is not None and not basis.free_in_time:
         reach = float(np.hypot(*block.ideal_baselines.T).max())
-        jumps = reduction.jump_warnings(visibilities.relative_gains, visibilities.antennas, reach)
+        jumps = jump_warnings(visibilities.relative_gains, visibilities.antennas, reach)
         block = attrs.evolve(block, warnings=(*block.warnings, *jumps))
     fitted = FittedModel(terms, block, budget, progress)
     likelihood = MarginalLikelihood(

@@ -72,6 +72,17 @@ class Comparison:
         """The name of the model with the highest evidence."""
         return self.ranking[0].name
 
+    @property
+    def warnings(self) -> list[str]:
+        """The solutions' warnings, each with the name of its model."""
+        found = (
+            f"Warning ({name}): {text}"
+            for name, blocks in self.solutions.items()
+            for each in blocks
+            for text in each.warnings
+        )
+        return list(dict.fromkeys(found))
+
     def table(self) -> list[list[str]]:
         """Return the ranking as text cells, under a header row."""
         rows = [["model", "ln Z", "ln Bayes factor", "odds against", "probability"]]
@@ -93,7 +104,8 @@ class Comparison:
     def __repr__(self) -> str:
         rows = self.table()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([*lines, *self.warnings])
 
 
 def _same_data(first: Solution, second: Solution) -> bool:
@@ -107,8 +119,8 @@ def _same_data(first: Solution, second: Solution) -> bool:
 
 def check_comparable(models: Mapping[str, Calibrator | Solution]) -> None:
     """Fail before any work if there is nothing to compare, or no evidence to compare by."""
-    if len(models) < 2:
-        raise InputError("A comparison needs at least two models.")
+    if not isinstance(models, Mapping) or len(models) < 2:
+        raise InputError("A comparison needs at least two models, in a dictionary by name.")
     for name, model in models.items():
         if isinstance(model, Calibrator) and not model.sampler.gives_evidence:
             raise InputError(

@@ -146,6 +146,7 @@ class Visibilities:
             None if the data are redundant as they are.
         cut: The length in m beyond which the file's baselines were not read, if any were left.
         channel_order: Indexes `axes.freqs` in the file's own order, if that is another.
+        warnings: Doubts that arose in reading.
     """
 
     antennas: Antennas
@@ -157,6 +158,7 @@ class Visibilities:
     relative_gains: Complex | None = None
     cut: float | None = None
     channel_order: Integer | None = None
+    warnings: tuple[str, ...] = ()
 
     def __attrs_post_init__(self) -> None:
         shape = (*self.axes.shape, len(self.pairs))

@@ -17,6 +17,10 @@ class NoDataError(InputError):
     """Nothing in the selected data can be calibrated."""
 
 
+class PrecisionError(InputError):
+    """The noise is too small beside the data for double precision."""
+
+
 def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
     """Build the error for a misspelt name, with its nearest match and all known names."""
     choices = sorted(known)

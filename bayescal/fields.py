@@ -12,7 +12,7 @@ from astropy import units
 from bayescal.errors import InputError, unknown_name
 from bayescal.priors import Normal, Prior
 
-__all__ = ["choice", "integer", "part", "parts", "path", "paths", "quantities", "quantity"]
+__all__ = ["choice", "flag", "integer", "part", "parts", "path", "paths", "quantities", "quantity"]
 
 FREQUENCY_RANGE = (1e6, 1e12)
 """Frequencies in Hz outside this range are taken for a slip of unit."""
@@ -27,9 +27,12 @@ def to_float(value: Any, unit: str, name: str, within: tuple[float, float]) -> f
         bare = parsed.unit == units.dimensionless_unscaled
         number = float(parsed.value if bare else parsed.to_value(unit))
     except (TypeError, ValueError):
-        example = f"1.5 {unit}".strip()
+        example = {"Hz": "160 MHz", "rad": "30 deg", "byte": "8 GB"}.get(
+            unit, f"1.5 {unit}".strip()
+        )
         raise InputError(
-            f"{name} cannot be read from {str(value)!r}. Write it like '{example}'."
+            f"{name} cannot be read from {str(value)!r}. Write it like '{example}', minding "
+            "capitals."
         ) from None
     low, high = within
     if not (np.isfinite(number) and low <= number <= high):
@@ -94,6 +97,17 @@ def integer(*, default: Any = attrs.NOTHING, minimum: int = 0) -> Any:
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
             raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
         return int(value)
+
+    return _field(convert, default)
+
+
+def flag(*, default: bool) -> Any:
+    """Declare a field that is true or false. It refuses text such as "no"."""
+
+    def convert(value: Any, name: str) -> bool:
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} must be true or false, not {value!r}.")
+        return bool(value)
 
     return _field(convert, default)
 

@@ -40,7 +40,7 @@ def stencil(offsets: NDArray[Any], reach: float) -> NDArray[Any]:
 
 def interpolate_to_zero(
     offsets: NDArray[Any], values: NDArray[Any], margin: float, longest_gap: float
-) -> NDArray[Any]:
+) -> tuple[NDArray[Any], NDArray[Any]]:
     """Evaluate at zero the polynomial through the samples that are not NaN.
 
     Args:
@@ -50,7 +50,8 @@ def interpolate_to_zero(
         longest_gap: The widest interval between two good samples to bridge.
 
     Returns:
-        Shape (...), NaN where the good samples do not determine the value.
+        The values, shape (...), NaN where the good samples do not determine them. And their errors
+        per unit rate at which the samples turn, from the last term of Newton's series.
     """
     x = offsets.reshape(-1, *[1] * (values.ndim - 1))
     good = np.isfinite(values)
@@ -58,6 +59,7 @@ def interpolate_to_zero(
     after = np.where(good & (x >= 0), x, np.inf).min(axis=0, initial=np.inf)
     pending = (before + after <= longest_gap) | (np.minimum(before, after) <= margin)
     result = np.full(values.shape[1:], np.nan, dtype=values.dtype)
+    error, values = np.zeros(result.shape), np.where(good, values, 0)
     # Beside a hole or an end, a high order amplifies noise: drop far samples until it does not.
     for count in range(len(offsets), 0, -1):
         weights = good[:count].astype(float)
@@ -66,8 +68,10 @@ def interpolate_to_zero(
                 weights[j] *= np.where(good[k], offsets[k] / (offsets[k] - offsets[j]), 1)
         size = np.abs(weights).sum(axis=0)
         done = pending & (size > 0) & (size <= _MOST_AMPLIFICATION)
-        result[done] = (weights * np.where(good, values, 0)[:count]).sum(axis=0)[done]
+        terms = weights * values[:count]
+        result[done] = terms.sum(axis=0)[done]
+        error[done] = np.abs((terms * x[:count]).sum(axis=0)[done]) / good[:count].sum(axis=0)[done]
         pending &= ~done
         if not pending.any():
             break
-    return result
+    return result, error

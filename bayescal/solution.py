@@ -158,6 +158,11 @@ class Solution:
         """The standard error of ln Z."""
         return self._evidence()[1]
 
+    @property
+    def evidence_text(self) -> str:
+        """ln Z with its error, or "none"."""
+        return "none" if self.evidence is None else "{:.2f} ± {:.2f}".format(*self.evidence)
+
     def _evidence(self) -> list[float]:
         if self.evidence is None:
             raise InputError(
@@ -259,8 +264,7 @@ class Solution:
             (name, f"{mean:.3g} ± {std:.2g}") for name, (mean, std) in self.hyperparameters.items()
         ]
         rows.append(("reduced χ²", f"{self.reduced_chi2:.3g}"))
-        if self.evidence is not None:
-            rows.append(("ln Z", f"{self.log_evidence:.2f} ± {self.log_evidence_error:.2f}"))
+        rows.append(("ln Z", self.evidence_text))
         return rows + [("warning", text) for text in self.warnings]
 
     def __repr__(self) -> str:

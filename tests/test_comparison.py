@@ -1,4 +1,5 @@
 import attrs
+import numpy as np
 import pytest
 
 import bayescal as bc
@@ -62,3 +63,11 @@ def test_refusals():
         bc.compare({"a": base, "b": attrs.evolve(base, sampler=bc.Emcee())}, data)
     with pytest.raises(bc.InputError, match="at least two"):
         bc.compare({"a": base}, data)
+
+
+def test_flags_leave_constant_and_drifting_gains_the_same_data():
+    data, base = small_mock().visibilities, bc.Calibrator(sky=small_mock().true_sky)
+    nsamples = data.nsamples.copy()
+    nsamples[1, 2, np.abs(data.antennas.baselines(data.pairs)[:, 1]) > 1] = 0
+    models = {"constant": base, "drift": attrs.evolve(base, gains=bc.DriftingGains())}
+    assert bc.compare(models, attrs.evolve(data, nsamples=nsamples)).best == "constant"

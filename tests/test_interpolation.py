@@ -23,5 +23,5 @@ def test_holes_are_bridged_only_when_short():
     values = np.tile((2 + offsets + 1j * offsets**2)[:, None], 3)
     values[0, 1] = values[:4, 2] = np.nan
     np.testing.assert_allclose(
-        interpolate_to_zero(offsets, values, 0.5, 2.5), [2, 2, np.nan], atol=1e-12
+        interpolate_to_zero(offsets, values, 0.5, 2.5)[0], [2, 2, np.nan], atol=1e-12
     )

@@ -5,12 +5,14 @@ import numpy as np
 
 from bayescal.data import Boolean, Complex, Real, divide_or_zero
 from bayescal.errors import NoDataError, counted
-from bayescal.inference.start import SlopeSearch, cross_products
+from bayescal.gains.base import GainBasis
+from bayescal.inference.start import SlopeSearch, cross_products, rough_amplitude
 from bayescal.instrument.lattice import Lattice
 from bayescal.instrument.reduction import GroupedData
 from bayescal.sky.base import Observation, SkyComponent, known_visibilities
 
 _DETECTION = 4.0
+_HOPELESS = 0.9
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -27,6 +29,7 @@ class Block:
         weights: 1/σ²; zero means flagged.
         slots: The length of the gains' time axis.
         warnings: On what was left out.
+        notes: On what was left out, where that is usual.
     """
 
     observation: Observation
@@ -38,6 +41,7 @@ class Block:
     weights: Real
     slots: int
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
 
     @classmethod
     def of(
@@ -45,11 +49,11 @@ class Block:
         grouped: GroupedData,
         sky: tuple[SkyComponent, ...],
         observation: Observation,
-        slots: int,
+        basis: GainBasis,
         tolerance: float,
     ) -> "Block":
         """Flag the data that lack a model, and the cells whose gains the data cannot fix."""
-        known = known_visibilities(sky, observation)
+        slots, known = basis.slots, known_visibilities(sky, observation)
         modelled = np.isfinite(known)
         weights, known = grouped.weights * modelled, np.where(modelled, known, 0)
         weights = weights * (weights * np.abs(known)).any(axis=(0, 2))[:, None]
@@ -64,6 +68,25 @@ class Block:
         if lost := np.count_nonzero(grouped.weights.any(axis=(1, 2)) & ~weights.any(axis=(1, 2))):
             warnings.append(f"{counted(lost, 'integration')} left out for want of a known sky.")
 
+        error = sum(component.sampling_error(observation) for component in sky)
+        gain = rough_amplitude(grouped.values, known, weights)[:, None]
+        coarse = weights * (gain * error) ** 2 > 1
+        share = coarse[weights > 0].mean()
+        if share < _HOPELESS:
+            weights = weights * ~coarse
+        if share > 0.1:
+            outcome = "Those are left out" if share < _HOPELESS else "The gains are unreliable"
+            warnings.append(
+                f"The model is sampled too coarsely in LST or frequency: for {share:.0%} of the "
+                f"data, its interpolation errs by more than the noise. {outcome}."
+            )
+
+        notes: list[str] = []
+        if lost := np.count_nonzero(grouped.weights.any(axis=(0, 1)) & ~weights.any(axis=(0, 1))):
+            (warnings if lost > weights.any(axis=(0, 1)).sum() else notes).append(
+                f"{counted(lost, 'baseline group')} left out for want of a known sky."
+            )
+
         lattice = Lattice.of(grouped.baselines[weights.any(axis=(0, 1))], tolerance)
         ideal = lattice.snap(grouped.baselines, tolerance)
         search = SlopeSearch(ideal @ lattice.directions.T, lattice.reciprocal)
@@ -71,10 +94,12 @@ class Block:
             east, north = lattice.directions[0]
             warnings.append(
                 f"All baselines lie along ({east:.2f} east, {north:.2f} north). The slope across "
-                "that line cannot be measured, and is set to zero."
+                "that line cannot be measured: tip and tilt are the parts of the slope along it."
             )
 
-        present = weights.reshape(slots, -1, *weights.shape[1:]).any(axis=1)
+        present = weights.reshape(slots if basis.free_in_time else 1, -1, *weights.shape[1:]).any(
+            axis=1
+        )
         spread = np.linalg.eigvalsh(
             np.einsum("sfb,bi,bj->sfij", present, search.baselines, search.baselines)
         )
@@ -102,6 +127,7 @@ class Block:
             weights=weights,
             slots=slots,
             warnings=tuple(warnings),
+            notes=tuple(notes),
         )
 
     @property

@@ -45,10 +45,7 @@ def measure(block: Block, posterior: Posterior, first: FirstFit, peak: Peak) -> 
             for part in (misfit, likelihood.weights > 0)
         )
     )
-    tension = np.r_[
-        peak.fit.mean * np.sqrt(posterior.parameters.precision(values)[0]),
-        peak.fit.theta[[name != "noise_scale" for name in posterior.fitted]],
-    ]
+    pulls = peak.fit.mean * np.sqrt(posterior.parameters.precision(values)[0])
     margin = _rival_margin(block, posterior, state, likelihood.known + missing)
     if (
         first.rival is not None
@@ -70,7 +67,11 @@ def measure(block: Block, posterior: Posterior, first: FirstFit, peak: Peak) -> 
             (seen * np.abs(missing) ** 2).sum() / (seen * np.abs(likelihood.known) ** 2).sum()
         ),
         "sky_prior_excess": excess,
-        "prior_tension": float(np.abs(tension).max()),
+        "gains_tension": float(np.abs(pulls).max()),
+        **{
+            f"{name}_tension": float(pull)
+            for name, pull in zip(posterior.fitted, peak.fit.theta, strict=True)
+        },
         "rival_peak_margin": float(min(margin, 1e6)),
         "coherence": first.coherence,
         "conjugate_coherence": first.conjugate_coherence,
@@ -100,17 +101,16 @@ def _sky_modes(sky: Real, factor: Real, variance: Real) -> tuple[float, float]:
 
 
 def _rival_margin(block: Block, posterior: Posterior, state: States, model: Complex) -> float:
-    """Return the least fall of ln L from a cell's best slopes to its second peak."""
+    """Return the least fall of ln L from a free slope's best value to its second peak."""
     likelihood, margin = posterior.likelihood, np.inf
-    if posterior.parameters.slopes_are_tied:
-        return margin
-    products = (likelihood.weights * likelihood.data * model.conj()).sum(
+    fitted = likelihood.gains(state)[0][..., None] * model
+    products = (likelihood.weights * likelihood.data * fitted.conj()).sum(
         axis=2
     ) / state.noise_scale[0] ** 2
-    for cell in np.flatnonzero(block.live):
-        slopes, scores = block.search.peaks(products[cell], 2)
+    for row in posterior.parameters.free_slope_modes @ products:
+        slopes, scores = block.search.peaks(row, 2)
         if len(scores) == 2 and block.search.differ(*slopes):
-            margin = min(margin, np.exp(state.log_amplitude[0, cell]) * (scores[0] - scores[1]))
+            margin = min(margin, scores[0] - scores[1])
     return margin
 
 
@@ -157,12 +157,16 @@ def warnings(found: dict[str, float]) -> Iterator[str]:
             "error bars are unreliable. A bright source far from the zenith, or a wrong beam, "
             "does this."
         )
-    if found["prior_tension"] > _PRIOR_TENSION:
-        yield (
-            f"A gain mode or a hyperparameter lies {found['prior_tension']:.0f}σ from its prior, "
-            "which biases the gains. Check the scale of the data and of the model, or widen the "
-            "prior."
-        )
+    for key, pull in found.items():
+        # χ² speaks for the noise scale, and less missing sky than was expected does no harm.
+        name, harmless = key.removesuffix("_tension"), key.endswith(".rms_tension") and pull < 0
+        if name not in (key, "noise_scale") and abs(pull) > _PRIOR_TENSION and not harmless:
+            subject = "A mode of the gains" if name == "gains" else name
+            cure = " For raw data, FourierGains needs free_scale." if name == "gains" else ""
+            yield (
+                f"{subject} lies {abs(pull):.0f}σ from its prior, which biases the result. Check "
+                f"the scale of the data and the model, or widen the prior.{cure}"
+            )
     if found["rival_peak_margin"] < _RIVAL_MARGIN:
         yield (
             f"A phase slope has a rival peak, only {found['rival_peak_margin']:.1f} lower in ln "

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from bayescal.assembly.block import Block
-from bayescal.data import Complex, Real
+from bayescal.data import Complex, Real, divide_or_zero
 from bayescal.inference import start
 from bayescal.inference.likelihood import from_cells
 from bayescal.inference.optimise import GainFit, fit_gains
@@ -67,12 +67,13 @@ def first_fit(block: Block, posterior: Posterior, *, anneal: bool, seed: int) ->
     def slopes_of(fit: GainFit) -> Real:
         return posterior.parameters.gains(fit.x[None])[1][0]
 
+    noise = 2 * divide_or_zero(weights, block.weights[:, live]).sum(axis=(0, 2))
     conjugate = search.best(start.cross_products(data.conj(), known, weights))
     return FirstFit(
         fit=best,
         rival=next((fit for fit in others if search.differ(slopes_of(fit), slopes_of(best))), None),
-        coherence=_coherence(data * search.turn(plain), known, weights),
-        conjugate_coherence=_coherence(data.conj() * search.turn(conjugate), known, weights),
+        coherence=_coherence(data * search.turn(plain), known, weights, noise),
+        conjugate_coherence=_coherence(data.conj() * search.turn(conjugate), known, weights, noise),
     )
 
 
@@ -107,9 +108,11 @@ def _coefficients(
     return unwrapped if smooth_misfit < misfit - 1 else wrapped
 
 
-def _coherence(data: Complex, known: Complex, weights: Real) -> float:
+def _coherence(data: Complex, known: Complex, weights: Real, noise: Real) -> float:
+    """Return the mean over channels of the correlation, less the noise's weighted power."""
     overlap, *powers = (
         (weights * a * b.conj()).real.sum(axis=(0, 2))
         for a, b in ((data, known), (data, data), (known, known))
     )
-    return float(np.mean(overlap / np.sqrt(powers[0] * powers[1])))
+    signal = np.maximum(powers[0] - noise, overlap**2 / powers[1])
+    return float(np.mean(divide_or_zero(overlap, np.sqrt(signal * powers[1]))))

@@ -86,9 +86,12 @@ class MemoryBudget:
         """Fail if the estimate exceeds the limit."""
         if (needed := self.estimate(rank)) > self.limit:
             times, channels, groups = self.shape
+            without_gains = attrs.evolve(self, slots=1, parameters=0).estimate(rank)
+            advice = "--max-baseline, which matters most, or --block-minutes"
+            if without_gains < needed / 2:
+                advice = f"--block-minutes, since the gains have {self.parameters} parameters"
             raise InputError(
                 f"A block of {times} integrations, {channels} channels and {groups} baseline "
                 f"groups needs about {needed / 1e9:.3g} GB, over the memory_limit of "
-                f"{self.limit / 1e9:.3g} GB. Lower --max-baseline, which matters most, or "
-                "--block-minutes, or narrow --band."
+                f"{self.limit / 1e9:.3g} GB. Lower {advice}, or narrow --band."
             )

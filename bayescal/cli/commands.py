@@ -113,9 +113,8 @@ def compare(arguments: Namespace) -> None:
             plans, arguments.out, report=arguments.report, progress=progress
         )
     output.table(comparison.table())
-    for name, solutions in comparison.solutions.items():
-        for text in dict.fromkeys(text for solution in solutions for text in solution.warnings):
-            say(f"Warning ({name}): {text}")
+    for text in comparison.warnings:
+        say(text)
     say(f"The result is in {arguments.out}.")
 
 
@@ -123,9 +122,12 @@ def apply(arguments: Namespace) -> None:
     """Write calibrated visibilities."""
     from bayescal.pipeline.application import apply_gains
 
-    flagged = apply_gains(
-        arguments.data, arguments.gains, arguments.out, overwrite=arguments.overwrite
+    gains = arguments.gains / "gains.calh5" if arguments.gains.is_dir() else arguments.gains
+    flagged, warnings = apply_gains(
+        arguments.data, gains, arguments.out, overwrite=arguments.overwrite
     )
+    for text in warnings:
+        say(f"Warning: {text}")
     say(f"Wrote {arguments.out}. {flagged:.0%} of it is flagged, including whatever has no gains.")
 
 
@@ -145,7 +147,11 @@ def demo(arguments: Namespace) -> None:
         scores = run_demo(folder, arguments.seed, progress)
     columns = [["", *SCORE_HEADINGS], *([name, *score.cells()] for name, score in scores.items())]
     output.table(list(zip(*columns, strict=True)))
-    say("P_A is the power of spurious gain ripples. m²/n is near 1 if the error bars are honest.")
+    say(
+        "A is the gain amplitude; tip and tilt are the east and north phase slopes.\n"
+        "P_A is the power of spurious ripples in A. At 1e-7 they would match a 10 mK signal.\n"
+        "m²/n is the squared error in units of the error bars. It is near 1 if they are honest."
+    )
     say(f"See {folder / 'demo.png'} and {folder / 'report.html'}.")
 
 

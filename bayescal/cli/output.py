@@ -125,11 +125,6 @@ def outcome(results: Results) -> None:
     """Print the solutions in brief, then the warnings and the blocks without gains."""
     rows, warnings = [["pol", "band", "from JD", "mean A", "reduced χ²", "ln Z"]], []
     for label, each in zip(results.labels, results, strict=True):
-        evidence = (
-            "none"
-            if each.evidence is None
-            else f"{each.log_evidence:.2f} ± {each.log_evidence_error:.2f}"
-        )
         rows.append(
             [
                 each.pol,
@@ -137,7 +132,7 @@ def outcome(results: Results) -> None:
                 f"{each.axes.times[0]:.5f}",
                 dict(each.summary_rows())["amplitude"],
                 f"{each.reduced_chi2:.3g}",
-                evidence,
+                each.evidence_text,
             ]
         )
         warnings += [

@@ -25,6 +25,17 @@ def check_writable(folder: Path, names: Iterable[str], *, overwrite: bool) -> No
         raise InputError(f"Cannot write in {nearest}: {error.strerror}.") from error
 
 
+def check_not_inputs(folder: Path, names: Iterable[str], inputs: Iterable[str]) -> None:
+    """Fail if a result would replace or remove one of its own inputs."""
+    clashes = {(folder / name).resolve() for name in names} & {
+        Path(each).resolve() for each in inputs
+    }
+    if clashes:
+        raise InputError(
+            f"{min(clashes)} is an input, but the result needs its name. Choose another --out."
+        )
+
+
 @contextmanager
 def staged(folder: Path, obsolete: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a scratch folder whose files replace their namesakes in `folder` on success.

@@ -8,8 +8,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from bayescal.data import SECONDS_PER_DAY, Axes, Complex, Integer, Real, usable
-from bayescal.errors import InputError
+from bayescal.data import SECONDS_PER_DAY, Axes, Boolean, Complex, Integer, Real, usable
+from bayescal.errors import InputError, counted
 from bayescal.formats import headers
 from bayescal.formats.reading import container_of, reading
 
@@ -89,8 +89,10 @@ class GainFiles:
             )
         return cls(files=tuple(files), telescope=telescope)
 
-    def read(self, axes: Axes, pol: str, numbers: Integer) -> Complex:
-        """Return gains to divide by, shape (time, frequency, antenna), NaN where there is none.
+    def read(self, axes: Axes, pol: str, numbers: Integer) -> tuple[Complex, list[str]]:
+        """Return gains to divide by, and warnings on those that the files do not hold at all.
+
+        The gains have shape (time, frequency, antenna), and are NaN where flagged or absent.
 
         Args:
             axes: The data's times and channels.
@@ -98,14 +100,14 @@ class GainFiles:
             numbers: The data's antenna numbers.
         """
         gains = np.full((*axes.shape, len(numbers)), np.nan, dtype=complex)
-        covered = np.zeros(len(axes.times), dtype=bool)
+        covered = np.zeros(gains.shape, dtype=bool)
         for file in self.files:
             rows = self._rows(file, axes)
-            if (rows >= 0).any():
-                found = self._read_file(file, rows[rows >= 0], axes, pol, numbers)
-                if found is not None:
-                    gains[rows >= 0] = np.where(np.isfinite(found), found, gains[rows >= 0])
-                    covered |= rows >= 0
+            if (rows >= 0).any() and (
+                found := self._read_file(file, rows[rows >= 0], axes, pol, numbers)
+            ):
+                gains[rows >= 0] = np.where(np.isfinite(found[0]), found[0], gains[rows >= 0])
+                covered[rows >= 0] |= found[1]
         if not covered.any():
             first = self.files[0]
             raise InputError(
@@ -113,19 +115,27 @@ class GainFiles:
                 f"{axes.freqs[-1] / 1e6:.2f} MHz at JD {axes.times[0]:.5f}. Its first time is "
                 f"JD {first.centres[0]:.5f}. Give the gains that belong to these data."
             )
-        return gains
+        others = {"integration": (1, 2), "channel": (0, 2), "antenna": (0, 1)}
+        absent = {noun: np.count_nonzero(~covered.any(axis=axis)) for noun, axis in others.items()}
+        return gains, [
+            f"{counted(count, noun)} not in the gain files, and so flagged."
+            for noun, count in absent.items()
+            if count
+        ]
 
     def _rows(self, file: _GainFile, axes: Axes) -> Integer:
-        nearest = headers.match(axes.times, file.centres, np.inf)
-        reach = file.half_spans[nearest] + headers.TIME_TOLERANCE
+        """For each integration, index the file's solution whose span holds it, or give −1."""
+        reach = file.half_spans + headers.TIME_TOLERANCE
         if len(self.files) == 1 and len(file.centres) == 1:
             # One solution stands for its whole night, whatever span its header claims.
             reach = np.maximum(reach, 0.5)
-        return np.where(np.abs(file.centres[nearest] - axes.times) <= reach, nearest, -1)
+        distances = np.abs(axes.times[:, None] - file.centres) / reach
+        return np.where(distances.min(axis=1) <= 1, distances.argmin(axis=1), -1)
 
     def _read_file(
         self, file: _GainFile, rows: Integer, axes: Axes, pol: str, numbers: Integer
-    ) -> Complex | None:
+    ) -> tuple[Complex, Boolean] | None:
+        """Return one file's gains, and mark the channels and antennas that it holds."""
         orientation = file.x_orientation or self.telescope.get_x_orientation_from_feeds()
         if pol[0] in "xy":
             orientation = None
@@ -148,7 +158,7 @@ class GainFiles:
             raise InputError(f"{file.path} has gains for none of the data's antennas.")
         values = values[:, np.searchsorted(kept_channels, channels)][..., columns]
         values[:, channels < 0] = values[..., columns < 0] = np.nan
-        return values
+        return values, np.outer(channels >= 0, columns >= 0)
 
     def _columns(self, uvcal: Any, numbers: Integer) -> Integer:
         """Match antennas by name, as pyuvdata does. Old files made names up, so then by number."""

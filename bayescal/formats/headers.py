@@ -2,9 +2,19 @@
 
 from typing import Any
 
+import erfa
 import numpy as np
 
-from bayescal.data import SECONDS_PER_DAY, Antennas, Integer, Real, Site
+from bayescal.data import (
+    SECONDS_PER_DAY,
+    SIDEREAL_RATE,
+    Antennas,
+    Axes,
+    Integer,
+    Real,
+    Site,
+    wrap_angle,
+)
 from bayescal.formats.reading import offline
 
 POL_NUMBERS = {"xx": -5, "yy": -6, "xy": -7, "yx": -8}
@@ -78,6 +88,18 @@ def sidereal_times(times: Real, site: Site) -> Real:
 
     with offline():
         return utils.get_lst_for_time(times, telescope_loc=earth_location(site))
+
+
+def sidereal_warnings(axes: Axes, site: Site) -> list[str]:
+    """Warn if a header's LSTs disagree with its dates by more than UT1 − UTC can explain."""
+    expected = erfa.gst00b(axes.times, 0.0) + site.longitude
+    seconds = np.abs(wrap_angle(axes.lsts - expected)).max() / SIDEREAL_RATE
+    if seconds < 2:
+        return []
+    return [
+        f"The data's LSTs differ by {seconds:.0f} s from those of their dates and site. The LSTs "
+        "are used, so if they are the wrong ones, the tip is biased."
+    ]
 
 
 def distinct(values: Real, tolerance: float) -> Integer:

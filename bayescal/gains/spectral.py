@@ -57,7 +57,7 @@ class FourierGains(GainModel):
     mean: float = fields.quantity(default=1.0, within=(1e-15, 1e15))
     std: Any = fields.quantity(default=0.1, within=(1e-30, 1e15), fittable=True)
     decay: float = fields.quantity(default=10.0, within=(1, 1e6))
-    free_scale: bool = False
+    free_scale: bool = fields.flag(default=False)
     quadratic_std: Any = fields.quantity(default=None, within=(1e-30, 1e15), fittable=True)
     slope_std: Any = fields.quantity("rad/m", default=None, within=(1e-12, 10), fittable=True)
 

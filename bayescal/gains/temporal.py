@@ -43,7 +43,7 @@ class DriftingGains(GainModel):
     order: int = fields.integer(default=1, minimum=1)
     amplitude_std: Any = fields.quantity(default=0.01, within=(1e-9, 10), fittable=True)
     slope_std: Any = fields.quantity("rad/m", default=None, within=(1e-12, 10), fittable=True)
-    per_channel: bool = False
+    per_channel: bool = fields.flag(default=False)
 
     def basis(self, axes: Axes) -> GainBasis:
         basis, (times, channels) = self.base.checked_basis(axes), axes.shape

@@ -130,7 +130,7 @@ class MarginalLikelihood:
         self._normalisation = float(np.log(weights[weights > 0] / (2 * np.pi)).sum())
         self._family = np.repeat(np.arange(len(families) or 1), families or self.rank)
 
-        self._data_power = float((weights * np.abs(data) ** 2).sum())
+        self.data_power = float((weights * np.abs(data) ** 2).sum())
         self._known_power = (weights * np.abs(known) ** 2).sum(axis=(1, 2))
         self._cross = (weights * data * known.conj()).sum(axis=2)
         on_data, on_known = np.moveaxis(self._project(data, known), 2, 0)
@@ -182,7 +182,7 @@ class MarginalLikelihood:
         """Return ln L as it would be without a fitted sky, shape (point,), and y, (point, mode)."""
         gains, power = self.gains(states), np.exp(2 * states.log_amplitude)
         overlap = gains.reshape(len(states), -1) @ self._cross.conj().ravel()
-        misfit = self._data_power - 2 * overlap.real + power @ self._known_power
+        misfit = self.data_power - 2 * overlap.real + power @ self._known_power
         scale = states.noise_scale**2
         value = self._normalisation - misfit / (2 * scale) - self.count * np.log(scale)
         drivers = np.concatenate([gains.real, gains.imag, power[..., None]], axis=2)

@@ -11,12 +11,14 @@ import numpy as np
 from scipy import linalg
 
 from bayescal.data import Real
-from bayescal.errors import InputError
+from bayescal.errors import PrecisionError
 from bayescal.inference.posterior import Posterior
 from bayescal.progress import Progress
 
 _CLOSE = 1e-3
 _LONGEST_STEP = 1.0
+# ln L is a difference of sums as large as the data's power over the noise's, and rounds as they do.
+_MOST_POWER = 1e14
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -70,6 +72,7 @@ def expand(posterior: Posterior, x: Real, theta: Real, *, exact: bool = True) ->
     local = posterior.likelihood.expand(posterior.states(x[None], values))
     prior, jacobian = parameters.precision(values), parameters.jacobian(x)
     gradient = np.tensordot(local.gradient, jacobian, axes=2) - prior[0] * x
+    resolved = posterior.likelihood.data_power < _MOST_POWER * values["noise_scale"][0] ** 2
     for kind, ridge in [(True, 0.0)] * exact + [(False, 0.0), (False, 1e-8), (False, 1e-2)]:
         precision = local.precision(jacobian, exact=kind) + np.diag(
             prior[0] + parameters.flat_precision
@@ -77,7 +80,7 @@ def expand(posterior: Posterior, x: Real, theta: Real, *, exact: bool = True) ->
         factor, failed = linalg.lapack.dpotrf(
             precision + ridge * np.diag(np.abs(np.diag(precision))), lower=1
         )
-        if not failed and np.isfinite(local.value + factor.sum()):
+        if resolved and not failed and np.isfinite(local.value + factor.sum()):
             return GainFit(
                 x=x,
                 theta=theta,
@@ -86,9 +89,9 @@ def expand(posterior: Posterior, x: Real, theta: Real, *, exact: bool = True) ->
                 factor=factor,
                 exact=kind,
             )
-    raise InputError(
+    raise PrecisionError(
         "The fit lost its numerical precision, which happens when the stated noise is far too "
-        "small or the data are free of noise. Check the noise, and fix noise_scale."
+        "small or the data are free of noise. Configure [noise] with a larger level."
     )
 
 

@@ -67,9 +67,9 @@ class GainParameters:
         return np.hstack(columns), owners
 
     @property
-    def slopes_are_tied(self) -> bool:
-        """Whether there are fewer free slopes than cells, so that no cell can move alone."""
-        return len(self._free_slopes) < self.live.sum()
+    def free_slope_modes(self) -> Real:
+        """The cells that each free slope moves together, shape (mode, cell)."""
+        return self._slope[:, self._free_slopes[:, 0] - self._cuts[1]].T
 
     def _amplitude(self, x: Real) -> Real:
         return self.basis.mean + x[..., : self._cuts[0]] @ self._additive.T

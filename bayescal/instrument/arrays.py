@@ -84,6 +84,12 @@ class TableArray(_SitedArray):
                 f"{self.file}: the positions lie over 200 km from the site. Give them east, north "
                 "and up of the site, not geocentric."
             )
+        # Offsets along the Earth's own axes, as pyuvdata keeps them, make a steeply tilted plane.
+        if np.ptp(positions[:, 2]) > 0.25 * np.ptp(positions[:, :2], axis=0).max() and up == "z":
+            raise InputError(
+                f"{self.file}: x, y and z look geocentric. Give the positions in columns named "
+                "east, north and up."
+            )
         order = np.argsort(numbers)
         return Antennas(
             site=self.site, numbers=numbers[order].astype(int), positions=positions[order]

@@ -1,19 +1,23 @@
 """From antenna pairs to weighted redundant groups."""
 
-import itertools
-
 import attrs
 import numpy as np
 
-from bayescal.data import Antennas, Complex, Integer, Real, Visibilities, usable
+from bayescal.data import (
+    Complex,
+    Integer,
+    Real,
+    Visibilities,
+    usable,
+)
 from bayescal.errors import InputError, NoDataError, counted
+from bayescal.instrument.degeneracies import degeneracy_warnings
 from bayescal.instrument.noise import Noise
-from bayescal.instrument.redundancy import Groups, average, phase_degeneracies
+from bayescal.instrument.redundancy import Average, Groups, average
 
 _SHORT_BASELINES = 2.05
 _NOT_REDUNDANT = 0.25
-_SCALE_JUMP = 0.01
-_PHASE_JUMP = 0.02
+_BAD_ANTENNA = 3.0
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -85,16 +89,18 @@ def reduce(visibilities: Visibilities, noise: Noise, cut: float, tolerance: floa
     if not weights.any():
         raise InputError(
             "The noise cannot be told from these data: that takes autocorrelations, or two "
-            'integrations. Configure [noise] with kind = "radiometer".'
+            'integrations. Configure [noise] with kind = "radiometer", and for raw data its '
+            "amplitude."
         )
-    warnings = []
+    warnings = list(visibilities.warnings)
     if lost := np.count_nonzero(nsamples.any(axis=(0, 2)) & ~weights.any(axis=(0, 2))):
         warnings.append(f"{counted(lost, 'channel')} flagged for want of a noise level.")
 
     groups = Groups.of(antennas.baselines(pairs), tolerance)
     mean = average(relative.data[..., kept], weights, antennas, pairs, groups, freqs)
-    # Noise alone adds 2 to the scatter for each excess member; allow it to be twice as large.
-    if mean.scatter - 8 * mean.excess_members > _NOT_REDUNDANT * mean.power > 0:
+    averaged = bool(groups.sizes.max() == 1 and np.median(nsamples[nsamples > 0]) > 1)
+    # The noise is allowed to be twice as large as stated.
+    if mean.scatter - 4 * mean.freedoms.sum() > _NOT_REDUNDANT * mean.power > 0:
         found = f"{mean.scatter / mean.power:.0%} of their power differs within redundant groups"
         if visibilities.relative_gains is None:
             raise InputError(
@@ -104,18 +110,40 @@ def reduce(visibilities: Visibilities, noise: Noise, cut: float, tolerance: floa
             f"The data are not redundant after the relative gains are divided out: {found}. "
             "Check that the gains belong to these data, and their gain_convention."
         )
-    if mean.excess_members or visibilities.relative_gains is not None:
-        warnings += _degeneracy_warnings(relative, tolerance)
+    warnings += _antenna_warnings(mean, pairs)
     gains = visibilities.relative_gains
+    if averaged and gains is not None and not np.allclose(gains, gains[..., :1]):
+        warnings.append(
+            "The data look redundantly averaged, so the relative gains of the antennas that label "
+            "their groups do not apply to them. Leave out --gains."
+        )
+    if mean.redundant or (gains is not None and not averaged):
+        warnings += degeneracy_warnings(relative, tolerance)
     changing = gains is not None and np.nan_to_num(np.diff(gains, axis=0)).any()
     excess = noise.excess(mean, relative.axes, antennas.site.latitude) if changing else 1
     return GroupedData(
         baselines=mean.baselines,
         values=mean.values,
         weights=mean.weights / excess,
-        averaged=bool(groups.sizes.max() == 1 and np.median(nsamples[nsamples > 0]) > 1),
+        averaged=averaged,
         warnings=tuple(warnings),
     )
+
+
+def _antenna_warnings(mean: Average, pairs: Integer) -> list[str]:
+    """Name the antenna whose baselines stray most from their groups, if it stands out."""
+    misfit, freedom = (
+        np.bincount(pairs.ravel(), np.repeat(each, 2)) for each in (mean.misfits, mean.freedoms)
+    )
+    tested = np.flatnonzero(freedom > 50)
+    chi2 = misfit[tested] / freedom[tested]
+    if not len(tested) or chi2.max() < max(_BAD_ANTENNA, 2 * np.median(chi2)):
+        return []
+    return [
+        f"Antenna {tested[chi2.argmax()]} disagrees with its redundant groups, with a χ² of "
+        f"{chi2.max():.3g} where the median is {np.median(chi2):.3g}. That biases the gains: flag "
+        "it."
+    ]
 
 
 def _divide_relative_gains(visibilities: Visibilities) -> Visibilities:
@@ -131,66 +159,3 @@ def _divide_relative_gains(visibilities: Visibilities) -> Visibilities:
         data=np.where(good, visibilities.data, 0) / np.where(good, product, 1),
         nsamples=np.where(good, nsamples, 0),
     )
-
-
-def _degeneracy_warnings(visibilities: Visibilities, tolerance: float) -> list[str]:
-    antennas, pairs = visibilities.antennas, visibilities.pairs
-    pairs = pairs[(pairs[:, 0] != pairs[:, 1]) & visibilities.nsamples.any(axis=(0, 1))]
-    count = phase_degeneracies(antennas, pairs, tolerance)
-    live = antennas.numbers
-    if visibilities.relative_gains is not None:
-        live = live[usable(visibilities.relative_gains).any(axis=(0, 1))]
-    if visibilities.cut is not None and (count > 2 or np.setdiff1d(live, pairs).size):
-        # Redundant calibration also had the long baselines that were not read.
-        every = np.array(list(itertools.combinations(live, 2)))
-        unread = every[np.hypot(*antennas.baselines(every)[:, :2].T) > visibilities.cut]
-        count = phase_degeneracies(antennas, np.r_[pairs, unread], tolerance)
-    if count <= 2:
-        return []
-    return [
-        f"The redundant groups leave {count} phase degeneracies, but only two slopes are solved. "
-        "Redundant calibration cannot have tied all antennas together: flag the outlying ones."
-    ]
-
-
-def jump_warnings(gains: Complex, antennas: Antennas, reach: float) -> list[str]:
-    """Warn if the arbitrary scale or slope of relative gains changes between integrations.
-
-    Args:
-        gains: Shape (time, frequency, antenna), NaN where flagged.
-        antennas: Their positions.
-        reach: The longest baseline in use, in m.
-    """
-    steady = usable(gains).mean(axis=(0, 1)) > usable(gains).mean() / 2
-    if len(gains) < 2 or steady.sum() < 4:
-        return []
-    gains, positions = gains[..., steady], antennas.positions[steady, :2]
-    separations = np.linalg.norm(positions[:, None] - positions, axis=-1)
-    # Between neighbours the phase differences do not wrap.
-    first, second = np.nonzero(np.triu(separations < 1.1 * separations[separations > 0].min(), 1))
-    steps = positions[second] - positions[first]
-    scale = phase = 0.0
-    for before, after in itertools.pairwise(gains):
-        whole = (usable(before) & usable(after)).all(axis=1)
-        if not whole.any():
-            continue
-        ratios = after[whole] / before[whole]
-        logs, angles = 2 * np.log(np.abs(ratios)), np.angle(ratios[:, second] / ratios[:, first])
-        slopes = angles @ np.linalg.pinv(steps, rcond=0.05).T
-        # Noise in the gains moves each antenna by itself; a jump moves them together.
-        if np.median(np.abs(logs.mean(axis=1)) - 2 * logs.std(axis=1)) > 0:
-            scale = max(scale, np.median(np.abs(logs.mean(axis=1))))
-        if (
-            np.median(
-                np.abs(slopes @ steps.T).max(axis=1) - 3 * (angles - slopes @ steps.T).std(axis=1)
-            )
-            > 0
-        ):
-            phase = max(phase, np.median(np.linalg.norm(slopes, axis=1)) * reach)
-    if scale < _SCALE_JUMP and phase < _PHASE_JUMP:
-        return []
-    return [
-        f"The relative gains jump between integrations, by up to {scale:.0%} in scale and "
-        f"{phase:.2f} rad in slope across {reach:.0f} m, but the gain model does not. "
-        'Use [gains] with kind = "independent", or fix their degeneracies over time.'
-    ]

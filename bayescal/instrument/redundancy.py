@@ -95,17 +95,27 @@ class Average:
         baselines: Shape (group, 3), in m.
         values: Shape (time, frequency, group); zero where there is no weight.
         weights: The same shape: the sum of the members' weights.
-        scatter: Σ weight × |member − mean|².
+        misfits: Shape (pair,): Σ weight × |member − mean|² over time and frequency.
+        freedoms: Shape (pair,): what each of those would be for noise of σ = 1 alone.
         power: Σ weight × |member|², over groups that have two members or more.
-        excess_members: The complex degrees of freedom of `scatter`.
     """
 
     baselines: Real
     values: Complex
     weights: Real
-    scatter: float
+    misfits: Real
+    freedoms: Real
     power: float
-    excess_members: int
+
+    @property
+    def scatter(self) -> float:
+        """The sum of the misfits."""
+        return float(self.misfits.sum())
+
+    @property
+    def redundant(self) -> bool:
+        """Whether any group has two members with data."""
+        return self.power > 0
 
 
 def average(
@@ -136,13 +146,14 @@ def average(
             baselines=groups.vectors(baselines),
             values=mean,
             weights=total,
-            scatter=float((weights * np.abs(aligned - mean[..., groups.index]) ** 2).sum()),
+            misfits=(weights * np.abs(aligned - mean[..., groups.index]) ** 2).sum(axis=(0, 1)),
             power=power,
-            excess_members=int(np.maximum(members - 1, 0).sum()),
+            freedoms=2
+            * ((weights > 0) - divide_or_zero(weights, total[..., groups.index])).sum(axis=(0, 1)),
         )
 
     recorded, flat = attempt(antennas), flattened(antennas)
-    if not recorded.excess_members or np.abs(flat.positions - antennas.positions).max() < 1e-5:
+    if not recorded.redundant or np.abs(flat.positions - antennas.positions).max() < 1e-5:
         return recorded
     levelled = attempt(flat)
     return levelled if levelled.scatter < recorded.scatter - 1e-9 * power else recorded

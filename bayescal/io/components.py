@@ -1,6 +1,7 @@
 """Components to and from plain tables, by their declared fields. A plug-in needs no parser."""
 
 import inspect
+import re
 import types
 import typing
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ import cattrs
 import numpy as np
 
 from bayescal import registry
+from bayescal.calibrator import Calibrator
 from bayescal.errors import InputError, unknown_name
 from bayescal.instrument.noise import NOISE_MODELS, Noise
 from bayescal.priors import PRIORS, Prior
@@ -97,7 +99,9 @@ class Builder:
         known, result = parameters(cls), {}
         for name, value in table.items():
             if name not in known:
-                raise unknown_name("key", name, known)
+                misplaced = name in attrs.fields_dict(Calibrator)
+                hint = " A top-level key must stand above the first [table]." if misplaced else ""
+                raise InputError(f"{unknown_name('key', name, known)}{hint}")
             try:
                 result[name] = self._value(value, known[name])
             except InputError as error:
@@ -109,7 +113,7 @@ class Builder:
             return self.structure(value, parameter.hint)
         if isinstance(value, Mapping):
             return self._component(value, Prior)
-        if parameter.unit == "rad" and isinstance(value, int | float) and value:
+        if parameter.unit == "rad" and value and re.fullmatch(r"[-+\d.eE ]+", str(value)):
             raise InputError(f'an angle needs its unit, as in "{value} deg".')
         return value
 

@@ -97,6 +97,10 @@ class Configuration:
         """Return the [data] table."""
         section = self._section("data")
         with self._builder() as builder:
+            if not isinstance(section.get("bands", {}), Mapping):
+                raise InputError(
+                    'bands have names, as in bands = { high = ["151 MHz", "169 MHz"] }.'
+                )
             if isinstance(duration := section.get("block_duration"), int | float):
                 raise InputError(f'block_duration needs its unit, as in "{duration} min".')
             return builder.build(DataOptions, section)
@@ -135,6 +139,13 @@ class Configuration:
         with self._builder() as builder:
             if "alternatives" in table:
                 raise InputError("[alternatives] is for bayescal compare.")
+            if table.keys() & {"model", "models"} or str(table.get("gains")).endswith(
+                (".calfits", ".calh5")
+            ):
+                raise InputError(
+                    "model and gain files are given with --model and --gains. The key gains "
+                    "names a gain model."
+                )
             for key in sorted(table.keys() - parameters(Calibrator).keys()):
                 raise unknown_name(
                     "key", key, [*parameters(Calibrator), "data", "method", "alternatives"]
@@ -149,8 +160,23 @@ class Configuration:
             if type(arguments.get("sampler")) is not type(chosen):
                 arguments["sampler"] = chosen
         sky = list(arguments.pop("sky", ()))
-        if models:
-            sky.insert(0, ModelFiles(files=models, x_orientation=x_orientation))
+        listed = [
+            file.resolve()
+            for part in sky
+            if isinstance(part, ModelFiles)
+            for file in set(part.files)
+        ]
+        if (listed and models) or len(set(listed)) < len(listed):
+            raise InputError(
+                f"{self.path}: sky components add up, so a model might count twice. Name each "
+                "model file once, either all with --model or all under [[sky]]."
+            )
+        sky = [
+            attrs.evolve(part, x_orientation=part.x_orientation or x_orientation)
+            if isinstance(part, ModelFiles)
+            else part
+            for part in ([ModelFiles(files=models)] if models else []) + sky
+        ]
         if method == "abscal":
             sky = [component for component in sky if component.fitted_terms() != (component,)]
         elif not any(component.fitted_terms() for component in sky):

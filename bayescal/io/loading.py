@@ -65,11 +65,13 @@ class Dataset:
     def read(self, axes: Axes, pol: str, pairs: Integer, reach: float | None) -> Visibilities:
         """Read one block. `pairs` are those within `reach`."""
         block = self.files.read(axes, pol, pairs)
+        gains, warnings = (
+            self.gains.read(axes, pol, block.antennas.numbers) if self.gains else (None, [])
+        )
         return attrs.evolve(
             block,
-            relative_gains=self.gains.read(axes, pol, block.antennas.numbers)
-            if self.gains
-            else None,
+            warnings=(*warnings, *headers.sidereal_warnings(axes, block.antennas.site)),
+            relative_gains=gains,
             cut=reach if len(pairs) < len(self.files.pairs) else None,
             channel_order=self.channel_order(axes),
         )

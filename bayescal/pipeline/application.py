@@ -18,8 +18,8 @@ from bayescal.formats.visibility_files import VisibilityFiles, open_uvdata
 _MEMORY_LIMIT = 8e9
 
 
-def apply_gains(data: Path, gains: Path, out: Path, *, overwrite: bool) -> float:
-    """Write calibrated visibilities as uvh5. Return the fraction that is flagged."""
+def apply_gains(data: Path, gains: Path, out: Path, *, overwrite: bool) -> tuple[float, list[str]]:
+    """Write calibrated visibilities as uvh5. Return the fraction flagged, and any warnings."""
     if out.suffix.lower() != ".uvh5":
         raise InputError(f"{out}: the output is uvh5, so its name must end in .uvh5.")
     atomic.check_writable(out.parent, [out.name], overwrite=overwrite)
@@ -31,9 +31,14 @@ def apply_gains(data: Path, gains: Path, out: Path, *, overwrite: bool) -> float
             f"{data} needs about {needed / 1e9:.0f} GB, over the limit of 8 GB. Split it in time."
         )
     source, uvdata = GainFiles.open([gains], files.telescope), open_uvdata(data)
-    by_feed = {
-        feed: source.read(files.axes, 2 * feed, numbers) for feed in set("".join(header.pols))
-    }
+    by_feed, warnings = {}, []
+    for feed in sorted(set("".join(header.pols))):
+        by_feed[feed], absent = source.read(files.axes, 2 * feed, numbers)
+        warnings += absent
+    if header.pol_convention:
+        warnings.append(
+            f"{data} is labelled as calibrated already. Are these gains for that very file?"
+        )
 
     times = headers.match(uvdata.time_array, files.axes.times, headers.TIME_TOLERANCE)[:, None]
     channels = headers.match(uvdata.freq_array, files.axes.freqs, headers.FREQUENCY_TOLERANCE)
@@ -59,4 +64,4 @@ def apply_gains(data: Path, gains: Path, out: Path, *, overwrite: bool) -> float
     uvdata.history += f"\nCalibrated by bayescal with {gains.name}."
     with atomic.staged(out.parent) as scratch, offline():
         uvdata.write_uvh5(str(scratch / out.name), fix_autos=True)
-    return float(uvdata.flag_array.mean())
+    return float(uvdata.flag_array.mean()), list(dict.fromkeys(warnings))

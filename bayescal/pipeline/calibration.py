@@ -52,12 +52,17 @@ class Calibration:
         """Solve and merge all blocks. Return the result, and notes on applying its gains."""
         self.check_folder()
         work, configuration = self._workspace, plan.configuration()
+        atomic.check_not_inputs(self.folder, RESULT_FILES, configuration["file_stamps"])
+        if self.calfits:
+            check_calfits(plan.dataset)
         if self.resume and not work.begun and (self.folder / store.FILE).exists():
             earlier = store.load(self.folder)
             workspace.check_unchanged(earlier.configuration, configuration, self.folder)
-            return earlier, ["Nothing was left to do."]
-        if self.calfits:
-            check_calfits(plan.dataset)
+            with atomic.staged(self.folder) as scratch:
+                return earlier, [
+                    "No block was left to do.",
+                    *self._derive(earlier, plan, scratch, progress),
+                ]
         fresh = not self.folder.exists()
         work.begin(plan, resume=self.resume)
         try:
@@ -94,12 +99,19 @@ class Calibration:
                 configuration=configuration,
                 gaps=gaps,
             )
-            notes = write_gains(scratch, results, plan.dataset, calfits=self.calfits)
-            if self.report:
-                from bayescal.report.page import write_report
-
-                progress("Drawing the report", None)
-                write_report(results, scratch)
+            notes = self._derive(results, plan, scratch, progress)
         if not any(gap["failed"] for gap in gaps):
             work.remove()
         return store.load(self.folder), notes
+
+    def _derive(
+        self, results: store.Results, plan: Plan, folder: Path, progress: Progress
+    ) -> list[str]:
+        """Write the files that follow from the solutions."""
+        notes = write_gains(folder, results, plan.dataset, calfits=self.calfits)
+        if self.report:
+            from bayescal.report.page import write_report
+
+            progress("Drawing the report", None)
+            write_report(results, folder)
+        return notes

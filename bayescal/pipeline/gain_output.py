@@ -38,7 +38,11 @@ def check_calfits(dataset: Dataset) -> None:
         (np.diff(axes.times), headers.TIME_TOLERANCE / 10),
         (np.diff(axes.freqs[layout.order]), 1e-3),
     )
-    uneven = any(len(step) and np.ptp(step) > tolerance for step, tolerance in steps)
+    uneven = (
+        np.ptp(axes.durations) > 1e-3
+        or np.ptp(axes.widths) > 1e-3
+        or any(len(step) and np.ptp(step) > tolerance for step, tolerance in steps)
+    )
     if uneven or len(set(layout.windows)) > 1:
         raise InputError(
             "calfits needs even times and channels in one spectral window. Drop --calfits."
@@ -84,6 +88,11 @@ def write_gains(folder: Path, results: Results, dataset: Dataset, *, calfits: bo
         notes.append(
             "The data have a pol_convention, so uvcalibrate refuses them as calibrated already. "
             "Use bayescal apply, or set their pol_convention to None."
+        )
+    if files[0].x_orientation is None:
+        notes.append(
+            "The data do not say where their x feeds point. The beam and the gain file take it to "
+            "be east; --x-orientation corrects that."
         )
     written = layout.axes.freqs[layout.order]
     if any(

@@ -40,6 +40,8 @@ def run_comparison(
     """Solve every block with every model, and write the result."""
     first, cache = next(iter(plans.values())), Cache()
     solutions: dict[str, list[Solution]] = {name: [] for name in plans}
+    for plan in plans.values():
+        atomic.check_not_inputs(folder, RESULT_FILES, plan.configuration()["file_stamps"])
     empty = None
     for task in first.tasks:
         for name, plan in plans.items():

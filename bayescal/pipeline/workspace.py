@@ -51,7 +51,11 @@ class Workspace:
 
     def begin(self, plan: Plan, *, resume: bool) -> None:
         """Start afresh, or take up the earlier work and forget its failures."""
-        manifest = {"format_version": FORMAT_VERSION, **plan.configuration()}
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "versions": store.package_versions(),
+            **plan.configuration(),
+        }
         if resume and self.begun:
             check_unchanged(
                 json.loads((self.folder / _MANIFEST).read_text()), manifest, self.folder.parent

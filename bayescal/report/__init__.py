@@ -1,1 +1,1 @@
-"""Plots, and the HTML report made of them."""
+"""The HTML report of a stored result."""

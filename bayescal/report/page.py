@@ -66,9 +66,7 @@ def _blocks(results: Results) -> Iterator[_Block]:
             start=float(each.axes.times[0]),
             varies=len(each.amplitude) > 1,
             chi2=each.reduced_chi2,
-            evidence="none"
-            if each.evidence is None
-            else f"{each.log_evidence:.2f} ± {each.log_evidence_error:.2f}",
+            evidence=each.evidence_text,
             hyperparameters={
                 name: f"{mean:.3g} ± {std:.2g}"
                 for name, (mean, std) in each.hyperparameters.items()

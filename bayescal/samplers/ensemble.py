@@ -30,7 +30,7 @@ class Emcee(Sampler):
     mix at once where the Laplace fit is good.
 
     Attributes:
-        walkers: By default, a little over twice the number of parameters.
+        walkers: At least, and by default, twice the number of parameters plus 8.
         max_steps: Stop here, and warn, if the chain is not yet 50 autocorrelation times long.
     """
 

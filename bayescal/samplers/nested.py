@@ -17,7 +17,8 @@ class Dynesty(Sampler):
     """Nested sampling with dynesty.
 
     Attributes:
-        live_points: The error of ln Z falls as their square root.
+        live_points: The error of ln Z falls as their square root. At least twice the number
+            of parameters are used.
         method: How dynesty draws a new live point.
         tolerance: Stop when the live points could add less than this to ln Z.
     """

@@ -33,6 +33,10 @@ _POLS = ("ee", "nn", "en", "ne")
 _MOST_VALUES = 5e7
 
 
+def _to_tuple(names: Any) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
 @attrs.frozen(eq=False)
 class _Recorded(SkyComponent):
     """Visibilities that a simulation has computed already."""
@@ -144,9 +148,9 @@ class Simulation:
     first_frequency: float = fields.quantity("Hz", default=160e6, within=fields.FREQUENCY_RANGE)
     channels: int = fields.integer(default=10, minimum=1)
     channel_width: float = fields.quantity("Hz", default=1e6, within=(1e3, 1e10))
-    pols: tuple[str, ...] = attrs.field(default=("nn",), converter=tuple)
+    pols: tuple[str, ...] = attrs.field(default=("nn",), converter=_to_tuple)
     max_baseline: float = fields.quantity("m", default=30.0, within=(0.01, 1e7))
-    averaged: bool = True
+    averaged: bool = fields.flag(default=True)
     noise: RadiometerNoise = fields.part(RadiometerNoise, default=RadiometerNoise())
     gains: GainModel | None = fields.part(GainModel, default=None)
     amplitude: Any = 1.0

@@ -79,6 +79,11 @@ class Observation:
         """A cache key for everything but the absolute time."""
         return (self.site, self.beam, self.pol, self.axes.freqs, self.baselines, self.averaged)
 
+    @property
+    def full_key(self) -> tuple[Any, ...]:
+        """A cache key for everything."""
+        return (*self.key, *attrs.astuple(self.axes))
+
 
 class SkyComponent(ABC):
     """A part of the sky: known emission, fitted emission, or both."""
@@ -90,6 +95,10 @@ class SkyComponent(ABC):
         It is in Jy with V_nn = I + Q, and has shape (time, frequency, baseline). NaN marks what
         the component cannot predict; those data are left out.
         """
+
+    def sampling_error(self, observation: Observation) -> Real | float:
+        """Return the likely error of `visibilities` in Jy, if they are interpolated."""
+        return 0.0
 
     def fitted_terms(self) -> tuple["FittedSky", ...]:
         """Return the parts of this component that are unknown, and marginalised."""
@@ -152,6 +161,6 @@ def known_visibilities(components: tuple[SkyComponent, ...], observation: Observ
 
     total = np.zeros(observation.shape, dtype=complex)
     for component in components:
-        key = ("known", component, *observation.key, observation.axes.times)
+        key = ("known", component, *observation.full_key)
         total += observation.cache.get(key, partial(predict, component))
     return total

@@ -5,7 +5,6 @@ from abc import abstractmethod
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import attrs
 import numpy as np
@@ -104,7 +103,7 @@ class HealpixMap(DiffuseSky):
     frequency: float | None = fields.quantity("Hz", default=None, within=fields.FREQUENCY_RANGE)
     unit: str | None = None
     frame: str | None = fields.choice(*sky_files.FRAMES, default=None)
-    blanks_are_zero: bool = False
+    blanks_are_zero: bool = fields.flag(default=False)
 
     def __attrs_post_init__(self) -> None:
         if priors_of(self.spectrum):
@@ -180,6 +179,8 @@ class GlobalSkyModel(DiffuseSky):
 
     @cached_property
     def _model(self) -> Any:
+        from unittest import mock
+
         import h5py
 
         try:

@@ -14,11 +14,12 @@ from bayescal.data import (
     Axes,
     Complex,
     Integer,
+    Real,
     wavenumber,
     wrap_angle,
 )
 from bayescal.errors import InputError, NoDataError
-from bayescal.formats.headers import match
+from bayescal.formats.headers import FREQUENCY_TOLERANCE, match
 from bayescal.formats.visibility_files import VisibilityFiles
 from bayescal.instrument.coordinates import fringe_stop
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE, Groups, average
@@ -52,13 +53,23 @@ class ModelFiles(SkyComponent):
         return VisibilityFiles.open(self.files, self.x_orientation)
 
     def visibilities(self, observation: Observation) -> Complex:
+        return self._matched(observation)[0]
+
+    def sampling_error(self, observation: Observation) -> Real:
+        return self._matched(observation)[1]
+
+    def _matched(self, observation: Observation) -> tuple[Complex, Real]:
+        return observation.cache.get(
+            ("model", self, *observation.full_key), lambda: self._match(observation)
+        )
+
+    def _match(self, observation: Observation) -> tuple[Complex, Real]:
         index, axes = self._index, observation.axes
         self._check(observation)
         aperture = observation.reach - np.linalg.norm(observation.baselines, axis=1).max()
         lst_gap = _LONGEST_TURN / wavenumber(axes.freqs[-1]) / aperture
         freq_gap = _LONGEST_TURN * SPEED_OF_LIGHT / (2 * np.pi * observation.reach)
 
-        rows = self._rows(axes, lst_gap)
         same = match(axes.freqs, index.axes.freqs, axes.widths / 100)
         near = match(index.axes.freqs, axes.freqs, 3 * freq_gap) >= 0
         channels = np.unique(same) if (same >= 0).all() else np.flatnonzero(near)
@@ -67,27 +78,30 @@ class ModelFiles(SkyComponent):
                 f"The model covers {index.axes.freqs[0] / 1e6:g} to {index.axes.freqs[-1] / 1e6:g} "
                 f"MHz, but the data {axes.freqs[0] / 1e6:g} to {axes.freqs[-1] / 1e6:g} MHz."
             )
+        rows = self._rows(observation, index.axes.freqs[channels], lst_gap)
         grid = index.axes.select(np.unique(np.concatenate(rows)), channels)
         values = self._read(grid, observation)
 
         result = np.empty((len(rows), len(channels), observation.shape[2]), dtype=complex)
+        errors = np.empty((len(rows), 1, observation.shape[2]))
         for row, (lst, used) in enumerate(zip(axes.lsts, rows, strict=True)):
             offsets = wrap_angle(index.axes.lsts[used] - lst)
             picked = values[np.searchsorted(grid.times, index.axes.times[used])]
-            if len(used):
-                picked = picked * fringe_stop(
-                    offsets, grid.freqs, observation.baselines, observation.site.latitude
-                )
+            picked = picked * fringe_stop(
+                offsets, grid.freqs, observation.baselines, observation.site.latitude
+            )
             step = np.diff(np.sort(offsets)).min() if len(used) > 1 else 0
             margin = 0.51 * max(step, grid.durations.max() * SIDEREAL_RATE)
-            result[row] = interpolate_to_zero(offsets, picked, min(margin, lst_gap / 2), lst_gap)
-        return np.stack(
-            [
-                self._at_frequency(result, grid, *pair, freq_gap)
-                for pair in zip(axes.freqs, axes.widths, strict=True)
-            ],
-            axis=1,
-        )
+            result[row], error = interpolate_to_zero(
+                offsets, picked, min(margin, lst_gap / 2), lst_gap
+            )
+            errors[row] = np.sqrt((error**2).mean(axis=0)) * _LONGEST_TURN / lst_gap
+        columns = [
+            self._at_frequency(result, grid, *pair, freq_gap)
+            for pair in zip(axes.freqs, axes.widths, strict=True)
+        ]
+        matched, spectral = (np.stack(parts, axis=1) for parts in zip(*columns, strict=True))
+        return matched, np.hypot(errors, spectral * _LONGEST_TURN / freq_gap)
 
     def _check(self, observation: Observation) -> None:
         index, name = self._index, self.files[0].name
@@ -105,11 +119,23 @@ class ModelFiles(SkyComponent):
         if observation.pol not in index.pols:
             raise NoDataError(f"The model has {', '.join(index.pols)}, but not {observation.pol}.")
 
-    def _rows(self, axes: Axes, lst_gap: float) -> list[Integer]:
+    def _rows(self, observation: Observation, freqs: Real, lst_gap: float) -> list[Integer]:
         """For each integration of the data, choose the model's integrations to interpolate."""
-        model = self._index.axes
+        model, axes = self._index.axes, observation.axes
+        files = [
+            file
+            for file in self._index.files
+            if observation.pol in file.pols
+            and (match(file.axes.freqs, freqs, FREQUENCY_TOLERANCE) >= 0).any()
+        ]
+        if not files:
+            raise NoDataError(f"The model has no {observation.pol} in this band.")
+        useful = np.unique(
+            match(np.concatenate([file.axes.times for file in files]), model.times, np.inf)
+        )
         # Files from several nights may repeat an LST, and near twins would upset the polynomial.
-        order, kept = np.argsort(model.lsts), [int(np.argmin(model.lsts))]
+        order = useful[np.argsort(model.lsts[useful])]
+        kept = [order[0]]
         for row in order[1:]:
             if model.lsts[row] - model.lsts[kept[-1]] > 0.4 * model.durations[row] * SIDEREAL_RATE:
                 kept.append(row)
@@ -142,7 +168,7 @@ class ModelFiles(SkyComponent):
         block = index.read(grid, observation.pol, index.pairs[close], in_jansky=True)
         mean = average(block.data, block.nsamples, index.antennas, block.pairs, groups, grid.freqs)
         # With one baseline a group on both sides, neither height is that of what was averaged.
-        comparable = mean.excess_members > 0 or not observation.averaged
+        comparable = mean.redundant or not observation.averaged
         rise = (wanted[matched, 2] - mean.baselines[:, 2]) * comparable
         values = np.full((*grid.shape, len(wanted)), np.nan, dtype=complex)
         lifted = mean.values * np.exp(1j * np.outer(wavenumber(grid.freqs), rise))
@@ -152,9 +178,9 @@ class ModelFiles(SkyComponent):
     @staticmethod
     def _at_frequency(
         values: Complex, grid: Axes, frequency: float, width: float, gap: float
-    ) -> Complex:
+    ) -> tuple[Complex, Real]:
         offsets = grid.freqs - frequency
         used = stencil(offsets, 3 * gap)
         if len(used) and abs(offsets[used[0]]) <= width / 100:
-            return values[:, used[0]]
+            return values[:, used[0]], np.zeros(values[:, 0].shape)
         return interpolate_to_zero(offsets[used], values.swapaxes(0, 1)[used], 0, gap)

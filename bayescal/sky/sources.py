@@ -130,6 +130,8 @@ class Catalogue(SourceSky):
 
     @cached_property
     def _model(self) -> Any:
+        if self.frequency or self.columns:
+            raise InputError(f"{self.file} has no columns to name, and states its own frequency.")
         return sky_files.read_skyh5(self.file, "point")
 
     @cached_property
@@ -146,6 +148,10 @@ class Catalogue(SourceSky):
         directions = unit_vectors(np.radians(ra), np.radians(dec))
         layout = next((pair for pair in _GLEAM_LAYOUTS if table.find(pair[0].format("099"))), None)
         if layout and "flux" not in self.columns:
+            if self.frequency or self.columns.keys() - {"ra", "dec"}:
+                raise InputError(
+                    f"{self.file} is read as GLEAM. To choose its columns, name the flux too."
+                )
             return _gleam(table, layout, directions)
         flux = [table.numbers(self._column(table, "flux", _FLUX) or table.require(*_FLUX), "Jy")]
         polarised = [self._column(table, role, (role, f"stokes_{role}")) for role in "quv"]
@@ -153,7 +159,8 @@ class Catalogue(SourceSky):
             flux += [table.numbers(name, "Jy") if name else 0 * flux[0] for name in polarised]
         name = self._column(table, "index", _INDEX)
         index = table.numbers(name, "", blanks=True) if name else np.full(len(ra), np.nan)
-        if np.abs(np.nan_to_num(index)).max(initial=0) > 10:
+        row_numbers = len(index) > 1 and (np.diff(index) == 1).all() and not index[0] % 1
+        if row_numbers or np.abs(np.nan_to_num(index)).max(initial=0) > 10:
             raise InputError(f"{self.file}: column '{name}' does not hold spectral indices.")
         return PowerLawSources(
             directions=directions,
@@ -163,7 +170,15 @@ class Catalogue(SourceSky):
         )
 
     def _column(self, table: Table, role: str, usual: tuple[str, ...]) -> str | None:
-        return table.require(self.columns[role]) if role in self.columns else table.find(*usual)
+        if role in self.columns:
+            return table.require(self.columns[role])
+        found = [name for name in usual if table.find(name)]
+        if len(found) > 1 and role in ("flux", "index"):
+            raise InputError(
+                f"{self.file} has the columns {' and '.join(found)}. Name the right one as "
+                f"columns.{role}."
+            )
+        return table.find(*usual)
 
     def _reference(self, table: Table) -> Real:
         name = self._column(table, "frequency", _FREQUENCY)

@@ -7,6 +7,7 @@ import pytest
 import bayescal as bc
 from bayescal import metrics
 from bayescal.inference import optimise
+from bayescal.instrument.degeneracies import jump_warnings
 from tests import mocks
 from tests.mocks import small_mock, solve, warns
 from tests.test_calibrator import Listed
@@ -123,3 +124,75 @@ def test_jumps_in_the_relative_gains(scale, slope):
     solution = solve(small_mock(), jumpy, gains=bc.IndependentGains())
     assert not warns(solution, "jump")
     np.testing.assert_allclose(solution.amplitude[0] / solution.amplitude[-1], scale**2, rtol=0.02)
+
+
+@pytest.mark.parametrize("flagged", [0, 0.1])
+@pytest.mark.parametrize(("change", "expected"), [(0, False), (0.1, True)])
+def test_a_slow_change_shows_through_noisy_and_flagged_relative_gains(flagged, change, expected):
+    rng, antennas = np.random.default_rng(0), bc.HexArray(side=6).antennas()
+    gains = (
+        np.exp(0.02 * rng.standard_normal((12, 5, 91, 2)) @ [1, 1j])
+        * np.linspace(1, 1 + change / 2, 12)[:, None, None]
+    )
+    gains[rng.random(gains.shape) < flagged] = np.nan
+    assert bool(jump_warnings(gains, antennas, 30)) == expected
+
+
+@pytest.mark.parametrize("gains", [bc.FreeGains(), bc.DriftingGains()])
+def test_a_channel_with_only_long_baselines_has_rival_peaks(gains):
+    data = small_mock().visibilities
+    lengths, nsamples = (
+        np.linalg.norm(data.antennas.baselines(data.pairs), axis=1),
+        data.nsamples.copy(),
+    )
+    nsamples[:, 2, (lengths > 0) & (lengths < 29)] = 0
+    assert warns(
+        solve(
+            small_mock(),
+            attrs.evolve(data, nsamples=nsamples),
+            sky=small_mock().true_sky,
+            gains=gains,
+        ),
+        "rival peak",
+    )
+
+
+def test_noisy_data_are_not_called_unrelated():
+    mock = mocks.simulate(missing=[], noise=bc.RadiometerNoise(system_temperature=3e5))
+    assert not warns(solve(mock, sky=mock.known_sky), "unrelated")
+
+
+@pytest.mark.parametrize("fitted", [(), mocks.FITTED])
+def test_data_that_are_free_of_noise(fitted):
+    mock = small_mock()
+    values = mock.visibilities.data.copy()
+    values[..., 19:] = 0.9 * mock.model["nn"].data
+    solution = solve(
+        mock, attrs.evolve(mock.visibilities, data=values), sky=(mock.known_sky, *fitted)
+    )
+    np.testing.assert_allclose(solution.amplitude, 0.9, rtol=1e-3)
+    assert warns(solution, "noise is overstated")
+
+
+def test_a_complete_model_is_no_cause_for_warning():
+    assert solve(small_mock(), sky=(small_mock().true_sky, *mocks.FITTED)).warnings == ()
+
+
+def test_an_antenna_that_disagrees_is_named():
+    weak = np.where((small_mock().visibilities.pairs == 7).sum(axis=1) == 1, 0.9, 1)
+    assert warns(with_data(lambda values, cross: values * weak), "Antenna 7 disagrees")
+
+
+def test_relative_gains_for_averaged_data():
+    mock = mocks.simulate(averaged=True)
+    unit = np.ones((6, 5, len(mock.visibilities.antennas.numbers)), dtype=complex)
+    assert solve(mock, attrs.evolve(mock.visibilities, relative_gains=unit)).warnings == ()
+    assert warns(
+        solve(
+            mock,
+            attrs.evolve(
+                mock.visibilities, relative_gains=unit * np.linspace(1, 1.1, unit.shape[2])
+            ),
+        ),
+        "Leave out --gains",
+    )

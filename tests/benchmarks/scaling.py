@@ -85,10 +85,7 @@ def longer_baselines():
 
 
 def night():
-    sky = {
-        "sky": bc.SyntheticSources(min_flux=1),
-        "missing": bc.SyntheticSources(min_flux=0.7, max_flux=1),
-    }
+    sky = {name: parts[1:] for name, parts in FEWER_SOURCES.items()}
     unit = calibrated("10 blocks", "--block-minutes", 5, integrations=100, **sky)
     calibrated("100 blocks", "--block-minutes", 5, unit=unit, integrations=1000, **sky)
 

@@ -52,9 +52,7 @@ def samplers():
         reference, unit = reference or solution, unit or seconds
         shift = np.abs((gains_of(solution) - gains_of(reference)) / errors_of(reference)).max()
         width = np.abs(errors_of(solution) / errors_of(reference) - 1).max()
-        evidence = (
-            "none" if solution.evidence is None else "{:.2f} ± {:.2f}".format(*solution.evidence)
-        )
+        evidence = solution.evidence_text
         print(
             f"{name}: {seconds:.0f} s ({seconds / unit:.0f}×), ln Z {evidence}, means within "
             f"{shift:.2f}σ, widths within {width:.0%}",

@@ -90,6 +90,12 @@ def test_the_gains_calibrate_the_data_as_they_are(form, perfect, tmp_path, run):
         run("apply", raw, "--gains", tmp_path / "gains.calh5", "--out", tmp_path / "out.uvh5")[0]
         == 0
     )
+    assert (
+        "calibrated already"
+        in run(
+            "apply", tmp_path / "out.uvh5", "--gains", tmp_path, "--out", tmp_path / "twice.uvh5"
+        )[1]
+    )
     applied = read_uvdata(tmp_path / "out.uvh5")
     assert (applied.vis_units, applied.pol_convention) == ("Jy", "avg")
     assert_equals_model(applied, model)
@@ -347,3 +353,42 @@ def test_files_of_mixed_channel_order_are_pointed_to_apply(files, tmp_path, run)
         "silently misapply"
         in run("calibrate", *paths, "--model", files / "model.uvh5", "--out", tmp_path, *QUICK)[1]
     )
+
+
+def test_an_input_is_never_taken_for_an_old_result(files, tmp_path, run):
+    with offline():
+        mocks.scramble(uvdata := read_uvdata(files / "data.uvh5")).write_calfits(
+            str(tmp_path / "gains.calfits")
+        )
+    raw = write_uvdata(uvdata, tmp_path / "raw.uvh5")
+    status, printed = run(
+        "calibrate",
+        raw,
+        "--gains",
+        tmp_path / "gains.calfits",
+        "--model",
+        files / "model.uvh5",
+        "--out",
+        tmp_path,
+        "--overwrite",
+    )
+    assert (status, "is an input" in printed, (tmp_path / "gains.calfits").exists()) == (
+        2,
+        True,
+        True,
+    )
+
+
+def test_calfits_is_refused_beforehand_where_it_cannot_serve(files, tmp_path, run):
+    uvdata = read_uvdata(files / "data.uvh5")
+    uvdata.integration_time[uvdata.time_array == uvdata.time_array[0]] = 20
+    status, printed = run(
+        "calibrate",
+        write_uvdata(uvdata, tmp_path / "raw.uvh5"),
+        "--model",
+        files / "model.uvh5",
+        "--calfits",
+        "--out",
+        tmp_path,
+    )
+    assert (status, "Drop --calfits" in printed) == (2, True)

@@ -72,6 +72,7 @@ def test_units_in_headers_and_cells(tmp_path):
         ("number,x,y,z\n0,5109325,2005235,-3239928\n", "geocentric"),
         ("0,1,2\n1,3,4\n", "no header"),
         ("name,number,east,north\na,0,1,2\nb,1,3,4\nTotal,2,4,6\n", "line 4: .* totals"),
+        ("number,x,y,z\n0,0,0,0\n1,1.2,10,10.8\n", "geocentric"),
         ("", "empty"),
     ],
 )
@@ -84,6 +85,8 @@ def test_ambiguous_tables_are_refused(tmp_path, text, words):
     ("text", "words"),
     [
         ("ra,dec,flux,frequency\n165,-30,2,160\n", "read in Hz"),
+        ("index,ra,dec,flux,alpha\n0,165,-30,2,-1\n", "index and alpha"),
+        ("index,ra,dec,flux\n0,165,-30,2\n1,16,-3,2\n", "does not hold spectral"),
         ("ra,dec,flux\n165,-30,2\n", "frequency"),
         ("ra,dec,flux,freq_mhz\n-30,165,2,160\n", "not on the sky"),
         ("ra,dec,flux,freq_mhz\n11:00:00,-30:10:00,2,160\n", "decimal degrees"),

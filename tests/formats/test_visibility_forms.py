@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.time import Time
+from pyuvdata import UVCal
 
 import bayescal as bc
 from bayescal.formats.reading import offline
@@ -364,3 +365,77 @@ def test_relative_gains_of_another_night(files, tmp_path):
         mocks.scramble(uvdata).write_calh5(str(tmp_path / "gains.calh5"))
     with pytest.raises(bc.InputError, match="no gains for nn"):
         solve(files / "data.uvh5", files / "model.uvh5", gains=tmp_path / "gains.calh5")
+
+
+def test_relative_gains_that_cover_a_part(files, tmp_path):
+    uvdata = read_uvdata(files / "data.uvh5")
+    with offline():
+        uvcal = mocks.scramble(uvdata)
+        uvcal.select(times=uvcal.time_array[:4], freq_chans=[0, 1, 2, 3], antenna_nums=range(17))
+        uvcal.write_calh5(str(tmp_path / "gains.calh5"))
+    solution = solve(
+        write_uvdata(uvdata, tmp_path / "raw.uvh5"),
+        files / "model.uvh5",
+        gains=tmp_path / "gains.calh5",
+    )
+    assert [text.partition(" not in")[0] for text in solution.warnings] == [
+        "2 integrations are",
+        "1 channel is",
+        "2 antennas are",
+    ]
+
+
+def test_relative_gains_over_ranges_of_unequal_length(files, tmp_path):
+    uvdata = read_uvdata(files / "data.uvh5")
+    edges = uvdata.time_array.min() + np.array([[-15, 135], [135, 165]]) / 86400
+    with offline():
+        uvcal = UVCal.initialize_from_uvdata(
+            uvdata,
+            gain_convention="divide",
+            cal_style="redundant",
+            metadata_only=False,
+            time_range=edges,
+            integration_time=np.array([150.0, 30.0]),
+        )
+        uvcal.gain_array[:, :, 1], uvcal.flag_array[:] = 2, False
+        uvcal.write_calh5(str(tmp_path / "gains.calh5"))
+    gains = bc.read_visibilities(
+        files / "data.uvh5", gains=tmp_path / "gains.calh5", pol="nn"
+    ).relative_gains
+    assert gains[:, 0, 0].tolist() == [1, 1, 1, 1, 1, 2]
+
+
+def test_polarisations_of_a_model_from_different_nights(altered, files):
+    def split(uvdata):
+        east, north = (uvdata.select(polarizations=[pol], inplace=False) for pol in ("ee", "nn"))
+        east.time_array = east.time_array - 0.9972695663
+        east.lst_array = east.lst_array - 1e-8
+        return [east, north]
+
+    assert_same_gains(altered("model", split), clean(files))
+
+
+def test_a_model_of_few_groups(altered):
+    assert warns(
+        altered("model", lambda model: model.select(bls=[(0, 1), (0, 3), (0, 4)])),
+        "6 baseline groups are left out",
+    )
+
+
+def test_sidereal_times_that_contradict_the_dates(altered):
+    def shift(uvdata):
+        uvdata.lst_array = uvdata.lst_array + 5.4 * 7.29e-5
+
+    assert warns(altered("data", shift), "LSTs differ by")
+
+
+@pytest.mark.parametrize("kept", [[0, 9], [0, 4, 9], [0, 3, 6, 9]])
+def test_a_model_too_coarse_for_the_data_keeps_the_error_bars_honest(kept, tmp_path):
+    mock = mocks.simulate(array=bc.HexArray(), averaged=True, integrations=10)
+    mock.write(tmp_path)
+    model = read_uvdata(tmp_path / "model.uvh5")
+    with offline():
+        model.select(times=np.unique(model.time_array)[kept])
+    solution = solve(tmp_path / "data.uvh5", write_uvdata(model, tmp_path / "coarse.uvh5"))
+    mocks.assert_near_truth(solution, mock, 3)
+    assert len(kept) > 3 or warns(solution, "too coarsely")

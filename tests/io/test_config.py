@@ -114,6 +114,7 @@ def test_the_starting_file_gives_the_defaults(tmp_path, run, files):
         ('noise_scale = {kind = "normal", mean = 1, std = 1}', "log-normal or uniform"),
         ("data = {bands = {high = [151, 169]}}", "bare number is read in Hz"),
         ("data = {block_duration = 5}", "needs its unit"),
+        ('beam = {kind = "airy", field_of_view = "2"}', "needs its unit"),
         ("data = 3", "must be a table"),
         ("tolerance = 0,5", "line 1"),
         ("format_version = 2", "upgrade"),
@@ -134,3 +135,11 @@ def test_a_flag_keeps_the_files_settings_for_the_same_sampler(tmp_path):
         EXPECTED, sampler=bc.Dynesty(live_points=77)
     )
     assert configuration.calibrator(sampler="emcee").sampler == bc.Emcee()
+
+
+def test_a_model_cannot_count_twice(tmp_path, files):
+    once = f"[[sky]]\nkind = 'model_files'\nfiles = '{files / 'model.uvh5'}'\n"
+    assert read(tmp_path, once).calibrator(x_orientation="north").sky[0].x_orientation == "north"
+    for text, models in ((once, (files / "model.uvh5",)), (2 * once, ())):
+        with pytest.raises(bc.InputError, match="count twice"):
+            read(tmp_path, text).calibrator(models=models)

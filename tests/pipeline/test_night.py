@@ -172,7 +172,8 @@ def test_a_killed_run_resumes_but_not_with_changes(night, tmp_path, run):
 
     assert run(*command(night, tmp_path, "--resume", "--workers", 1))[0] == 0
     assert_serial_gains(night, tmp_path)
-    assert "Nothing was left" in run(*command(night, tmp_path, "--resume"))[1]
+    assert "No block was left" in run(*command(night, tmp_path, "--resume", "--calfits"))[1]
+    assert (tmp_path / "gains.calfits").exists()
 
 
 def test_a_failed_block_sinks_no_other_and_alone_is_tried_again(night, tmp_path, run, monkeypatch):

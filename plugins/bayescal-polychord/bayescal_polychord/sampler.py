@@ -28,7 +28,8 @@ class PolyChord(Sampler):
     """Nested slice sampling with PolyChord.
 
     Attributes:
-        live_points: The error of ln Z falls as their square root.
+        live_points: The error of ln Z falls as their square root. At least twice the number
+            of parameters are used.
         repeats: Slice steps between live points. The default is the number of parameters, which
             is enough where the posterior is close to the prior.
         tolerance: Stop when the live points hold less than this fraction of the evidence.
