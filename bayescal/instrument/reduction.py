@@ -17,7 +17,8 @@ from bayescal.instrument.redundancy import Average, Groups, average
 
 _SHORT_BASELINES = 2.05
 _NOT_REDUNDANT = 0.25
-_BAD_ANTENNA = 3.0
+# Real antennas are not quite redundant: healthy HERA ones reach a χ² of 7.
+_BAD_ANTENNA = 10.0
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -137,7 +138,7 @@ def _antenna_warnings(mean: Average, pairs: Integer) -> list[str]:
     )
     tested = np.flatnonzero(freedom > 50)
     chi2 = misfit[tested] / freedom[tested]
-    if not len(tested) or chi2.max() < max(_BAD_ANTENNA, 2 * np.median(chi2)):
+    if not len(tested) or chi2.max() < max(_BAD_ANTENNA, 3 * np.median(chi2)):
         return []
     return [
         f"Antenna {tested[chi2.argmax()]} disagrees with its redundant groups, with a χ² of "

@@ -24,7 +24,7 @@ class Dynesty(Sampler):
     """
 
     live_points: int = fields.integer(default=400, minimum=10)
-    method: str = fields.choice("auto", "unif", "rwalk", "slice", "rslice", default="rslice")
+    method: str = fields.choice("auto", "unif", "rwalk", "slice", "rslice", default="rwalk")
     tolerance: float = fields.quantity(default=0.1, within=(1e-6, 10))
 
     def sample(self, problem: Problem, *, seed: int, progress: Progress) -> Samples:

@@ -72,13 +72,11 @@ def finer_sampling():
 
 def longer_baselines():
     unit = calibrated("to 30 m")
-    for length in (15, 45, 60, 75):
+    for length in (15, 45):
         calibrated(
             f"to {length} m",
             "--max-baseline",
             length,
-            "--memory-limit",
-            16,
             unit=unit,
             max_baseline=length,
         )

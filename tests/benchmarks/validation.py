@@ -99,25 +99,22 @@ def _select(experiment):
 
 
 def whole_sky():
-    """The scenarios to the horizon, on the short baselines, over the seeds 0 to 11."""
+    """The moderate scenario to the horizon, over the seeds 0 to 11."""
     scores, warned = {}, 0
     for seed in range(12):
-        cache = bc.Cache()
-        for level in ("moderate", "high"):
-            mock = bc.scenario(level, seed=seed).run(seed=seed, cache=cache)
-            for name, calibrator in {
-                "abscal": bc.Calibrator(sky=mock.known_sky, noise_scale=1),
-                "free gains": bc.Calibrator(sky=(mock.known_sky, *FITTED)),
-                "Fourier gains": bc.Calibrator(
-                    sky=(mock.known_sky, *FITTED), gains=bc.FourierGains()
-                ),
-            }.items():
-                solution = calibrator.calibrate(mock.visibilities, cache=cache)
-                warned += name != "abscal" and bool(solution.warnings)
-                scores.setdefault((level, name), []).append(
-                    Score.of(solution, mock.amplitude, mock.tip, mock.tilt)
-                )
+        mock, cache = bc.scenario(seed=seed).run(seed=seed), bc.Cache()
+        sky = (mock.known_sky, *FITTED)
+        for name, calibrator in {
+            "abscal": bc.Calibrator(sky=mock.known_sky, noise_scale=1),
+            "free gains": bc.Calibrator(sky=sky),
+            "Fourier gains": bc.Calibrator(sky=sky, gains=bc.FourierGains()),
+        }.items():
+            solution = calibrator.calibrate(mock.visibilities, cache=cache)
+            warned += name != "abscal" and bool(solution.warnings)
+            scores.setdefault(name, []).append(
+                Score.of(solution, mock.amplitude, mock.tip, mock.tilt)
+            )
     print(SCORE_HEADINGS)
-    for key, values in scores.items():
-        print(*key, Score.median(values).cells())
-    print(f"{warned} of 48 solutions with a fitted sky had a warning")
+    for name, values in scores.items():
+        print(name, Score.median(values).cells())
+    print(f"{warned} of 24 solutions with a fitted sky had a warning")

@@ -35,7 +35,7 @@ class PolyChord(Sampler):
         tolerance: Stop when the live points hold less than this fraction of the evidence.
     """
 
-    live_points: int = fields.integer(default=200, minimum=10)
+    live_points: int = fields.integer(default=150, minimum=10)
     repeats: int | None = fields.integer(default=None, minimum=1)
     tolerance: float = fields.quantity(default=0.05, within=(1e-6, 1))
 
