@@ -13,7 +13,7 @@ from bayescal.inference.optimise import Peak, fit_gains
 from bayescal.inference.posterior import Posterior
 
 _CHI2_RANGE = (0.5, 1.5)
-_RIVAL_SKY = 1.0
+_RIVAL_SKY = 1.5
 _RIVAL_MARGIN = 5.0
 _PRIOR_TENSION = 5.0
 _SKY_EXCESS = 6.0
@@ -117,13 +117,17 @@ def _rival_margin(block: Block, posterior: Posterior, state: States, model: Comp
 def warnings(found: dict[str, float]) -> Iterator[str]:
     """Put into plain words whatever is amiss in the diagnostics."""
     chi2, chance = found["reduced_chi2"], 4 * np.sqrt(2 / found["degrees_of_freedom"])
-    if found["conjugate_coherence"] > max(found["coherence"] + _CONJUGATE_MARGIN, _UNRELATED):
+    # Much missing sky lowers the correlation too, so it counts only where the fit is strained.
+    strained = chi2 > _CHI2_RANGE[1] or found["missing_to_known_power"] > 1
+    if strained and found["conjugate_coherence"] > max(
+        found["coherence"] + _CONJUGATE_MARGIN, _UNRELATED
+    ):
         yield (
             "The data and the known sky look conjugated: they correlate at "
             f"{found['coherence']:.2f}, but at {found['conjugate_coherence']:.2f} with one of "
             "them conjugated. Check the sign of the baselines in both."
         )
-    elif found["coherence"] < _UNRELATED:
+    elif strained and found["coherence"] < _UNRELATED:
         yield (
             "The data and the known sky look unrelated: they correlate at only "
             f"{found['coherence']:.2f}. The gains are unreliable. Check the model's field, "

@@ -95,6 +95,7 @@ class FittedModel:
         block, nodes = self._block, self._nodes
         times, channels, groups = nodes.observation.shape
         freqs, node_freqs = block.observation.axes.freqs, nodes.observation.axes.freqs
+        # The mean 1/σ² of a node in Jy⁻², at each group's most sensitive channel: shape (datum,).
         gain = rough_amplitude(block.data, block.known, block.weights) * self._spectrum(
             names[0], {}, freqs
         )
@@ -112,6 +113,7 @@ class FittedModel:
                 colour = self._spectrum(name, {}, node_freqs) / self._spectrum(
                     names[0], {}, node_freqs
                 )
+            # The spectra scale each pair of frequency nodes, for all parts, times and groups.
             spectral = np.outer(colour, colour) * self._fixed_spectrum(name, {}).scatter(node_freqs)
             channel_of = np.tile(np.repeat(np.arange(channels), groups), 2 * times)
             flat = nodes.covariance(term).reshape(2 * times, channels, groups, -1)

@@ -13,6 +13,7 @@ import attrs
 from bayescal import fields, registry
 from bayescal.cli import output
 from bayescal.cli.output import say
+from bayescal.cli.startup import import_pyuvdata_uncompiled
 from bayescal.errors import InputError
 from bayescal.formats import atomic
 from bayescal.io.components import REQUIRED, describe, parameters
@@ -36,6 +37,11 @@ def _data_options(configuration: Configuration, arguments: Namespace) -> DataOpt
     if any(not 1 <= edge <= 1e6 for band in arguments.band or () for edge in band):
         raise InputError("--band takes frequencies in MHz, as in --band 151 169.")
     return attrs.evolve(configuration.data_options(), **_given(changes))
+
+
+def _dataset(arguments: Namespace, options: DataOptions) -> Dataset:
+    import_pyuvdata_uncompiled()
+    return Dataset.open(arguments.data, arguments.gains, options.x_orientation)
 
 
 def _with_unit(number: float | None, unit: str) -> str | None:
@@ -72,7 +78,7 @@ def calibrate(arguments: Namespace) -> int:
     options = _data_options(configuration, arguments)
     calibrator = _calibrator(configuration, arguments, options)
     plan = Plan.of(
-        Dataset.open(arguments.data, arguments.gains, options.x_orientation),
+        _dataset(arguments, options),
         calibrator,
         options,
         arguments.seed,
@@ -106,7 +112,7 @@ def compare(arguments: Namespace) -> None:
     calibrators = {
         name: _calibrator(configuration, arguments, options) for name, configuration in models
     }
-    dataset = Dataset.open(arguments.data, arguments.gains, options.x_orientation)
+    dataset = _dataset(arguments, options)
     plans = plan_alternatives(dataset, calibrators, options, arguments.seed)
     with output.progress_display() as progress:
         comparison = run_comparison(

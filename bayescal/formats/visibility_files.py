@@ -241,12 +241,18 @@ def _locate(uvdata: Any, axes: Axes, pairs: Integer) -> tuple[Integer, Integer]:
 
 
 def _read_part(file: FileHeader, axes: Axes, pairs: Integer, channels: Integer, pol: int) -> Any:
-    uvdata = open_uvdata(file.path, header_only=True)
-    rows = np.flatnonzero(np.minimum(*_locate(uvdata, axes, pairs)) >= 0)
+    from pyuvdata.uvdata import FastUVH5Meta
+
+    with reading(file.path, _WHAT):
+        in_part = container_of(file.path) == "hdf5"
+        uvdata = FastUVH5Meta(file.path) if in_part else open_uvdata(file.path)
+        rows = np.flatnonzero(np.minimum(*_locate(uvdata, axes, pairs)) >= 0)
+        if in_part:
+            uvdata.close()
     if not rows.size:
         return None
     selection: dict[str, Any] = {"blt_inds": rows, "freq_chans": channels, "polarizations": [pol]}
-    if uvdata.metadata_only:
+    if in_part:
         uvdata = open_uvdata(file.path, **selection)
     with reading(file.path, _WHAT):
         if uvdata.Nblts > len(rows) or uvdata.Nfreqs > len(channels) or uvdata.Npols > 1:

@@ -22,11 +22,13 @@ from bayescal.inference.posterior import Posterior
 from bayescal.problem import Problem
 from bayescal.progress import Progress
 
-_PROFILE_DEPTH = 3.0
-"""How far each profile is followed, in standard deviations."""
+_PROFILE_DROP = 3.6
+"""Each profile is followed until the log density has fallen by this, which is 2.7σ."""
 _BROAD = 0.2
 """A hyperparameter is broad if its posterior is this fraction of its prior's width."""
 _BROAD_STRIDE = 0.4
+"""The longest first step along a profile, in widths of the prior."""
+_MOST_STEPS = 12
 
 
 class _Polyline:
@@ -97,7 +99,11 @@ class Reference:
         self._log_volume = np.log(np.diag(root)).sum() + np.log(np.diag(self._colouring)).sum()
 
     def _settle(self, distance: float, fit: GainFit, others: Real) -> _Step:
-        """Move to the ridge along the other axes, and measure their widths there."""
+        """Move to the ridge along the other axes, and measure their widths there.
+
+        `others` has shape (axis, θ), each row 1σ long at the peak. A parabola through ±σ/2 gives a
+        Newton step along each, which is limited in case the parabola is nearly flat.
+        """
         log_widths = np.zeros(len(others))
         for _ in range(3):
             moves = np.zeros(len(others))
@@ -127,9 +133,13 @@ class Reference:
     def _walk(
         self, start: _Step, direction: Real, stride: float, others: Real, *, refit: bool
     ) -> list[_Step]:
-        """Fit the gains at growing distances, until the posterior has fallen away."""
+        """Fit the gains at growing distances, until the posterior has fallen away.
+
+        Distances count in units of `direction`, shape (θ,). With `refit`, each step settles on
+        the ridge, and the next one continues along the ridge's last heading.
+        """
         steps, heading, top = [start], direction, start.height
-        while len(steps) <= 12 and top - steps[-1].height < _PROFILE_DEPTH**2 / 2 * 0.8:
+        while len(steps) <= _MOST_STEPS and top - steps[-1].height < _PROFILE_DROP:
             last = steps[-1]
             fit = fit_gains(
                 self._posterior, last.fit.x, last.fit.theta + stride * heading, near=True, steps=8
