@@ -55,6 +55,6 @@ def plot_evidence(ax: Axes, comparison: Comparison) -> None:
     ax.set(
         xlabel="ln Bayes factor against the best model",
         ylim=(-0.6, len(rows) - 0.3),
-        xlim=(1.3 * min(*factors, -5) - 1, 2),
+        xlim=((3 if min(factors) < -100 else 1.3) * min(*factors, -5) - 1, 2),
     )
     ax.legend(fontsize="small", loc="upper left")

@@ -98,8 +98,8 @@ def plot_waterfalls(axes: Sequence[Axes], solutions: Iterable[Solution]) -> None
         image = ax.pcolormesh(
             freqs, times, change, cmap=colours, vmin=-limit, vmax=limit, rasterized=True
         )
-        style.add_colour_bar(ax, image, title, "both")
-        ax.set_xlabel(style.FREQUENCY)
+        style.add_colour_bar(ax, image, "", "both")
+        ax.set(xlabel=style.FREQUENCY, title=title)
     axes[0].set_ylabel(f"Hours after JD {min(rows):.4f}")
 
 

@@ -32,5 +32,5 @@ def several(solutions: Solution | Iterable[Solution]) -> Iterable[Solution]:
 
 
 def add_colour_bar(ax: Axes, image: Any, label: str, extend: str = "neither") -> None:
-    """Put a labelled colour bar beside an image."""
+    """Put a colour bar beside an image."""
     ax.figure.colorbar(image, ax=ax, label=label, extend=extend)

@@ -28,7 +28,9 @@ def plot_gain_errors(
         ax.axhline(ideal, color="0.5", linewidth=0.6, zorder=0)
         ax.set_ylabel(title)
     for ax in axes[1:]:
-        ax.set_yscale("symlog", linthresh=1e-4, linscale=0.7)
+        ax.set_yscale("symlog", linthresh=1e-3, linscale=1.5)
+        reach = max(2 * np.abs(ax.dataLim.intervaly).max(), *np.abs(ax.get_ylim()))
+        ax.set_ylim(-reach, reach)
     axes[-1].set_xlabel(style.FREQUENCY)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 
 from bayescal.errors import unknown_name
 from bayescal.gains.spectral import FourierGains
+from bayescal.registry import name_of
 from bayescal.simulation.simulator import Simulation
 from bayescal.sky.maps import DiffuseSky
 from bayescal.sky.sources import Catalogue
@@ -43,7 +44,7 @@ def scenario(
     rng = np.random.default_rng([seed, 6])
     tip, tilt = rng.uniform(-0.1, 0.1, 2)
     names = (
-        type(diffuse).__name__ if diffuse else "synthetic",
+        name_of(type(diffuse)) if diffuse else "synthetic",
         catalogue.file.name if catalogue else "synthetic",
     )
     return Simulation(
