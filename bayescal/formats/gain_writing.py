@@ -118,7 +118,8 @@ class GainLayout:
         with offline():
             seed.write_calh5(str(path))
         # pyuvdata cannot write a part of a calh5 file, so its one-time file is stretched in place.
-        with h5py.File(path, "r+") as file:
+        # The file is ours alone, but a process forked by another thread may still hold its lock.
+        with h5py.File(path, "r+", locking=False) as file:
             lsts = headers.sidereal_times(self.axes.times, headers.antennas_of(self.telescope).site)
             stretched = {
                 "Ntimes": len(lsts),

@@ -51,7 +51,8 @@ def package_versions() -> dict[str, str]:
 
 def write(path: Path, solutions: Iterable[Solution], **header: Any) -> None:
     """Write solutions one by one. `header` holds the JSON-valued attributes of `Results`."""
-    with h5py.File(path, "w") as file:
+    # A lock could be inherited by a process that another thread forks, and outlast the writing.
+    with h5py.File(path, "w", locking=False) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         group = file.create_group("solutions")
         for number, solution in enumerate(solutions):
