@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from bayescal.instrument.arrays import Array, HeaderArray, HexArray, TableArray
     from bayescal.instrument.beams import AiryBeam, Beam, GaussianBeam
     from bayescal.instrument.coordinates import Directions
+    from bayescal.instrument.distorted_beam import DistortedBeam
     from bayescal.instrument.noise import AutocorrelationNoise, RadiometerNoise, TimeDifferenceNoise
     from bayescal.instrument.pyuvdata_beam import PyuvdataBeam
     from bayescal.io.loading import read_visibilities
@@ -33,7 +34,9 @@ if TYPE_CHECKING:
     from bayescal.samplers.nested import Dynesty
     from bayescal.simulation.scenarios import scenario
     from bayescal.simulation.simulator import MockObservation, Simulation
+    from bayescal.sky.automatic import AutomaticSky
     from bayescal.sky.base import FittedSky, Observation, SkyComponent
+    from bayescal.sky.envelopes import FittedEnvelopes
     from bayescal.sky.fitted import FittedDiffuse, FittedPixels, FittedSources, IsotropicSky
     from bayescal.sky.maps import DiffuseSky, GlobalSkyModel, HealpixMap
     from bayescal.sky.measurement import Sources, SourceSky
@@ -48,6 +51,7 @@ __all__ = [
     "Antennas",
     "Array",
     "AutocorrelationNoise",
+    "AutomaticSky",
     "Axes",
     "BayescalError",
     "Beam",
@@ -58,10 +62,12 @@ __all__ = [
     "CurvedPowerLaw",
     "DiffuseSky",
     "Directions",
+    "DistortedBeam",
     "DriftingGains",
     "Dynesty",
     "Emcee",
     "FittedDiffuse",
+    "FittedEnvelopes",
     "FittedPixels",
     "FittedSky",
     "FittedSources",
@@ -127,6 +133,7 @@ _HOMES = {
     "instrument.arrays": "Array HeaderArray HexArray TableArray",
     "instrument.beams": "AiryBeam Beam GaussianBeam",
     "instrument.coordinates": "Directions",
+    "instrument.distorted_beam": "DistortedBeam",
     "instrument.noise": "AutocorrelationNoise RadiometerNoise TimeDifferenceNoise",
     "instrument.pyuvdata_beam": "PyuvdataBeam",
     "io.loading": "read_visibilities",
@@ -141,6 +148,8 @@ _HOMES = {
     "samplers.nested": "Dynesty",
     "simulation.scenarios": "scenario",
     "simulation.simulator": "MockObservation Simulation",
+    "sky.automatic": "AutomaticSky",
+    "sky.envelopes": "FittedEnvelopes",
     "sky.base": "FittedSky Observation SkyComponent",
     "sky.fitted": "FittedDiffuse FittedPixels FittedSources IsotropicSky",
     "sky.maps": "DiffuseSky GlobalSkyModel HealpixMap",

@@ -150,7 +150,8 @@ def compare(
         if isinstance(model, Calibrator):
             if visibilities is None:
                 raise InputError(f"'{name}' is a calibrator, so compare needs the visibilities.")
-            model = model.calibrate(
+            # Were each to drop the channels that it fits badly, they would see different data.
+            model = attrs.evolve(model, refit=False).calibrate(
                 visibilities, seed=seed, cache=cache, progress=prefixed(progress, name)
             )
         solutions[name] = [model]

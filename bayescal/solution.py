@@ -125,6 +125,14 @@ class Solution:
         return self.samples.std(self.samples.amplitude)
 
     @property
+    def flux_scale_error(self) -> float:
+        """The fractional error of the mean A that comes from the model and the beam.
+
+        It is beyond `amplitude_std`, and is NaN in results that were stored without it.
+        """
+        return self.diagnostics.get("flux_scale_error", np.nan)
+
+    @property
     def tip_std(self) -> Real:
         """The posterior standard deviation of the tip."""
         return self.samples.std(self.samples.tip)
@@ -260,6 +268,8 @@ class Solution:
             )
             for name, unit in (("amplitude", ""), ("tip", " (rad/m)"), ("tilt", " (rad/m)"))
         ]
+        if self.flux_scale_error > 0:
+            rows.append(("flux scale error", f"{self.flux_scale_error:.2%}"))
         rows += [
             (name, f"{mean:.3g} ± {std:.2g}") for name, (mean, std) in self.hyperparameters.items()
         ]

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from bayescal.data import Boolean, Complex, Real, divide_or_zero
-from bayescal.errors import NoDataError, counted
+from bayescal.errors import InputError, NoDataError, counted
 from bayescal.gains.base import GainBasis
 from bayescal.inference.start import SlopeSearch, cross_products, rough_amplitude
 from bayescal.instrument.lattice import Lattice
@@ -51,6 +51,7 @@ class Block:
         observation: Observation,
         basis: GainBasis,
         tolerance: float,
+        min_baseline: float,
     ) -> "Block":
         """Flag the data that lack a model, and the cells whose gains the data cannot fix."""
         slots, known = basis.slots, known_visibilities(sky, observation)
@@ -89,6 +90,7 @@ class Block:
 
         lattice = Lattice.of(grouped.baselines[weights.any(axis=(0, 1))], tolerance)
         ideal = lattice.snap(grouped.baselines, tolerance)
+        weights = _without_short_groups(weights, grouped.baselines, min_baseline)
         search = SlopeSearch(ideal @ lattice.directions.T, lattice.reciprocal)
         if len(lattice.basis) == 1:
             east, north = lattice.directions[0]
@@ -130,10 +132,30 @@ class Block:
             notes=tuple(notes),
         )
 
+    def without_channels(self, channels: Boolean) -> "Block":
+        """Flag the channels that are marked."""
+        return attrs.evolve(self, weights=self.weights * ~channels[:, None])
+
+    def equally_weighted(self) -> "Block":
+        """Give all data of a channel their mean σ²."""
+        counts = np.count_nonzero(self.weights, axis=(0, 2))
+        common = divide_or_zero(counts, divide_or_zero(1, self.weights).sum(axis=(0, 2)))
+        return attrs.evolve(self, weights=(self.weights > 0) * common[:, None])
+
     @property
     def live(self) -> Boolean:
         """The cells that have data, shape (slot, frequency)."""
         return self.weights.reshape(self.slots, -1, *self.weights.shape[1:]).sum(axis=(1, 3)) > 0
+
+
+def _without_short_groups(weights: Real, baselines: Real, length: float) -> Real:
+    lengths = np.hypot(*baselines[:, :2].T)
+    if (longest := lengths[weights.any(axis=(0, 1))].max()) < length - 1e-3:
+        raise InputError(
+            f"No baseline with data reaches min_baseline = {length:g} m. The longest in the fit "
+            f"is {longest:.1f} m."
+        )
+    return weights * (lengths >= length - 1e-3)
 
 
 def _significance(data: Complex, known: Complex, weights: Real, search: SlopeSearch) -> Real:

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg
 
 from bayescal.assembly.block import Block
 from bayescal.assembly.first_fit import FirstFit
+from bayescal.assembly.model import BlockModel, SkyAtPeak
 from bayescal.data import Complex, Real, divide_or_zero
-from bayescal.inference.likelihood import States
+from bayescal.errors import counted
+from bayescal.inference.likelihood import States, to_cells
 from bayescal.inference.optimise import Peak, fit_gains
 from bayescal.inference.posterior import Posterior
 
@@ -22,31 +23,25 @@ _UNRELATED = 0.6
 _CONJUGATE_MARGIN = 0.05
 
 
-def measure(block: Block, posterior: Posterior, first: FirstFit, peak: Peak) -> dict[str, float]:
-    """Describe the fit at the posterior's peak."""
-    likelihood, values = posterior.likelihood, posterior.values(peak.fit.theta[None])
-    state = posterior.states(peak.fit.mean[None], values)
-    sky, factor = likelihood.sky_posterior(state)
-    missing, gains = (
-        likelihood.fitted_visibilities(state, sky[None])[..., 0],
-        likelihood.gains(state)[0][..., None],
+def measure(
+    model: BlockModel, first: FirstFit, peak: Peak, sky: SkyAtPeak
+) -> tuple[dict[str, float], Real]:
+    """Describe the fit at its peak. Also return each channel's χ² over the limit for a good one."""
+    block, posterior = model.block, model.posterior
+    values, state = posterior.values(peak.fit.theta[None]), posterior.state_at(peak.fit)
+    gains = np.exp(state.log_amplitude[0, :, None]) * block.search.turn(-state.slopes[0])
+    gains = gains.reshape(*block.live.shape, -1)
+    fitted = gains * (block.known + sky.missing)
+    misfit, seen = (
+        block.weights * np.abs(block.data - fitted) ** 2,
+        block.weights * np.abs(gains) ** 2,
     )
-    misfit = (
-        likelihood.weights * np.abs(likelihood.data - gains * (likelihood.known + missing)) ** 2
-    )
-    seen = likelihood.weights * np.abs(gains) ** 2
-    used, excess = _sky_modes(sky, factor, state.variance[0])
-    freedom = max(2 * likelihood.count - len(peak.fit.x) - used, 1)
-
-    channels = len(block.observation.axes.freqs)
-    by_channel = divide_or_zero(
-        *(
-            part.reshape(block.slots, channels, -1).sum(axis=(0, 2))
-            for part in (misfit, likelihood.weights > 0)
-        )
-    )
+    counts = np.count_nonzero(block.weights, axis=(0, 2))
+    freedom = max(2 * counts.sum() - len(peak.fit.x) - sky.freedom, 1)
+    by_channel = divide_or_zero(misfit.sum(axis=(0, 2)), counts)
+    by_channel /= max(np.median(by_channel[counts > 0]), 1e-300)
     pulls = peak.fit.mean * np.sqrt(posterior.parameters.precision(values)[0])
-    margin = _rival_margin(block, posterior, state, likelihood.known + missing)
+    margin = _rival_margin(block, posterior, state, fitted)
     if (
         first.rival is not None
         and first.fit.value - first.rival.value < 100 * state.noise_scale[0] ** 2
@@ -55,18 +50,16 @@ def measure(block: Block, posterior: Posterior, first: FirstFit, peak: Peak) -> 
         if block.search.differ(posterior.parameters.gains(rival.x[None])[1], state.slopes):
             margin = min(margin, peak.fit.log_marginal - rival.log_marginal)
     return {
-        "reduced_chi2": float(misfit.sum() / freedom),
+        "reduced_chi2": float((misfit.sum() + sky.misfit) / freedom),
         "degrees_of_freedom": float(freedom),
-        "worst_channel_chi2_ratio": float(
-            by_channel.max() / max(np.median(by_channel[by_channel > 0]), 1e-300)
-        ),
+        "worst_channel_chi2_ratio": float(by_channel.max()),
         "worst_channel_hz": float(block.observation.axes.freqs[by_channel.argmax()]),
         "noise_scale": float(state.noise_scale[0]),
-        "sky_modes": float(likelihood.rank),
+        "sky_modes": float(sky.modes),
         "missing_to_known_power": float(
-            (seen * np.abs(missing) ** 2).sum() / (seen * np.abs(likelihood.known) ** 2).sum()
+            (seen * np.abs(sky.missing) ** 2).sum() / (seen * np.abs(block.known) ** 2).sum()
         ),
-        "sky_prior_excess": excess,
+        "sky_prior_excess": sky.excess,
         "gains_tension": float(np.abs(pulls).max()),
         **{
             f"{name}_tension": float(pull)
@@ -76,37 +69,28 @@ def measure(block: Block, posterior: Posterior, first: FirstFit, peak: Peak) -> 
         "coherence": first.coherence,
         "conjugate_coherence": first.conjugate_coherence,
         "optimiser_converged": float(peak.converged),
-    }
+    }, by_channel / (_BAD_CHANNEL + 10 * _chance(freedom))
 
 
-def _sky_modes(sky: Real, factor: Real, variance: Real) -> tuple[float, float]:
-    """Return the degrees of freedom that the sky takes, and how far it strays from its prior.
-
-    In the eigenbasis of the sky's posterior, a mode of signal-to-noise power λ has a mean whose
-    variance is λ/(1 + λ) if the prior is right. A bright source that the prior does not expect
-    puts too much into the modes of one range of λ. The worst range's excess is given in σ.
-    """
-    if not len(sky):
-        return 0.0, 0.0
-    root = np.sqrt(variance)[:, None] * factor
-    strengths, axes = linalg.eigh(root @ root.T)
-    measured = strengths > 2
-    deviates = ((sky / np.sqrt(variance)) @ axes)[measured] ** 2 / (1 - 1 / strengths[measured])
-    excess = 0.0
-    for part in np.array_split(deviates, min(4, len(deviates))) if len(deviates) else ():
-        # Wilson and Hilferty's cube root makes a χ² nearly normal.
-        spread = 2 / (9 * len(part))
-        excess = max(excess, (np.cbrt(part.mean()) - 1 + spread) / np.sqrt(spread))
-    return float((1 - 1 / np.maximum(strengths, 1)).sum()), float(excess)
+def _chance(freedom: float) -> float:
+    """Return how far a reduced χ² may stray from 1 by chance."""
+    return 4 * np.sqrt(2 / freedom)
 
 
-def _rival_margin(block: Block, posterior: Posterior, state: States, model: Complex) -> float:
+def bad_channel_warning(freqs: Real, ratio: float, *, refitted: bool) -> str:
+    """Name the channels, given in Hz, that fit badly. The worst did `ratio` times the median's."""
+    listed = ", ".join(f"{frequency / 1e6:.2f}" for frequency in np.sort(freqs))
+    rest = "The others were fitted again" if refitted else "The others may be distorted"
+    return (
+        f"{counted(len(freqs), 'channel')} flagged, at {listed} MHz, for fitting up to "
+        f"{ratio:.0f} times worse than the median channel. {rest}."
+    )
+
+
+def _rival_margin(block: Block, posterior: Posterior, state: States, fitted: Complex) -> float:
     """Return the least fall of ln L from a free slope's best value to its second peak."""
-    likelihood, margin = posterior.likelihood, np.inf
-    fitted = likelihood.gains(state)[0][..., None] * model
-    products = (likelihood.weights * likelihood.data * fitted.conj()).sum(
-        axis=2
-    ) / state.noise_scale[0] ** 2
+    products = to_cells(block.weights * block.data * fitted.conj(), block.slots).sum(axis=2)
+    products, margin = products / state.noise_scale[0] ** 2, np.inf
     for row in posterior.parameters.free_slope_modes @ products:
         slopes, scores = block.search.peaks(row, 2)
         if len(scores) == 2 and block.search.differ(*slopes):
@@ -116,7 +100,7 @@ def _rival_margin(block: Block, posterior: Posterior, state: States, model: Comp
 
 def warnings(found: dict[str, float]) -> Iterator[str]:
     """Put into plain words whatever is amiss in the diagnostics."""
-    chi2, chance = found["reduced_chi2"], 4 * np.sqrt(2 / found["degrees_of_freedom"])
+    chi2, chance = found["reduced_chi2"], _chance(found["degrees_of_freedom"])
     # Much missing sky lowers the correlation too, so it counts only where the fit is strained.
     strained = chi2 > _CHI2_RANGE[1] or found["missing_to_known_power"] > 1
     if strained and found["conjugate_coherence"] > max(
@@ -143,12 +127,6 @@ def warnings(found: dict[str, float]) -> Iterator[str]:
             f"Reduced χ² is {chi2:.3g}, far from 1, with a noise scale of "
             f"{found['noise_scale']:.3g}. {cause}."
         )
-    if found["worst_channel_chi2_ratio"] > _BAD_CHANNEL + 10 * chance:
-        yield (
-            f"The channel at {found['worst_channel_hz'] / 1e6:.2f} MHz fits "
-            f"{found['worst_channel_chi2_ratio']:.0f} times worse than the median channel. If "
-            "that is interference, flag it."
-        )
     if found["missing_to_known_power"] > _RIVAL_SKY:
         yield (
             f"The fitted sky rivals the known one, with {found['missing_to_known_power']:.1f} "
@@ -163,7 +141,11 @@ def warnings(found: dict[str, float]) -> Iterator[str]:
         )
     for key, pull in found.items():
         # χ² speaks for the noise scale, and less missing sky than was expected does no harm.
-        name, harmless = key.removesuffix("_tension"), key.endswith(".rms_tension") and pull < 0
+        name, harmless = (
+            key.removesuffix("_tension"),
+            key.endswith((".rms_tension", ".distortion_tension", ".sidelobe_error_tension"))
+            and pull < 0,
+        )
         if name not in (key, "noise_scale") and abs(pull) > _PRIOR_TENSION and not harmless:
             subject = "A mode of the gains" if name == "gains" else name
             cure = " For raw data, FourierGains needs free_scale." if name == "gains" else ""

@@ -6,7 +6,6 @@ import numpy as np
 from bayescal.assembly.block import Block
 from bayescal.data import Complex, Real, divide_or_zero
 from bayescal.inference import start
-from bayescal.inference.likelihood import from_cells
 from bayescal.inference.optimise import GainFit, fit_gains
 from bayescal.inference.posterior import Posterior
 
@@ -30,10 +29,18 @@ class FirstFit:
     conjugate_coherence: float
 
 
-def first_fit(block: Block, posterior: Posterior, *, anneal: bool, seed: int) -> FirstFit:
-    """Search for slopes, climb from each promising set, and keep the best."""
+def first_fit(
+    block: Block, posterior: Posterior, sky_power: Real, *, anneal: bool, seed: int
+) -> FirstFit:
+    """Search for slopes, climb from each promising set, and keep the best.
+
+    `sky_power` is the missing sky's prior variance in Jy², shape (time, frequency, group).
+    """
     search, theta = block.search, np.zeros(len(posterior.fitted))
-    live, weights = block.weights.any(axis=(0, 2)), _search_weights(block, posterior, theta)
+    live = block.weights.any(axis=(0, 2))
+    # The missing sky counts as noise, so that the baselines which it dominates do not lead.
+    gain = start.rough_amplitude(block.data, block.known, block.weights)[:, None]
+    weights = tempered = block.weights / (1 + block.weights * gain**2 * sky_power / 2)
     drift: Real = np.zeros((1, weights.shape[1], len(search.reciprocal)))
     if posterior.parameters.basis.free_in_time:
         drift = start.slopes_since_start(block.data, weights, search)
@@ -46,16 +53,19 @@ def first_fit(block: Block, posterior: Posterior, *, anneal: bool, seed: int) ->
     products = start.cross_products(data, known, weights)
     plain = search.anneal(products, seed) if anneal else search.best(products)
     candidates = [plain]
-    if posterior.likelihood.rank:
+    if sky_power.any():
         for linked in start.linked_candidates(
             data, known, weights, block.observation.axes.freqs[live], search
         ):
             if all(search.differ(linked, other) for other in candidates):
                 candidates.append(linked)
+    amplitude = start.rough_amplitude(
+        block.data, block.known, block.weights, (0, 2) if block.slots == 1 else (2,)
+    )
     fits = [
         fit_gains(
             posterior,
-            _coefficients(block, posterior, slopes, drift, theta),
+            nearest_coefficients(block, posterior, amplitude, slopes, drift),
             theta,
             steps=_TRIAL_STEPS,
         )
@@ -67,32 +77,46 @@ def first_fit(block: Block, posterior: Posterior, *, anneal: bool, seed: int) ->
     def slopes_of(fit: GainFit) -> Real:
         return posterior.parameters.gains(fit.x[None])[1][0]
 
-    noise = 2 * divide_or_zero(weights, block.weights[:, live]).sum(axis=(0, 2))
-    conjugate = search.best(start.cross_products(data.conj(), known, weights))
+    direct, conjugate = coherences(block, tempered, drift, plain)
     return FirstFit(
         fit=best,
         rival=next((fit for fit in others if search.differ(slopes_of(fit), slopes_of(best))), None),
-        coherence=_coherence(data * search.turn(plain), known, weights, noise),
-        conjugate_coherence=_coherence(data.conj() * search.turn(conjugate), known, weights, noise),
+        coherence=direct,
+        conjugate_coherence=conjugate,
     )
 
 
-def _search_weights(block: Block, posterior: Posterior, theta: Real) -> Real:
-    """Count the missing sky as noise, so that the baselines which it dominates do not lead."""
-    variance = posterior.sky(posterior.values(theta[None]))[0][0]
-    sky = np.array([np.abs(modes) ** 2 @ variance for modes in posterior.likelihood.modes])
-    gain = start.rough_amplitude(block.data, block.known, block.weights)[:, None]
-    return block.weights / (1 + block.weights * gain**2 * from_cells(sky, block.slots) / 2)
+def coherences(block: Block, weights: Real, drift: Real, slopes: Real) -> tuple[float, float]:
+    """Return the correlations of the known sky with the data, and with their conjugates.
+
+    Args:
+        block: The data.
+        weights: Shape (time, frequency, group).
+        drift: The slopes' changes in time, shape (time or 1, frequency, direction).
+        slopes: The best ones, shape (channel with data, direction).
+    """
+    live, search = block.weights.any(axis=(0, 2)), block.search
+    data, known, weights = (
+        (block.data * search.turn(drift))[:, live],
+        block.known[:, live],
+        weights[:, live],
+    )
+    noise = 2 * divide_or_zero(weights, block.weights[:, live]).sum(axis=(0, 2))
+    conjugate = search.best(start.cross_products(data.conj(), known, weights))
+    return (
+        _coherence(data * search.turn(slopes), known, weights, noise),
+        _coherence(data.conj() * search.turn(conjugate), known, weights, noise),
+    )
 
 
-def _coefficients(
-    block: Block, posterior: Posterior, slopes: Real, drift: Real, theta: Real
+def nearest_coefficients(
+    block: Block, posterior: Posterior, amplitude: Real, slopes: Real, drift: Real
 ) -> Real:
-    """Fit the gain model to rough slopes, wrapped or unwrapped as suits its prior."""
-    live = block.weights.any(axis=(0, 2))
-    amplitude = start.rough_amplitude(
-        block.data, block.known, block.weights, (0, 2) if block.slots == 1 else (2,)
-    )
+    """Fit the gain model to rough gains, with the slopes wrapped or unwrapped as suits its prior.
+
+    `amplitude` has shape (slot, frequency). `slopes` and `drift` are as `coherences` takes them.
+    """
+    live, theta = block.weights.any(axis=(0, 2)), np.zeros(len(posterior.fitted))
     log_amplitude = np.log(np.where(amplitude > 0, amplitude, 1)).ravel()
     precision = posterior.parameters.precision(posterior.values(theta[None]))[0]
     trials = []
@@ -105,7 +129,7 @@ def _coefficients(
             )
         )
     (wrapped, misfit), (unwrapped, smooth_misfit) = trials
-    return unwrapped if smooth_misfit < misfit - 1 else wrapped
+    return unwrapped if block.lattice.exact and smooth_misfit < misfit - 1 else wrapped
 
 
 def _coherence(data: Complex, known: Complex, weights: Real, noise: Real) -> float:

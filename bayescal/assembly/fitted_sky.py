@@ -35,9 +35,9 @@ class FittedModel:
     """
 
     def __init__(
-        self, terms: Sequence[FittedSky], block: Block, budget: MemoryBudget, progress: Progress
+        self, by_name: dict[str, FittedSky], block: Block, budget: MemoryBudget, progress: Progress
     ) -> None:
-        self._block, self._terms = block, _named(terms)
+        self._block, self._terms, terms = block, by_name, list(by_name.values())
         self.hyperparameters: dict[str, float | Prior] = {}
         for name, term in self._terms.items():
             self.hyperparameters[f"{name}.rms"] = term.rms
@@ -177,10 +177,11 @@ class FittedModel:
         return np.sum(maps, axis=0).astype(np.float32) if maps else None
 
 
-def _named(terms: Sequence[FittedSky]) -> dict[str, FittedSky]:
-    named: dict[str, FittedSky] = {}
+def named(terms: Sequence[FittedSky]) -> dict[str, FittedSky]:
+    """Give each term a name of its own, from that of its kind."""
+    found: dict[str, FittedSky] = {}
     for term in terms:
         stem = name_of(type(term)).rpartition(":")[2].rpartition(".")[2]
         choices = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
-        named[next(name for name in choices if name not in named)] = term
-    return named
+        found[next(name for name in choices if name not in found)] = term
+    return found

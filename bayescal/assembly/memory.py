@@ -1,14 +1,15 @@
-"""Refusing a block that would not fit in memory, before anything large is allocated."""
+"""How much memory a block needs, known before anything large is allocated."""
 
 from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
+from bayescal.data import SECONDS_PER_DAY, SIDEREAL_RATE, wavenumber
 from bayescal.errors import InputError
 from bayescal.gains.base import GainBasis
 from bayescal.sky.base import FittedSky, Observation
-from bayescal.sky.harmonics import multipole_limit
+from bayescal.sky.harmonics import HIGHEST_MULTIPOLE, multipoles_needed
 from bayescal.sky.nodes import Nodes
 
 _SAMPLES = 2000
@@ -27,6 +28,7 @@ class MemoryBudget:
         terms: The number of fitted terms.
         nodes: The numbers of time nodes and frequency nodes.
         multipoles: The highest multipole of the response, or 0 if it is not expanded.
+        samples: For the fast likelihood, the number of nodes summed over groups.
     """
 
     limit: float
@@ -37,6 +39,7 @@ class MemoryBudget:
     terms: int = 0
     nodes: tuple[int, int] = (0, 0)
     multipoles: int = 0
+    samples: int = 0
 
     @classmethod
     def of(
@@ -46,19 +49,23 @@ class MemoryBudget:
         terms: Sequence[FittedSky],
         basis: GainBasis,
         pairs: int,
+        *,
+        fast: bool,
     ) -> "MemoryBudget":
         """Gather the sizes, which takes no time."""
         size = sum(modes.shapes.shape[2] for modes in (*basis.families, *basis.slope))
         budget = cls(
             limit=limit, shape=observation.shape, pairs=pairs, slots=basis.slots, parameters=size
         )
+        if fast:
+            return attrs.evolve(budget, samples=_fast_nodes(observation))
         if not terms:
             return budget
         return attrs.evolve(
             budget,
             terms=len(terms),
             nodes=Nodes.of(observation, terms).observation.axes.shape,
-            multipoles=multipole_limit(observation)
+            multipoles=multipoles_needed(observation)
             if any(term.stationary for term in terms)
             else 0,
         )
@@ -80,14 +87,21 @@ class MemoryBudget:
             8 * (12 * cells + 20 * self.parameters + 6 * _SAMPLES) * self.parameters
             + 50 * _SAMPLES * cells
         )
+        if self.samples:
+            fitting = 250 * data + 2500 * self.samples + 4e8 * min(self.samples / 1e4, 1)
         return kept + 24 * raw + max(130 * raw, building, fitting + gains)
+
+    @property
+    def fits(self) -> bool:
+        """Whether the estimate is within the limit, and the response within reach."""
+        return self.estimate() <= self.limit and self.multipoles <= HIGHEST_MULTIPOLE
 
     def check(self, rank: int | None = None) -> None:
         """Fail if the estimate exceeds the limit."""
         if (needed := self.estimate(rank)) > self.limit:
             times, channels, groups = self.shape
             without_gains = attrs.evolve(self, slots=1, parameters=0).estimate(rank)
-            advice = "--max-baseline, which matters most, or --block-minutes"
+            advice = "--max-baseline or --block-minutes"
             if without_gains < needed / 2:
                 advice = f"--block-minutes, since the gains have {self.parameters} parameters"
             raise InputError(
@@ -95,3 +109,12 @@ class MemoryBudget:
                 f"groups needs about {needed / 1e9:.3g} GB, over the memory_limit of "
                 f"{self.limit / 1e9:.3g} GB. Lower {advice}, or narrow --band."
             )
+
+
+def _fast_nodes(observation: Observation) -> int:
+    """Bound the fast likelihood's nodes: two for each turn of the fastest fringe, and a margin."""
+    axes, lengths = observation.axes, np.linalg.norm(observation.baselines, axis=1)
+    reaches = lengths + observation.reach - lengths.max()
+    angle = np.ptp(axes.times) * SECONDS_PER_DAY * SIDEREAL_RATE
+    spans = wavenumber(np.array([axes.freqs[-1] * angle, np.ptp(axes.freqs)]))
+    return int(np.minimum(np.outer(reaches, spans) / np.pi + 7, axes.shape).prod(axis=1).sum())

@@ -1,18 +1,12 @@
-"""From a sampler's points to the posterior of the gains and of the missing sky."""
+"""From a sampler's points to the posterior of the gains."""
 
 import attrs
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from bayescal.assembly.block import Block
-from bayescal.assembly.fitted_sky import FittedModel
-from bayescal.data import Real, Visibilities, usable
-from bayescal.inference.likelihood import from_cells
+from bayescal.data import Boolean, Real, Visibilities, usable
 from bayescal.inference.posterior import Posterior
 from bayescal.solution import GainSamples, SkyFit
-
-_SKY_DRAWS = 100
-_DRAWS_AT_ONCE = 10
 
 
 def gain_samples(
@@ -34,54 +28,27 @@ def gain_samples(
     )
 
 
-def sky_fit(
-    block: Block,
-    posterior: Posterior,
-    fitted: FittedModel,
-    samples: GainSamples,
-    x: Real,
-    theta: Real,
-    seed: int,
-) -> SkyFit:
-    """Return the sky at the mean gains, and its spread over joint draws of gains and sky."""
-    likelihood = posterior.likelihood
-    values = posterior.values(samples.mean(theta)[None])
-    mean_amplitude = np.nan_to_num(samples.mean(samples.amplitude), nan=1).reshape(1, -1)
-    state = attrs.evolve(
-        posterior.states(samples.mean(x)[None], values), log_amplitude=np.log(mean_amplitude)
+def flagged(samples: GainSamples, cells: Boolean) -> GainSamples:
+    """Flag some cells, marked in an array that broadcasts to (slot, frequency)."""
+    gains = {name: getattr(samples, name) for name in ("amplitude", "tip", "tilt")}
+    return attrs.evolve(
+        samples, **{name: np.where(cells, np.nan, each) for name, each in gains.items()}
     )
-    missing = likelihood.fitted_visibilities(state, likelihood.sky_posterior(state)[0][None])
-    gains = likelihood.gains(state)[0][..., None]
-    residual = likelihood.data - gains * (likelihood.known + missing[..., 0])
-    pull = gains.conj() * likelihood.weights * residual / state.noise_scale**2
 
-    variance, rng = np.zeros(likelihood.data.shape), np.random.default_rng([seed, 1])
-    for rows in samples.resample(_SKY_DRAWS if likelihood.rank else 0, seed).reshape(
-        -1, _DRAWS_AT_ONCE
-    ):
-        states = posterior.states(x[rows], posterior.values(theta[rows]))
-        draws = []
-        for point in range(len(rows)):
-            mean, factor = likelihood.sky_posterior(states[point : point + 1])
-            draws.append(
-                mean
-                + solve_triangular(factor, rng.standard_normal(len(mean)), lower=True, trans="T")
-            )
-        variance += (
-            np.abs(likelihood.fitted_visibilities(states, np.array(draws)) - missing) ** 2
-        ).sum(axis=3)
-    return SkyFit(
-        baselines=block.observation.baselines,
-        ideal_baselines=block.ideal_baselines,
-        data=block.data,
-        weights=block.weights,
-        known=block.known,
-        missing=from_cells(missing[..., 0], block.slots),
-        missing_std=from_cells(np.sqrt(variance / (2 * _SKY_DRAWS)), block.slots),
-        missing_map=fitted.sky_map(
-            {name: float(value[0]) for name, value in values.items()}, from_cells(pull, block.slots)
-        ),
+
+def rescaled(sky: SkyFit, before: GainSamples, after: GainSamples) -> SkyFit:
+    """Change the missing sky so that other mean gains leave the same residuals."""
+    amplitude, tip, tilt = (
+        np.nan_to_num(after.mean(change))[..., None]
+        for change in (
+            np.log(after.amplitude / before.amplitude),
+            after.tip - before.tip,
+            after.tilt - before.tilt,
+        )
     )
+    east, north = sky.ideal_baselines.T
+    ratio = np.exp(1j * (tip * east + tilt * north) - amplitude)
+    return attrs.evolve(sky, missing=ratio * (sky.known + sky.missing) - sky.known)
 
 
 def antenna_geometry(

@@ -55,6 +55,8 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 def _calibrator(configuration: Configuration, arguments: Namespace, options: DataOptions) -> Any:
     overrides = {
         "max_baseline": arguments.max_baseline,
+        "min_baseline": arguments.min_baseline,
+        "weights": getattr(arguments, "weights", None),
         "memory_limit": _with_unit(arguments.memory_limit, "GB"),
     }
     return configuration.calibrator(

@@ -63,8 +63,9 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         "--max-baseline",
         type=float,
         metavar="METRES",
-        help="default: twice the shortest with a fitted sky, else all",
+        help="leave out longer baselines (default: use all that the fitted sky allows)",
     )
+    add("--min-baseline", type=float, metavar="METRES", help="leave out shorter baselines")
     add("--sampler", metavar="NAME", help="see 'bayescal components' (default: importance)")
     _add_seed(parser)
     add("--x-orientation", choices=["east", "north"], help="for files that do not record it")
@@ -76,7 +77,12 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="most channels in a sub-band (default: 256)",
     )
-    add("--memory-limit", type=float, metavar="GB", help="refuse larger blocks (default: 8)")
+    add(
+        "--memory-limit",
+        type=float,
+        metavar="GB",
+        help="larger blocks lose their longest baselines (default: 8)",
+    )
     add("--no-report", dest="report", action="store_false", help="draw no plots")
 
 
@@ -123,6 +129,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--method",
         choices=["bayescal", "abscal"],
         help="with or without a fitted sky (default: bayescal)",
+    )
+    add(
+        "--weights",
+        choices=["noise", "equal"],
+        help="how --method abscal weights the baseline groups (default: noise)",
     )
     add("--calfits", action="store_true", help="write gains.calfits too")
     add("--resume", action="store_true", help="do only what an earlier run left undone")

@@ -65,6 +65,13 @@ class Peak:
     covariance: Real
     converged: bool
 
+    @property
+    def log_evidence(self) -> float:
+        """ln Z by Laplace's method."""
+        size = len(self.fit.x) + len(self.fit.theta)
+        volume = size * np.log(2 * np.pi) + np.linalg.slogdet(self.covariance)[1]
+        return self.fit.log_marginal + float(volume) / 2
+
 
 def expand(posterior: Posterior, x: Real, theta: Real, *, exact: bool = True) -> GainFit:
     """Fit a Gaussian at x. Where the exact curvature is not positive, Gauss–Newton's is used."""

@@ -1,17 +1,42 @@
 """The joint posterior of the gains' coefficients x and the hyperparameters θ."""
 
 from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Protocol
 
 import attrs
 import numpy as np
 
 from bayescal.data import Real
-from bayescal.inference.likelihood import MarginalLikelihood, States
+from bayescal.inference.likelihood import States
 from bayescal.inference.parameters import GainParameters
 from bayescal.priors import Prior
 
+if TYPE_CHECKING:
+    from bayescal.inference.optimise import GainFit
+
 Values = Mapping[str, Real]
 """Each hyperparameter by name, shape (point,)."""
+
+
+class LocalExpansion(Protocol):
+    """ln L about one state, with its gradient in (ln A, Φ), shape (cell, variable)."""
+
+    @property
+    def value(self) -> float: ...
+    @property
+    def gradient(self) -> Real: ...
+    def precision(self, jacobian: Real, *, exact: bool) -> Real: ...
+
+
+class Likelihood(Protocol):
+    """What the exact and the fast likelihood have in common."""
+
+    @property
+    def baselines(self) -> Real: ...
+    @property
+    def data_power(self) -> float: ...
+    def __call__(self, states: States) -> Real: ...
+    def expand(self, state: States) -> LocalExpansion: ...
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -27,7 +52,7 @@ class Posterior:
         sky: Gives the modes' variances and colours (see `States`) for hyperparameter values.
     """
 
-    likelihood: MarginalLikelihood
+    likelihood: Likelihood
     parameters: GainParameters
     hyperparameters: Mapping[str, float | Prior]
     sky: Callable[[Values], tuple[Real, Real | None]]
@@ -58,6 +83,10 @@ class Posterior:
             variance=variance,
             colour=colour,
         )
+
+    def state_at(self, fit: "GainFit") -> States:
+        """Return the one state at a fit's peak."""
+        return self.states(fit.mean[None], self.values(fit.theta[None]))
 
     def log_prior(self, x: Real, theta: Real, precision: Real) -> Real:
         """Return the log prior, not looking at the bounds of the uniform ones."""

@@ -104,3 +104,9 @@ class GaussianBeam(_DishBeam):
     def pattern(self, x: Real) -> Real:
         airy_half_power = 1.61634
         return np.exp(-np.log(2) / 2 * (x / airy_half_power) ** 2)
+
+
+def turned(field: Any, azimuth: Real) -> Any:
+    """Turn the two field components on the first axis by an angle on the last."""
+    cos, sin = np.cos(azimuth), np.sin(azimuth)
+    return np.array([cos * field[0] + sin * field[1], cos * field[1] - sin * field[0]])

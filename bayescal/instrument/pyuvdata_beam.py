@@ -11,7 +11,7 @@ from bayescal import fields
 from bayescal.data import Complex, Real
 from bayescal.errors import InputError, unknown_name
 from bayescal.formats.reading import offline, reading
-from bayescal.instrument.beams import Beam
+from bayescal.instrument.beams import Beam, turned
 from bayescal.instrument.coordinates import Directions, unit_vectors
 
 
@@ -116,14 +116,8 @@ class PyuvdataBeam(Beam):
             lengths = np.maximum(np.linalg.norm(dipoles, axis=1, keepdims=True), 1e-12)
             return np.sqrt(np.abs(values[0]))[:, None] * dipoles / lengths
         if getattr(beam, "pixel_coordinate_system", None) == "healpix":
-            values = _turned(values, -directions.azimuth)
+            values = turned(values, -directions.azimuth)
         return values.swapaxes(0, 1)
-
-
-def _turned(field: Any, azimuth: Real) -> Any:
-    """Turn the two field components on the first axis by an angle on the last."""
-    cos, sin = np.cos(azimuth), np.sin(azimuth)
-    return np.array([cos * field[0] + sin * field[1], cos * field[1] - sin * field[0]])
 
 
 def _prepared(beam: Any) -> Any:
@@ -146,7 +140,7 @@ def _prepared(beam: Any) -> Any:
     whole = np.zeros((*values.shape[:-1], len(every)), dtype=values.dtype)
     whole[..., beam.pixel_array] = beam.data_array
     # About the zenith, the azimuth vector turns too fast to interpolate components along it.
-    beam.data_array = _turned(whole, azimuth) if efield else whole
+    beam.data_array = turned(whole, azimuth) if efield else whole
     beam.pixel_array, beam.Npixels = every, len(every)
     if efield:
         beam.basis_vector_array = np.repeat(np.eye(2)[..., None], len(every), axis=2)

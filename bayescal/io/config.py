@@ -16,7 +16,7 @@ from bayescal.io.components import Builder, parameters
 from bayescal.io.loading import to_band
 from bayescal.samplers.base import Sampler
 from bayescal.simulation.simulator import Simulation
-from bayescal.sky.fitted import default_fitted_sky
+from bayescal.sky.automatic import AutomaticSky, is_unknown
 from bayescal.sky.model_files import ModelFiles
 
 FORMAT_VERSION = 1
@@ -178,9 +178,9 @@ class Configuration:
             for part in ([ModelFiles(files=models)] if models else []) + sky
         ]
         if method == "abscal":
-            sky = [component for component in sky if component.fitted_terms() != (component,)]
+            sky = [component for component in sky if not is_unknown(component)]
         elif not any(component.fitted_terms() for component in sky):
-            sky += default_fitted_sky()
+            sky.append(AutomaticSky())
         with self._builder():
             return Calibrator(**{**arguments, **overrides, "sky": tuple(sky)})
 

@@ -42,6 +42,7 @@ def entry(solution: Solution, label: str) -> dict[str, Any]:
         "times_jd": solution.axes.times.tolist(),
         "freqs_hz": solution.axes.freqs.tolist(),
         **{name: _nullable(getattr(solution, name)) for name in names},
+        "flux_scale_error": _nullable(solution.flux_scale_error),
         "log_evidence": evidence[0],
         "log_evidence_error": evidence[1],
         "reduced_chi2": solution.reduced_chi2,

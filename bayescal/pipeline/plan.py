@@ -7,16 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from bayescal.assembly.memory import MemoryBudget
-from bayescal.calibrator import Calibrator, fitted_terms, placed, resolved
+from bayescal.assembly.defaults import Settings, placed
+from bayescal.calibrator import Calibrator
 from bayescal.data import SECONDS_PER_DAY, Axes, Integer, Real, Visibilities
 from bayescal.errors import InputError
-from bayescal.instrument.reduction import within_cut
-from bayescal.instrument.redundancy import Groups
 from bayescal.io.components import describe
 from bayescal.io.config import DataOptions
 from bayescal.io.loading import Dataset
-from bayescal.sky.base import Observation
 
 
 @attrs.frozen(kw_only=True)
@@ -43,6 +40,7 @@ class Plan:
         bands: The channels of each band, by name.
         tasks: Ordered by polarisation, band and time, so that neighbours share a covariance.
         notes: The choices that were made for the user.
+        block_memory: The bytes that the largest block needs.
     """
 
     dataset: Dataset
@@ -53,22 +51,26 @@ class Plan:
     bands: dict[str, range]
     tasks: tuple[Task, ...]
     notes: tuple[str, ...]
+    block_memory: float
 
     @classmethod
     def of(
         cls, dataset: Dataset, calibrator: Calibrator, options: DataOptions, seed: int
     ) -> "Plan":
-        """Plan from the headers alone, and refuse a job whose blocks are too large."""
+        """Plan from the headers alone, thinning or refusing blocks that are too large."""
         files = dataset.files
         antennas = placed(calibrator, files.antennas)
-        own, notes = resolved(calibrator, antennas, files.pairs)
         pols = sorted({files.resolve_pol(pol) for pol in options.pols} or files.pols)
         bands = _named_bands(dataset, options) or _automatic_bands(files.axes.freqs, options)
         spans = _runs(
             files.axes.times * SECONDS_PER_DAY, options.block_duration, len(files.axes.times)
         )
         blocks = enumerate(itertools.product(pols, bands, spans))
-        plan = cls(
+        largest = [files.axes.select(max(spans, key=len), channels) for channels in bands.values()]
+        settings = Settings.of(calibrator, antennas, files.pairs, largest)
+        # Each block settles an automatic sky by its own evidence.
+        own = attrs.evolve(settings.calibrator, sky=calibrator.sky)
+        return cls(
             dataset=dataset,
             calibrator=own,
             options=options,
@@ -79,10 +81,9 @@ class Plan:
                 Task(number=n, pol=pol, band=band, times=span, freqs=bands[band])
                 for n, (pol, band, span) in blocks
             ),
-            notes=tuple(notes),
+            notes=settings.notes,
+            block_memory=settings.memory,
         )
-        plan.block_memory()
-        return plan
 
     def axes(self, task: Task) -> Axes:
         """Return a block's times and channels."""
@@ -91,30 +92,6 @@ class Plan:
     def read(self, task: Task) -> Visibilities:
         """Read what a block needs, and no more."""
         return self.dataset.read(self.axes(task), task.pol, self.pairs, _reach(self.calibrator))
-
-    def block_memory(self) -> float:
-        """Return the bytes that the largest block needs, having checked them against the limit."""
-        own: Any = self.calibrator
-        antennas = placed(own, self.dataset.files.antennas)
-        baselines = antennas.baselines(self.dataset.files.pairs)
-        baselines = baselines[within_cut(baselines, own.max_baseline, own.tolerance)]
-        groups, needs = Groups.of(baselines, own.tolerance).vectors(baselines), []
-        longest = max(self.tasks, key=lambda task: len(task.times))
-        for channels in self.bands.values():
-            axes = self.axes(attrs.evolve(longest, freqs=channels))
-            observation = Observation(
-                site=antennas.site, axes=axes, baselines=groups, pol=longest.pol, beam=own.beam
-            )
-            budget = MemoryBudget.of(
-                own.memory_limit,
-                observation,
-                fitted_terms(own),
-                own.gains.checked_basis(axes),
-                len(self.pairs),
-            )
-            budget.check()
-            needs.append(budget.estimate())
-        return max(needs)
 
     def configuration(self) -> dict[str, Any]:
         """Return everything that decides the result, in JSON's types."""

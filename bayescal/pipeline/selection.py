@@ -20,7 +20,10 @@ from bayescal.solution import Solution
 def plan_alternatives(
     dataset: Dataset, calibrators: dict[str, Calibrator], options: DataOptions, seed: int
 ) -> dict[str, Plan]:
-    """Plan each model. Those that state no baseline cut share the shortest of all."""
+    """Plan each model. Those that state no baseline cut share the shortest of all.
+
+    None drops the channels that it fits badly, for then they would see different data.
+    """
     check_comparable(calibrators)
     cuts = [
         Plan.of(dataset, each, options, seed).calibrator.max_baseline or 0
@@ -28,7 +31,10 @@ def plan_alternatives(
     ]
     return {
         name: Plan.of(
-            dataset, attrs.evolve(each, max_baseline=each.max_baseline or min(cuts)), options, seed
+            dataset,
+            attrs.evolve(each, max_baseline=each.max_baseline or min(cuts), refit=False),
+            options,
+            seed,
         )
         for name, each in calibrators.items()
     }

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
-from bayescal.calibrator import fitted_terms
+from bayescal.assembly.defaults import fitted_terms
 from bayescal.errors import InputError
 from bayescal.pipeline.plan import Plan, Task
 from bayescal.pipeline.workspace import Workspace
@@ -35,7 +35,7 @@ def default_workers(plan: Plan) -> int:
         os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8e9
     )
     return max(
-        1, min(loky.cpu_count(), len(plan.tasks), int(0.7 * memory / (plan.block_memory() + 6e8)))
+        1, min(loky.cpu_count(), len(plan.tasks), int(0.7 * memory / (plan.block_memory + 6e8)))
     )
 
 

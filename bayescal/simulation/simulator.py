@@ -124,6 +124,9 @@ class Simulation:
     Attributes:
         sky: The known components, which make the model.
         missing: Components that are in the data but not in the model.
+        beam: Through which the data see the sky.
+        model_beam: Through which the model sees it, if that is another.
+        model_noise: σ of the model, in units of the data's before the gains.
         start: The UTC at which the first integration begins.
         first_frequency: The centre of the first channel.
         pols: Any of ee, nn, en and ne.
@@ -142,6 +145,8 @@ class Simulation:
     missing: tuple[SkyComponent, ...] = fields.parts(SkyComponent, default=())
     array: Array = fields.part(Array, default=HexArray())
     beam: Beam = fields.part(Beam, default=AiryBeam(diameter=14.5))
+    model_beam: Beam | None = fields.part(Beam, default=None)
+    model_noise: float = fields.quantity(default=0.0, within=(0, 1e6))
     start: str = "2020-01-01T02:52:00"
     integrations: int = fields.integer(default=10, minimum=1)
     integration_time: float = fields.quantity("s", default=30.0, within=(0.05, 3600))
@@ -174,7 +179,8 @@ class Simulation:
         if seed < 0:
             raise InputError(f"The seed must not be negative, but is {seed}.")
         array = self.array.antennas()
-        array = attrs.evolve(array, diameter=array.diameter or getattr(self.beam, "diameter", None))
+        nominal = self.model_beam or self.beam
+        array = attrs.evolve(array, diameter=array.diameter or getattr(nominal, "diameter", None))
         axes, (pairs, counts), cache = self._axes(array), self._pairs(array), cache or Cache()
         if np.prod(axes.shape, dtype=float) * len(pairs) * len(self.pols) > _MOST_VALUES:
             raise InputError(
@@ -203,27 +209,31 @@ class Simulation:
                 beam=self.beam,
                 cache=cache,
             )
-            known = known_visibilities(self.sky, observation)[..., inverse]
-            whole = known + known_visibilities(self.missing, observation)[..., inverse]
+            whole = known_visibilities((*self.sky, *self.missing), observation)[..., inverse]
+            known = known_visibilities(self.sky, attrs.evolve(observation, beam=nominal))
             if not np.isfinite(whole).all():
                 raise InputError(
                     "The sky has no value at some of these times, channels or baselines."
                 )
-            model[pol] = Visibilities(
+            truth[pol] = Visibilities(
                 antennas=antennas,
                 axes=axes,
                 pol=pol,
                 pairs=pairs,
-                data=known,
+                data=whole,
                 nsamples=np.ones(shape),
             )
-            truth[pol] = attrs.evolve(model[pol], data=whole)
-            deviates = np.random.default_rng([seed, 1, _POLS.index(pol)]).standard_normal(
-                (*shape, 2)
-            ) @ [1, 1j]
-            observed = factors * (
-                whole + deviates * np.sqrt(self.noise.variance(model[pol]) / counts)
+            sigma = np.sqrt(self.noise.variance(truth[pol]) / counts)
+            in_data, in_model = (
+                np.random.default_rng([seed, stream, _POLS.index(pol)]).standard_normal((*shape, 2))
+                @ [1, 1j]
+                * sigma
+                for stream in (1, 2)
             )
+            model[pol] = attrs.evolve(
+                truth[pol], data=known[..., inverse] + self.model_noise * in_model
+            )
+            observed = factors * (whole + in_data)
             power = np.broadcast_to(
                 amplitude[..., None] * self.noise.system_flux * (pol[0] == pol[1]),
                 (*axes.shape, len(autos)),

@@ -152,6 +152,6 @@ class FittedPixels(FittedSky):
         return response.to_map(response.back_project(pull), nside)
 
 
-def default_fitted_sky() -> tuple[FittedSky, ...]:
-    """Return the default prior: diffuse emission and faint sources, both of fitted amplitude."""
+def isotropic_terms() -> tuple[FittedSky, ...]:
+    """Return the prior for short baselines: diffuse emission and faint sources."""
     return FittedDiffuse(), FittedSources()

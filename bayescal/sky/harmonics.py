@@ -20,9 +20,14 @@ _MARGIN = 12
 _ORDERS_AT_ONCE = 16
 
 
+def multipoles_needed(observation: Observation) -> int:
+    """Return the ℓ up to which the response must be expanded."""
+    return int(observation.finest_multipole) + _MARGIN
+
+
 def multipole_limit(observation: Observation) -> int:
-    """Return the ℓ up to which the response is expanded."""
-    limit = int(observation.finest_multipole) + _MARGIN
+    """Return `multipoles_needed`, having checked that it can be reached."""
+    limit = multipoles_needed(observation)
     if limit > HIGHEST_MULTIPOLE:
         raise InputError(
             f"Baselines plus aperture of {observation.reach:.0f} m need multipoles up to {limit}, "

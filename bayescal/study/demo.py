@@ -9,7 +9,7 @@ from bayescal.io.components import describe
 from bayescal.io.summary import RESULT_FILES, write_result
 from bayescal.progress import Progress, prefixed
 from bayescal.report.page import write_report
-from bayescal.sky.fitted import default_fitted_sky
+from bayescal.sky.fitted import isotropic_terms
 from bayescal.study.experiment import Experiment, Score
 
 
@@ -20,7 +20,7 @@ def run_demo(folder: Path, seed: int, progress: Progress) -> dict[str, Score]:
     calibrators = {
         "absolute calibration": Calibrator(sky=(mock.known_sky,), noise_scale=1.0),
         "BayesCal": Calibrator(
-            sky=(mock.known_sky, *default_fitted_sky()), beam=simulation.beam, gains=FourierGains()
+            sky=(mock.known_sky, *isotropic_terms()), beam=simulation.beam, gains=FourierGains()
         ),
     }
     solutions = {

@@ -15,7 +15,7 @@ from bayescal.instrument.beams import AiryBeam
 from bayescal.progress import Progress, prefixed
 from bayescal.simulation.scenarios import LEVELS, scenario
 from bayescal.simulation.simulator import MockObservation, Simulation
-from bayescal.sky.fitted import FittedPixels, default_fitted_sky
+from bayescal.sky.fitted import FittedPixels, isotropic_terms
 from bayescal.sky.maps import DiffuseSky
 from bayescal.sky.sources import Catalogue
 from bayescal.sky.spectra import PowerLaw
@@ -150,9 +150,7 @@ def _compositions(
     prior = attrs.evolve(plain, gains=FourierGains())
     diffuse_error: Any = simulation.missing[0]
     pixels = FittedPixels(rms=diffuse_error.rms, spectrum=PowerLaw(-2.6, reference=164e6))
-    default = Calibrator(
-        sky=(*plain.sky, *default_fitted_sky()), beam=plain.beam, gains=prior.gains
-    )
+    default = Calibrator(sky=(*plain.sky, *isotropic_terms()), beam=plain.beam, gains=prior.gains)
     return {
         "abscal_short": (plain, short),
         "abscal_prior_short": (prior, short),

@@ -1,0 +1,1 @@
+"""The likelihood whose cost is linear in the number of baseline groups."""
