@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import attrs
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayescal import fields
@@ -85,8 +84,6 @@ class Calibrator:
                 "Equal weights are for plain absolute calibration: a fitted sky sets the weights "
                 "itself. Add --method abscal."
             )
-        if (self.min_baseline or 0) > (self.max_baseline or np.inf):
-            raise InputError("min_baseline must be below max_baseline.")
 
     def calibrate(
         self,

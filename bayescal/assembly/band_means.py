@@ -20,6 +20,8 @@ _WRONG_BEAM = 0.02
 # The share of the beam's error that reaches ln A and the phase of a typical baseline: in the fit,
 # and in the plain solution once that allows for the beam too. docs/method.md has their origin.
 _IN_FIT, _IN_PLAIN = (0.3, 0.1), (0.15, 0.02)
+# Round envelopes only resemble a beam, which adds this many posterior widths to the error.
+_BY_PRIOR = 1.0
 _CHANCE = 3.0
 _FAR_APART = 5.0
 # An amplitude outside this range of multiples of the plain one has collapsed or run away.
@@ -70,7 +72,7 @@ class BandMeans:
             apart[:, 1:] = block.search.wrap(apart[:, 1:])
         gap, scatter = apart.mean(axis=0), plain.band_means()[1]
 
-        beam_error, shift = 0.0, np.zeros(len(gap))
+        beam_error, detected, shift = 0.0, False, 0 * gap
         if not fit.sky.modes and coefficients is None:
             # This fit is a plain one too, and takes the missing sky for noise.
             extra = np.where(np.isfinite(scatter), _beyond(scatter, 2 * spread), 0)
@@ -79,7 +81,12 @@ class BandMeans:
             extra[0] = max(extra[0], fit.doubt)
         else:
             beam_error = model.known.relative_error(coefficients, plain.groups)
-            shift, extra = _weighed(model, gap, spread, beam_error)
+            detected = fit.evidence_of_errors() > _DETECTED
+            extra = beam_error * _sizes(model, _IN_FIT)
+            if long_groups(block) is not None:
+                if detected:
+                    shift, extra = _weighed(model, gap, spread, beam_error)
+                extra = np.hypot(extra, _BY_PRIOR * spread)
 
         allowed = np.sqrt(
             scatter**2 + spread**2 + (_sizes(model, (1, _IN_FIT[1])) * beam_error) ** 2
@@ -93,7 +100,7 @@ class BandMeans:
             shift=shift,
             errors=extra,
             beam_error=beam_error,
-            wrong_beam=beam_error > _WRONG_BEAM and fit.evidence_of_errors() > _DETECTED,
+            wrong_beam=detected and beam_error > _WRONG_BEAM,
             amplitudes=(float(np.exp(means[0] + shift[0])), float(np.exp(means[0] + gap[0]))),
             slopes=(
                 (means + shift)[1:] @ block.lattice.directions,
@@ -135,11 +142,14 @@ class BandMeans:
         )
         if self.collapsed.any():
             yield (
-                f"The amplitude has collapsed or run away, so {self.collapsed.sum()} of the gains are flagged. "
-                f"{values} Check the model, or use --method abscal."
+                f"The amplitude has collapsed or run away, so {self.collapsed.sum()} of the gains "
+                f"are flagged. {values} Check the model, or use --method abscal."
             )
         elif self.tension[0] > _FAR_APART:
-            yield f"{values} That is {self.tension[0]:.0f}σ apart, so the flux scale is in doubt. Check the beam and the model."
+            yield (
+                f"{values} That is {self.tension[0]:.0f}σ apart, so the flux scale is in doubt. "
+                "Check the beam and the model."
+            )
         if self.tension[1] > _FAR_APART:
             yield (
                 "The mean tip and tilt are {:.4g} and {:.4g} rad/m, but {:.4g} and {:.4g} by plain "
@@ -166,10 +176,8 @@ def _sizes(model: BlockModel, shares: tuple[float, float]) -> Real:
 
 
 def _weighed(model: BlockModel, gap: Real, spread: Real, beam_error: float) -> tuple[Real, Real]:
-    """Average the fit's means and the plain ones by their errors. Return the shift and its error."""
+    """Weigh the fit's means against the plain ones. Return the shift and its error."""
     doubt = beam_error * _sizes(model, _IN_FIT)
-    if long_groups(model.block) is None:
-        return np.zeros(len(gap)), doubt
     correction, scatter = model.plain.band_means(model.known.leading_errors)
     gap, plain = gap + correction, np.hypot(scatter, beam_error * _sizes(model, _IN_PLAIN))
     # Where the two differ by more than chance, it is the fit that is taken to be off.

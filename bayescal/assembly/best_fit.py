@@ -11,8 +11,8 @@ from bayescal.assembly.fast_model import FastModel
 from bayescal.assembly.known_sky import KnownSky
 from bayescal.assembly.model import BlockModel, SkyAtPeak
 from bayescal.data import Boolean, Real
-from bayescal.errors import PrecisionError, counted
-from bayescal.inference.optimise import Peak, fit_gains
+from bayescal.errors import PrecisionError
+from bayescal.inference.optimise import Peak, fit_gains, lost_precision
 from bayescal.inference.parameters import GainParameters
 from bayescal.progress import Progress
 from bayescal.sky.envelopes import FittedEnvelopes
@@ -83,13 +83,16 @@ def assemble(settings: Settings, known: KnownSky, progress: Progress, *, fast: b
 def _climb(
     settings: Settings, known: KnownSky, seed: int, progress: Progress, *, fast: bool
 ) -> Fit:
-    model = assemble(settings, known, progress, fast=fast)
     anneal = settings.calibrator.optimiser == "dual_annealing"
-    first, peak = model.climb(anneal=anneal, seed=seed, progress=progress)
+    try:
+        model = assemble(settings, known, progress, fast=fast)
+        first, peak = model.climb(anneal=anneal, seed=seed, progress=progress)
+    except np.linalg.LinAlgError as error:
+        raise lost_precision() from error
     sky = model.sky_at(model.posterior.state_at(peak.fit))
     found, badness = diagnostics.measure(model, first, peak, sky)
-    groups = counted(len(known.groups), "baseline group")
-    note = f"The {'fast' if fast else 'exact'} likelihood is used, on {groups}."
+    kind = "fast" if fast else "exact"
+    note = f"The {kind} likelihood is used, on {len(known.groups)} baseline groups."
     return Fit(
         model=model,
         peak=peak,

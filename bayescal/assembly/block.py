@@ -99,9 +99,8 @@ class Block:
                 "that line cannot be measured: tip and tilt are the parts of the slope along it."
             )
 
-        present = weights.reshape(slots if basis.free_in_time else 1, -1, *weights.shape[1:]).any(
-            axis=1
-        )
+        by_slot = weights.reshape(slots if basis.free_in_time else 1, -1, *weights.shape[1:])
+        present = by_slot.sum(axis=1) > 0
         spread = np.linalg.eigvalsh(
             np.einsum("sfb,bi,bj->sfij", present, search.baselines, search.baselines)
         )

@@ -88,7 +88,7 @@ class Settings:
                 )
                 for axes in blocks
             )
-            read = np.count_nonzero(lengths <= length + 2 * tolerance)
+            read = int((lengths <= length + 2 * tolerance).sum())
             return max(
                 (budget_of(own, each, read) for each in observations), key=MemoryBudget.estimate
             )
@@ -102,6 +102,11 @@ class Settings:
             notes.append(
                 f"To stay within the memory_limit, the {wanted} baseline groups are thinned to the "
                 f"{needs.shape[2]} within {cut:.1f} m. Shorter blocks or a higher limit keep more."
+            )
+        if (calibrator.min_baseline or 0) > cut:
+            raise InputError(
+                f"min_baseline is {calibrator.min_baseline:g} m, but the fit has no baseline "
+                f"beyond {cut:.1f} m."
             )
         return cls(
             calibrator=attrs.evolve(own, max_baseline=cut),

@@ -101,7 +101,7 @@ class FastFit:
             coefficients=np.zeros(1 + self._known.templates(0).shape[1]),
         )
         if count > 2 * _FEW_GROUPS:
-            # The plain gains' ripples inflate the powers, and a few groups are enough to remove them.
+            # The plain gains' ripples inflate the powers. A few groups are enough to remove them.
             estimate = self._step(self.expand(estimate, representatives(count)))[0]
         for _ in range(_MOST_PASSES):
             last = self.expand(estimate)
@@ -136,10 +136,12 @@ class FastFit:
             lambda fraction: self._progress("Summing over baselines", fraction),
         )
         counts = (block.weights > 0)[..., groups].sum(axis=2)
+        # The floors lower χ² on purpose. That must not shrink the noise and the error bars.
+        count = np.clip(sums.misfit, counts.sum() / 2, counts.sum())
         likelihood = QuadraticLikelihood(
             gram=sums.gram,
             constant=sums.log_det + 2 * float((counts * np.log(estimate.amplitude)).sum()),
-            count=int(counts.sum()),
+            count=float(count),
             noise_scale=np.sqrt(levels.noise),
             log_amplitude=np.log(estimate.amplitude).ravel(),
             slopes=estimate.slopes.reshape(estimate.amplitude.size, -1),
@@ -192,8 +194,7 @@ class FastFit:
         )
         changes = np.moveaxis(changes, 0, 2) * self._block.live[..., None]
         largest = np.abs(changes[..., 1:] @ self._block.search.baselines.T).max(axis=2)
-        before, after = np.r_[1, estimate.coefficients], np.r_[1, step]
-        fall = before @ gram[:edge, :edge] @ before - after @ gram @ after
+        fall = last.sums.misfit - np.r_[1, step] @ gram @ np.r_[1, step]
         moved = Estimate(
             amplitude=estimate.amplitude * np.clip(1 + changes[..., 0], 0.3, 3),
             slopes=estimate.slopes + changes[..., 1:] / np.maximum(2 * largest, 1)[..., None],

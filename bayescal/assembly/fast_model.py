@@ -58,10 +58,10 @@ class FastModel(BlockModel):
         )
         first = fit_gains(self.posterior, x, theta)
         peak = find_peak(self.posterior, first, progress)
-        for _ in range(_MOST_MOVES):
+        for moves_left in reversed(range(_MOST_MOVES)):
             if not (drifted := self._drifted(peak)):
                 break
-            self._pass = drifted
+            self._pass, self._settled = drifted, moves_left > 0
             self.posterior = attrs.evolve(self.posterior, likelihood=drifted.likelihood)
             first = fit_gains(self.posterior, peak.fit.mean, peak.fit.theta)
             peak = find_peak(self.posterior, first, progress)
@@ -77,7 +77,7 @@ class FastModel(BlockModel):
         )
 
     def _drifted(self, peak: Peak) -> Pass | None:
-        """Expand again about the peak's gains, if they change much in time and the old ones do not."""
+        """Expand again about the peak's gains, if they drift far from the expansion's."""
         state, last, live = self.posterior.state_at(peak.fit), self._pass, self.block.live
         changes = last.likelihood.changes(state).reshape(*live.shape, -1)
         mean = changes.sum(axis=0) / np.maximum(live.sum(axis=0), 1)[:, None]
@@ -105,11 +105,7 @@ class FastModel(BlockModel):
     def sky_at(self, state: States) -> SkyAtPeak:
         last, shape = self._pass, self.block.live.shape
         amplitude = np.where(self.block.live, np.exp(state.log_amplitude).reshape(shape), 1)
-        start = np.r_[1, last.estimate.coefficients]
-        rise = (
-            last.likelihood.misfit(state)
-            - start @ last.sums.gram[: len(start), : len(start)] @ start
-        )
+        rise = last.likelihood.misfit(state) - last.sums.misfit
         return SkyAtPeak(
             missing=self._missing(amplitude, state.slopes.reshape(*shape, -1))[0],
             modes=round(2 * last.sums.sky_modes),

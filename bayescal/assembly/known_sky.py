@@ -21,6 +21,8 @@ from bayescal.sky.envelopes import FittedEnvelopes
 _NOISY = 0.01
 # The missing sky has at least this share of the known sky's power in the wide envelopes.
 _FLOOR = 0.1
+# Rounding hides what is fainter than the model by more than this factor in power.
+_MOST_POWER = 1e10
 # How large each of `EnvelopeKernel.moments` is, after the first, for a distortion of 1.
 _MOMENT_SIZES = np.array([3, 3, 1, 1, 1, 1 / 8])
 _SHAPES = len(SHARED) * len(_MOMENT_SIZES)
@@ -112,7 +114,9 @@ class KnownSky:
 
     def _model_weights(self, group: int) -> Real:
         """Return the model's 1/⟨|noise|²⟩. Detail finer than the data's noise is of no use."""
-        return self._weights(group) / self._noise_by_channel
+        weights = self._weights(group) / self._noise_by_channel
+        power = (weights * np.abs(self._block.known[..., group]) ** 2).sum()
+        return weights / max(power / _MOST_POWER, 1)
 
     @cached_property
     def powers(self) -> Real:
@@ -183,8 +187,10 @@ class KnownSky:
         if long_groups(self._block) is not None:
             return 0.0
         means = [part.mean for part in self.parts]
-        overlaps = sum(mean.conj() @ self._errors(n) / len(mean) for n, mean in enumerate(means))
-        return np.real(overlaps) / sum(np.mean(np.abs(mean) ** 2) for mean in means)
+        overlaps = [mean.conj() @ self._errors(n) / len(mean) for n, mean in enumerate(means)]
+        return np.real(overlaps).sum(axis=0) / np.sum(
+            [np.mean(np.abs(mean) ** 2) for mean in means]
+        )
 
     def templates(self, number: int) -> Complex:
         """Return the errors that a wrong beam may make in the nth group, shape (node, template).
@@ -207,7 +213,7 @@ class KnownSky:
         )
 
     def relative_error(self, coefficients: Real, chosen: Boolean) -> float:
-        """Return the RMS of a sum of templates over the known sky's, on some of a block's groups."""
+        """Return the RMS of a sum of templates over the known sky's, on the marked groups."""
         error = total = 0.0
         for number in np.flatnonzero(chosen[self.groups]):
             error += (np.abs(self.templates(number) @ coefficients[1:]) ** 2).mean()

@@ -46,7 +46,7 @@ class PlainSolution:
     def of(cls, block: Block, *, each_integration: bool) -> "PlainSolution":
         """Solve each channel, and if asked each integration, by itself."""
         long = long_groups(block)
-        groups = block.weights.any(axis=(0, 1)) if long is None else long
+        groups = block.weights.sum(axis=(0, 1)) > 0 if long is None else long
         rough = start.rough_amplitude(block.data, block.known, block.weights)
         floor = _MODEL_ERROR**2 * np.mean(np.abs(block.known[block.weights > 0]) ** 2)
         inverse = block.weights * rough[:, None] ** 2 / 2
@@ -80,7 +80,7 @@ class PlainSolution:
         return self.block.data[..., group] * turn / self.amplitude
 
     def band_means(self, templates: Callable[[int], Complex] | None = None) -> tuple[Real, Real]:
-        """Fit one change of ln A and of each slope to the whole block. Return those and their errors.
+        """Fit one change of ln A and of each slope to the block. Return those and their errors.
 
         The errors are from a jackknife over sectors of the uv plane, so they include the missing
         sky. They are infinite if the groups are too few.

@@ -30,10 +30,8 @@ def gain_samples(
 
 def flagged(samples: GainSamples, cells: Boolean) -> GainSamples:
     """Flag some cells, marked in an array that broadcasts to (slot, frequency)."""
-    gains = {name: getattr(samples, name) for name in ("amplitude", "tip", "tilt")}
-    return attrs.evolve(
-        samples, **{name: np.where(cells, np.nan, each) for name, each in gains.items()}
-    )
+    amplitude, tip, tilt = np.where(cells, np.nan, [samples.amplitude, samples.tip, samples.tilt])
+    return attrs.evolve(samples, amplitude=amplitude, tip=tip, tilt=tilt)
 
 
 def rescaled(sky: SkyFit, before: GainSamples, after: GainSamples) -> SkyFit:

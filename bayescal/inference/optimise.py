@@ -96,7 +96,12 @@ def expand(posterior: Posterior, x: Real, theta: Real, *, exact: bool = True) ->
                 factor=factor,
                 exact=kind,
             )
-    raise PrecisionError(
+    raise lost_precision()
+
+
+def lost_precision() -> PrecisionError:
+    """Return the error for a covariance or curvature that rounding has spoilt."""
+    return PrecisionError(
         "The fit lost its numerical precision, which happens when the stated noise is far too "
         "small or the data are free of noise. Configure [noise] with a larger level."
     )

@@ -4,18 +4,21 @@ import argparse
 import os
 import platform
 
-from tests.benchmarks import likelihood, peers, scaling, validation
+from tests.benchmarks import all_groups, fast, likelihood, peers, scaling, validation
 from tests.benchmarks.measuring import Unavailable
 
 BENCHMARKS = {
     "likelihood": likelihood.run,
     "hera": peers.hera,
     "simulation": peers.simulation,
+    "speed": fast.speed,
     "large": scaling.large,
     "sampling": scaling.finer_sampling,
-    "baselines": scaling.longer_baselines,
     "night": scaling.night,
     "help": scaling.help_text,
+    "all-groups": all_groups.run,
+    "agreement": fast.agreement,
+    "real-data": validation.real_data,
     "fields": validation.fields,
     "whole-sky": validation.whole_sky,
     "samplers": validation.samplers,

@@ -59,7 +59,6 @@ def large():
         integrations=30,
         **FEWER_SOURCES,
     )
-    calibrated("30 groups, to 60 m", "--max-baseline", 60, unit=unit, max_baseline=60)
 
 
 def finer_sampling():
@@ -68,18 +67,6 @@ def finer_sampling():
         "10× the integrations", unit=unit, integrations=100, integration_time=3, **FEWER_SOURCES
     )
     calibrated("10× the channels", unit=unit, channels=100, channel_width=1e5, **FEWER_SOURCES)
-
-
-def longer_baselines():
-    unit = calibrated("to 30 m")
-    for length in (15, 45):
-        calibrated(
-            f"to {length} m",
-            "--max-baseline",
-            length,
-            unit=unit,
-            max_baseline=length,
-        )
 
 
 def night():

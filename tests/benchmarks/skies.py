@@ -51,7 +51,7 @@ class NarrowedDipole(bc.Beam):
 
 @attrs.frozen(kw_only=True)
 class _Coarse(bc.DiffuseSky):
-    """A map on pixels of 14′, which take a quarter of the time of those that the simulator picks."""
+    """A map on pixels of 14′, which take a quarter of the time that the usual ones do."""
 
     sky: bc.DiffuseSky
 

@@ -1,6 +1,6 @@
 """Checks of accuracy that are too slow for the tests."""
 
-import json
+import tempfile
 import time
 
 import attrs
@@ -9,19 +9,13 @@ import numpy as np
 import bayescal as bc
 from bayescal import registry
 from bayescal.study.experiment import SCORE_HEADINGS, Experiment, Score
-from tests.benchmarks.measuring import required
+from tests.benchmarks import skies
+from tests.benchmarks.measuring import bayescal, required
 from tests.mocks import FITTED, errors_of, gains_of
 
 
 def _field(name):
-    folder = required("BAYESCAL_TEST_DATA") / "simulated" / name
-    truth = json.loads((folder / "truth.json").read_text())
-    known = bc.ModelFiles(files=folder / "model.uvh5")
-    return (
-        bc.read_visibilities(folder / "data.uvh5"),
-        known,
-        [np.array(truth[key]) for key in ("amplitude", "tip", "tilt")],
-    )
+    return skies.read(required("BAYESCAL_TEST_DATA") / "simulated" / name)
 
 
 def fields():
@@ -31,12 +25,66 @@ def fields():
         data, known, truth = _field(name)
         plain, fitted = (
             Score.of(bc.Calibrator(sky=sky).calibrate(data), *truth)
-            for sky in (known, (known, *FITTED))
+            for sky in (known, (known, bc.AutomaticSky()))
         )
         print(
             name,
             fitted.cells(),
             f"P_A {plain.ripple_power[0] / fitted.ripple_power[0]:.0f}× below abscal's",
+        )
+
+
+def hera_cal_amplitude(stem, pol, band):
+    """Return the A of each channel that hera_cal found for the real raw file, NaN if flagged."""
+    before, after = (
+        bc.read_visibilities(
+            f"{stem}.raw.uvh5", gains=f"{stem}.{end}", pol=pol, band=band
+        ).relative_gains
+        for end in ("omni.calfits", "hera_cal.abs.calfits")
+    )
+    ratios = np.ma.masked_invalid((np.abs(after) / np.abs(before)) ** 2)
+    return ratios.mean(axis=(0, 2)).filled(np.nan)
+
+
+def real_data():
+    """The default on the real raw file, with another night as the model, and on noisy models."""
+    shared = required("BAYESCAL_TEST_DATA")
+    stem, ratios = shared / "hera/zen.2458098.45361", []
+    with tempfile.TemporaryDirectory() as out:
+        bayescal(
+            *("calibrate", f"{stem}.raw.uvh5", "--gains", f"{stem}.omni.calfits", "--out", out),
+            *("--no-report", "--model", *shared.glob("hera/*.model.uvh5")),
+        )
+        for each in bc.load(out):
+            ratios.append(
+                each.amplitude[0] / hera_cal_amplitude(stem, each.pol, each.axes.freqs[[0, -1]])
+            )
+            print(f"{each.title}: ratio {np.nanmean(ratios[-1]):.2f}, χ² {each.reduced_chi2:.2f}")
+    ratios = np.concatenate(ratios)
+    print(
+        f"within 10% in {(np.abs(ratios - 1) < 0.1).sum()} of {np.isfinite(ratios).sum()} channels"
+    )
+
+    def default(data, known):
+        return bc.Calibrator(sky=[known, bc.AutomaticSky()]).calibrate(data).amplitude
+
+    night = bc.ModelFiles(files=sorted(shared.glob("hera/nights/model-*")))
+    for band in ((115e6, 130e6), (153e6, 168e6)):
+        data = bc.read_visibilities(shared / "hera/nights/data.uvh5", band=band)
+        print(
+            f"another night, from {band[0] / 1e6:.0f} MHz: A {np.nanmean(default(data, night)):.3f}"
+        )
+    data, _, truth = _field("field-b")
+    noisy = bc.ModelFiles(files=shared / "ordinary/noisy_model.uvh5")
+    print(f"noisy_model.uvh5: A off by {(default(data, noisy) / truth[0]).mean() - 1:+.1%}")
+    for length, seeds in ((30, range(6)), (100, range(2))):
+        errors = []
+        for seed in seeds:
+            simulation = attrs.evolve(bc.scenario(seed=seed), model_noise=1, max_baseline=length)
+            mock = simulation.run(seed=seed)
+            errors.append((default(mock.visibilities, mock.known_sky) / mock.amplitude).mean() - 1)
+        print(
+            f"as noisy as the data, to {length} m: A off by", *(f"{each:+.1%}" for each in errors)
         )
 
 

@@ -9,14 +9,13 @@ from pyuvdata.utils import uvcalibrate
 import bayescal as bc
 from bayescal import metrics
 from bayescal.formats.reading import offline
+from tests.benchmarks.validation import hera_cal_amplitude
 from tests.mocks import read_uvcal, read_uvdata, summary_of, warns
 
 
 def test_hera_agrees_with_hera_cal(shared, tmp_path, run):
     stem = shared / "hera/zen.2458098.45361"
-    raw, relative, theirs = (
-        f"{stem}.{end}" for end in ("raw.uvh5", "omni.calfits", "hera_cal.abs.calfits")
-    )
+    raw, relative = f"{stem}.raw.uvh5", f"{stem}.omni.calfits"
     models = [
         part for path in sorted(shared.glob("hera/*.model.uvh5")) for part in ("--model", path)
     ]
@@ -29,15 +28,7 @@ def test_hera_agrees_with_hera_cal(shared, tmp_path, run):
     entries = summary_of(tmp_path)["solutions"]
     assert [entry["pol"] for entry in entries] == ["ee", "nn"]
     for entry in entries:
-        before, after = (
-            bc.read_visibilities(
-                raw, gains=path, pol=entry["pol"], band=(151e6, 169e6)
-            ).relative_gains
-            for path in (relative, theirs)
-        )
-        ratio = np.array(entry["amplitude"][0]) / np.nanmean(
-            (np.abs(after) / np.abs(before)) ** 2, axis=(0, 2)
-        )
+        ratio = entry["amplitude"][0] / hera_cal_amplitude(stem, entry["pol"], (151e6, 169e6))
         assert abs(ratio.mean() - 1) < 0.12
         assert np.abs(ratio - 1).max() < 0.2
         assert 0.7 < entry["reduced_chi2"] < 1.3
@@ -103,3 +94,51 @@ def test_a_poor_model_of_real_data_is_called_unreliable(shared):
     ]
     solution = bc.Calibrator(sky=[*known, bc.FittedDiffuse(), bc.FittedSources()]).calibrate(data)
     assert warns(solution, "flux scale is unreliable")
+
+
+def calibrate_with(run, out, data, *arguments):
+    assert run("calibrate", data, *arguments, "--no-report", "--workers", 1, "--out", out)[0] == 0
+    return summary_of(out)["solutions"]
+
+
+def test_hera_agrees_with_hera_cal_where_the_band_begins(shared, tmp_path, run):
+    stem, band = shared / "hera/zen.2458098.45361", (100e6, 119e6)
+    models = sorted(shared.glob("hera/*.model.uvh5"))
+    options = ("--gains", f"{stem}.omni.calfits", "--band", 100, 119, "--pol", "nn")
+    (entry,) = calibrate_with(run, tmp_path, f"{stem}.raw.uvh5", "--model", *models, *options)
+    ratio = np.array(entry["amplitude"][0], dtype=float) / hera_cal_amplitude(stem, "nn", band)
+    assert np.isnan(ratio[entry["freqs_hz"].index(106.25e6)])
+    assert (np.abs(ratio - 1) < 0.1).sum() >= 7
+    assert np.nanmax(np.abs(ratio - 1)) < 0.2
+
+
+def test_another_night_as_the_model(shared, tmp_path, run):
+    folder = shared / "hera/nights"
+    models = sorted(folder.glob("model-*"))
+    (entry,) = calibrate_with(
+        run, tmp_path, folder / "data.uvh5", "--model", *models, "--band", 153, 168
+    )
+    assert np.mean(entry["amplitude"]) == pytest.approx(1, abs=0.1)
+    assert any("noisy" in note for note in entry["notes"])
+
+
+def test_a_noisy_model(shared, tmp_path, run):
+    folder, model = shared / "simulated/field-b", shared / "ordinary/noisy_model.uvh5"
+    (entry,) = calibrate_with(run, tmp_path, folder / "data.uvh5", "--model", model)
+    truth = json.loads((folder / "truth.json").read_text())
+    np.testing.assert_allclose(entry["amplitude"][0], truth["amplitude"], rtol=0.05)
+
+
+def test_all_groups_through_a_wrong_beam(shared, tmp_path, run):
+    folder, found = shared / "all-groups/sky-a-dipole-off", {}
+    truth = json.loads((folder / "truth.json").read_text())
+    rival = ("--method", "abscal", "--min-baseline", 60, "--weights", "equal")
+    for name, options in (("rival", rival), ("default", ())):
+        (entry,) = calibrate_with(
+            run, tmp_path / name, folder / "data.uvh5", "--model", folder / "model.uvh5", *options
+        )
+        ratio = np.array(truth["amplitude"]) / entry["amplitude"][0]
+        found[name] = metrics.ripple_spectrum(ratio, np.array(truth["freqs_hz"]))[1][0]
+    assert found["default"] < min(found["rival"], 1e-5)
+    assert abs(ratio.mean() - 1) < 3 * entry["flux_scale_error"] < 0.1
+    assert any("beam looks wrong" in text for text in entry["warnings"])

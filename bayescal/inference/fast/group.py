@@ -109,7 +109,7 @@ class GroupFactor:
         )
 
 
-def real_product(real: Real, values: Complex) -> Complex:
+def real_product(real: Real, values: Complex | Real) -> Complex:
     """Multiply a complex matrix by a real one, at half the cost of two complex ones."""
     return (real @ np.ascontiguousarray(values, dtype=complex).view(float)).view(complex)
 

@@ -59,7 +59,8 @@ def split_known(
         report: Called with the finished fraction.
     """
     kernel, covariance = chooser.kernel, SharedCovariance(chooser.kernel, powers)
-    seen, alone = {}, []
+    seen: dict[int, Complex] = {}
+    alone = []
     for number, (own, (values, weights)) in enumerate(zip(nodes, groups, strict=True)):
         report(number / len(nodes) / 2)
         factor = GroupFactor.of(chooser, own, weights, powers)
@@ -71,13 +72,13 @@ def split_known(
         noise_free = (noise_free + seen[number].conj() @ factor.shared).conj()
         mean = noise_free - ((1 - share) * seen[number]) @ factor.shared.conj()
         pull = projected - factor.gram @ mean
-        sidelobes = [kernel.between(points, points, powers, (n,)) @ pull for n in PRIVATE]
+        by_envelope = [kernel.between(points, points, powers, (n,)) @ pull for n in PRIVATE]
         uncertainty = None
         if noise:
             rows = np.r_[factor.private, np.sqrt(share)[:, None] * factor.shared].conj().T
             powers_seen, axes = np.linalg.eigh(rows.conj().T @ real_product(factor.gram, rows))
             uncertainty = rows @ axes[:, powers_seen > _NOTICEABLE / noise]
-        alone.append((noise_free, factor.shared, np.transpose(sidelobes), uncertainty))
+        alone.append((noise_free, factor.shared, np.transpose(by_envelope), uncertainty))
 
     baselines = np.array([own.points.baseline for own in nodes])
     result = []

@@ -1,6 +1,6 @@
 """ln L from the matrix Γ of a pass over the groups. Evaluating it never touches the data.
 
-With a factor s² on the whole covariance, and the templates' coefficients c ~ N(0, S) integrated out,
+With a factor s² on the covariance, and the templates' coefficients c ~ N(0, S) integrated out,
 
     ln L = −min_c (pᵀ Γ p / s² + cᵀ S⁻¹ c / 2) − ½ ln det(1 + 2 S Γ_cc / s²) − N ln s² − constant
 """
@@ -67,7 +67,7 @@ class QuadraticLikelihood:
 
     gram: Real
     constant: float
-    count: int
+    count: float
     noise_scale: float
     log_amplitude: Real
     slopes: Real

@@ -51,7 +51,7 @@ class GroupNodes:
         return (self.to_times.T @ values @ self.to_freqs).ravel()
 
     def project_by_channel(self, values: Complex) -> Complex:
-        """Project each channel by itself: from (row, time, frequency) to (node, row × frequency)."""
+        """Project each channel alone: from (row, time, frequency) to (node, row × frequency)."""
         in_time = (self.to_times.T @ values).swapaxes(0, 1)
         return (in_time[:, None] * self.to_freqs.T[:, None]).reshape(len(self), -1)
 

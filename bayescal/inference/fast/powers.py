@@ -17,6 +17,7 @@ _ROUNDS = 30
 # A rise of ln L by less than this is not worth another round.
 _CLOSE = 0.5
 _NEGLIGIBLE = 0.01
+_ROUNDING = 1e-12
 
 
 @attrs.frozen(eq=False)
@@ -108,7 +109,7 @@ class Patch:
 
 
 def representatives(count: int) -> Integer:
-    """Index some of the groups: all of the shortest, where the power changes fast, and fewer later."""
+    """Index some groups: all of the shortest, where the power changes fast, and fewer later."""
     spread = np.linspace(0, 1, _GROUPS) ** 2 * max(count - _GROUPS, 0) + np.arange(_GROUPS)
     return spread[:count].round().astype(int)
 
@@ -184,6 +185,7 @@ class PowerFit:
         fisher, gradient = np.zeros((len(level), len(level))), np.zeros(len(level))
         for number, (terms, mapping) in enumerate(zip(self._terms, self._maps, strict=True)):
             covariance = np.tensordot(level @ mapping, terms, axes=1)
+            covariance += _ROUNDING * np.trace(covariance).real * terms[-1]
             inverse = np.linalg.inv(covariance if fixed is None else covariance + fixed[number])
             products, pull = terms @ inverse, inverse @ modes[number]
             flat = products.reshape(len(terms), -1)
@@ -196,6 +198,9 @@ class PowerFit:
 def _bounded_step(fisher: Real, gradient: Real, least: Real) -> Real:
     """Maximise gradient·step − step·fisher·step / 2 for step ≥ least."""
     scale = np.diag(fisher) ** -0.5
-    root = np.linalg.cholesky(fisher * np.outer(scale, scale) + 1e-6 * np.eye(len(scale)))
-    target = linalg.solve_triangular(root, scale * gradient, lower=True) - least / scale @ root
+    strengths, axes = np.linalg.eigh(fisher * np.outer(scale, scale))
+    # Some terms are all but alike, and rounding can make their difference look worse than flat.
+    widths = np.sqrt(np.abs(strengths) + 1e-6)
+    root = axes * widths
+    target = scale * gradient @ axes / widths - least / scale @ root
     return least + scale * optimize.nnls(root.T, target, maxiter=100 * len(scale))[0]

@@ -54,6 +54,7 @@ class Sweep:
 
     Attributes:
         gram: Γ. The gains' changes run over (A or slope, function of time, frequency).
+        misfit: pᵀ Γ p at g₀ and c₀.
         log_det: ln det πC, in Jy.
         sky_modes: How many complex modes of the missing sky the data measure.
         missing: For each group, ŝ + Σ c₀ T, shape (time, frequency).
@@ -61,6 +62,7 @@ class Sweep:
     """
 
     gram: Real
+    misfit: float
     log_det: float
     sky_modes: float
     missing: list[Complex]
@@ -89,7 +91,8 @@ def sweep(
     gram: Real = np.zeros((1, 1))
     modes_by_sample: Real = np.zeros((1, 1))
     log_det = 0.0
-    missing, variances, done = [], [], last_uses(list(neighbours))
+    missing: list[Complex] = []
+    variances, done = [], last_uses(list(neighbours))
     for number, (group, factor) in enumerate(groups):
         report(number / len(neighbours))
         covariance.add(number, factor.sky)
@@ -113,7 +116,9 @@ def sweep(
         for other in done[number]:
             covariance.forget(other)
             del seen[other]
+    start = np.r_[1, coefficients, np.zeros(len(gram) - 1 - len(coefficients))]
     return Sweep(
+        misfit=float(start @ gram @ start),
         gram=_at_fixed_power(gram, modes_by_sample, in_time, len(coefficients)),
         log_det=log_det,
         sky_modes=float(modes_by_sample.sum()),

@@ -1,0 +1,68 @@
+"""Noisy models, and the checks that keep a wrong gain from being written."""
+
+import attrs
+import numpy as np
+import pytest
+
+import bayescal as bc
+from bayescal.assembly.known_sky import KnownSky
+from tests import mocks
+from tests.assembly.test_all_groups import simulate, solve, usual
+from tests.mocks import assert_near_truth, warns
+
+
+def noted(solution, words):
+    return any(words in note for note in solution.notes)
+
+
+@pytest.mark.parametrize("noise", [0.5, 1, 3])
+@pytest.mark.parametrize("max_baseline", [30, 300])
+def test_a_noisy_model_is_measured_and_allowed_for(noise, max_baseline):
+    mock = simulate(3, model_noise=noise, max_baseline=max_baseline)
+    solution = solve(mock)
+    (note,) = (note for note in solution.notes if "noisy" in note)
+    assert float(note.split()[5]) == pytest.approx(noise, rel=0.2)
+    assert_near_truth(solution, mock)
+    assert abs((solution.amplitude / mock.amplitude).mean() - 1) < 0.05
+
+
+def test_rapid_changes_that_the_data_share_are_not_noise():
+    mock = simulate(3, model_noise=1, tip=0, tilt=0, amplitude=1)
+    assert not noted(usual(3)[1], "noisy")
+    jitter = mock.model["nn"].data - usual(3)[0].model["nn"].data
+    values = mock.visibilities.data + np.dstack([0 * jitter[..., :1], jitter])
+    solution = solve(mock, attrs.evolve(mock.visibilities, data=values))
+    assert not noted(solution, "noisy")
+    assert_near_truth(solution, mock)
+
+
+def test_a_collapsed_amplitude_is_not_written(monkeypatch):
+    monkeypatch.setattr(KnownSky, "noise", 0.0)
+    mock = mocks.simulate(model_noise=10, averaged=True, array=bc.HexArray())
+    solution = mocks.solve(mock)
+    assert warns(solution, "collapsed")
+    assert warns(solution, f"{solution.diagnostics['plain_amplitude']:.4g} by plain")
+    assert np.isnan(solution.amplitude).all()
+    assert solution.to_uvcal().flag_array.all()
+
+
+def test_a_fit_far_from_the_plain_one_warns_with_both_values():
+    mock = simulate(amplitude=0.8)
+    solution = solve(mock, sky=mock.known_sky, gains=bc.FourierGains(std=1e-6))
+    plain = solution.diagnostics["plain_amplitude"]
+    assert plain == pytest.approx(0.8, rel=0.03)
+    assert warns(solution, f"The mean A is 1, but {plain:.4g}")
+
+
+@pytest.mark.parametrize("refit", [True, False])
+def test_a_bad_channel_is_flagged(refit):
+    mock, clean = usual(3)
+    values = mock.visibilities.data.copy()
+    values[:, 2, 1:] += 3 * np.random.default_rng(0).standard_normal(values[:, 2, 1:].shape)
+    solution = solve(mock, attrs.evolve(mock.visibilities, data=values), refit=refit)
+    assert warns(solution, "162.00 MHz")
+    assert np.isnan(solution.amplitude[0]).tolist() == [False, False, True, False, False]
+    assert solution.sky.weights[:, 2].any() != refit
+    if refit:
+        assert_near_truth(solution, mock)
+        assert np.nanmax(solution.tip_std / clean.tip_std) < 2
