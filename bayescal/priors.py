@@ -85,11 +85,6 @@ class Uniform(Prior):
 PRIORS = {"normal": Normal, "log_normal": LogNormal, "uniform": Uniform}
 
 
-def median_of(value: float | Prior) -> float:
-    """Return a number, or the median of a prior that stands for it."""
-    return float(value.from_normal(0.0)) if isinstance(value, Prior) else value
-
-
 def priors_of(component: Any) -> dict[str, Prior]:
     """Return the fields of a component that hold a prior, by name."""
     fields = attrs.fields(type(component)) if attrs.has(type(component)) else ()

@@ -260,11 +260,14 @@ class Solution:
 
     def summary_rows(self) -> list[tuple[str, str]]:
         """Return the main figures as names and texts. Gains are averaged over the block."""
+        solved = np.isfinite(self.amplitude).any()
         rows = [
             (
                 f"{name}{unit}",
                 f"{np.nanmean(getattr(self, name)):.4g} ± "
-                f"{np.nanmean(getattr(self, name + '_std')):.2g}",
+                f"{np.nanmean(getattr(self, name + '_std')):.2g}"
+                if solved
+                else "flagged",
             )
             for name, unit in (("amplitude", ""), ("tip", " (rad/m)"), ("tilt", " (rad/m)"))
         ]

@@ -13,8 +13,8 @@ attrs.evolve(bc.scenario(), channels=6, integrations=5).run().write("mock", over
 # For raw data, add gains="their.omni.calfits".
 data = bc.read_visibilities("mock/data.uvh5", pol="nn", band=(160 * u.MHz, 165 * u.MHz))
 
-# The model is the known sky. The two fitted terms stand for whatever it lacks.
-sky = [bc.ModelFiles(files="mock/model.uvh5"), bc.FittedDiffuse(), bc.FittedSources()]
+# The model is the known sky. The automatic sky stands for whatever it lacks.
+sky = [bc.ModelFiles(files="mock/model.uvh5"), bc.AutomaticSky()]
 solution = bc.Calibrator(sky=sky).calibrate(data)
 print(solution)
 

@@ -8,7 +8,12 @@ import numpy as np
 from pyuvdata import UVCal, UVData
 
 import bayescal as bc
+from bayescal.assembly.best_fit import assemble
+from bayescal.assembly.defaults import Settings
+from bayescal.assembly.known_sky import KnownSky
+from bayescal.assembly.solving import prepare
 from bayescal.formats.reading import offline
+from bayescal.progress import silent
 
 CACHE = bc.Cache()
 FITTED = (bc.FittedDiffuse(), bc.FittedSources())
@@ -54,6 +59,15 @@ def solve(mock, visibilities=None, **options):
 @cache
 def small_solution():
     return solve(small_mock())
+
+
+def assembled(calibrator, visibilities):
+    """Return a block with its exact posterior."""
+    settings = Settings.of(
+        calibrator, visibilities.antennas, visibilities.pairs, [visibilities.axes]
+    )
+    block = prepare(settings, visibilities, CACHE, silent)
+    return assemble(settings, KnownSky(block, bc.FittedEnvelopes(), silent), silent, fast=False)
 
 
 def gains_of(solution):

@@ -15,6 +15,7 @@ from bayescal.assembly.memory import MemoryBudget
 from bayescal.assembly.model import BlockModel, SkyAtPeak
 from bayescal.assembly.plain import PlainSolution
 from bayescal.data import Complex, Real
+from bayescal.inference.fixed_power import FixedPowerLikelihood
 from bayescal.inference.likelihood import MarginalLikelihood, States, from_cells, to_cells
 from bayescal.inference.near_peak import NearPeakLikelihood
 from bayescal.inference.optimise import Peak, find_peak
@@ -71,7 +72,8 @@ class ExactModel(BlockModel):
                 [modes, *(to_cells(each, block.slots) for each in extra)], axis=3
             )
             families = families and [*families, self._extra]
-        self._likelihood = MarginalLikelihood(
+        measured = bool(self.errors) and len(terms) == 1
+        self._likelihood = (FixedPowerLikelihood if measured else MarginalLikelihood)(
             data=to_cells(block.data, block.slots),
             known=to_cells(block.known, block.slots),
             weights=to_cells(block.weights, block.slots),
@@ -79,6 +81,8 @@ class ExactModel(BlockModel):
             modes=modes,
             families=families,
         )
+        if isinstance(self._likelihood, FixedPowerLikelihood):
+            self._likelihood.pivot = float(np.log(last.estimate.amplitude[block.live]).mean())
         self.posterior = Posterior(
             likelihood=self._likelihood,
             parameters=parameters,
@@ -128,7 +132,7 @@ class ExactModel(BlockModel):
 
     def sky_at(self, state: States) -> SkyAtPeak:
         sky, factor = self._likelihood.sky_posterior(state)
-        freedom, excess = _sky_modes(sky, factor, state.variance[0])
+        freedom, excess = _sky_modes(sky, factor, self._likelihood.variances(state)[0])
         return SkyAtPeak(
             missing=from_cells(self._visibilities(state, sky), self.block.slots),
             modes=self._likelihood.rank,

@@ -16,7 +16,7 @@ from bayescal.inference.fast.likelihood import QuadraticLikelihood
 from bayescal.inference.fast.neighbours import SharedCovariance, nearest
 from bayescal.inference.fast.powers import Levels, PowerFit, representatives
 from bayescal.inference.fast.sweep import GroupData, Sweep, sweep
-from bayescal.priors import Prior, median_of
+from bayescal.priors import Prior
 from bayescal.progress import Progress
 from bayescal.sky.envelopes import FittedEnvelopes
 
@@ -115,7 +115,7 @@ class FastFit:
         block, known = self._block, self._known
         numbers = np.arange(len(known.groups)) if numbers is None else numbers
         levels, groups = self._measure(estimate), known.groups[numbers]
-        powers, kernel = median_of(self._term.rms) ** 2 * levels.powers, known.chooser.kernel
+        powers, kernel = self._term.rms**2 * levels.powers, known.chooser.kernel
 
         def factored() -> Iterator[tuple[GroupData, GroupFactor]]:
             for number in numbers:

@@ -87,7 +87,7 @@ class FastModel(BlockModel):
             return None
         moved = attrs.evolve(
             last.estimate,
-            amplitude=last.estimate.amplitude * (1 + changes[..., 0]),
+            amplitude=np.where(live, np.exp(state.log_amplitude).reshape(live.shape), 1),
             slopes=last.estimate.slopes + changes[..., 1:],
             coefficients=last.likelihood.coefficients(state),
             levels=last.levels,

@@ -88,7 +88,7 @@ class MemoryBudget:
             + 50 * _SAMPLES * cells
         )
         if self.samples:
-            fitting = 250 * data + 2500 * self.samples + 4e8 * min(self.samples / 1e4, 1)
+            fitting = 250 * data + 3500 * self.samples + 4e8 * min(self.samples / 1e4, 1)
         return kept + 24 * raw + max(130 * raw, building, fitting + gains)
 
     @property

@@ -122,8 +122,9 @@ def settings(configuration: dict[str, Any], blocks: int) -> None:
 
 
 def outcome(results: Results) -> None:
-    """Print the solutions in brief, then the warnings and the blocks without gains."""
-    rows, warnings = [["pol", "band", "from JD", "mean A", "reduced χ²", "ln Z"]], []
+    """Print the solutions in brief, then the notes, the warnings and the blocks without gains."""
+    rows = [["pol", "band", "from JD", "mean A", "flux scale error", "reduced χ²", "ln Z"]]
+    warnings, notes = [], []
     for label, each in zip(results.labels, results, strict=True):
         rows.append(
             [
@@ -131,10 +132,12 @@ def outcome(results: Results) -> None:
                 label,
                 f"{each.axes.times[0]:.5f}",
                 dict(each.summary_rows())["amplitude"],
+                f"{each.flux_scale_error:.2%}",
                 f"{each.reduced_chi2:.3g}",
                 each.evidence_text,
             ]
         )
+        notes += [f"Note: {text}" for text in each.notes]
         warnings += [
             f"Warning ({each.pol}, {label}, JD {each.axes.times[0]:.5f}): {text}"
             for text in each.warnings
@@ -145,8 +148,9 @@ def outcome(results: Results) -> None:
         for gap in sorted(results.gaps, key=lambda gap: not gap["failed"])
     ]
     table(rows[: _MOST_LINES + 1])
-    for lines in (warnings, gaps):
+    notes = list(dict.fromkeys(notes))
+    for lines in (notes, warnings, gaps):
         for line in lines[:_MOST_LINES]:
             say(line)
-    if max(len(results), len(warnings), len(gaps)) > _MOST_LINES:
+    if max(len(results), len(notes), len(warnings), len(gaps)) > _MOST_LINES:
         say("The rest are in summary.json.")

@@ -174,6 +174,10 @@ class MarginalLikelihood:
         stacked = np.concatenate([whitened.real, whitened.imag])
         return stacked.T @ stacked
 
+    def variances(self, states: States) -> Real:
+        """Return S, shape (point, mode)."""
+        return states.variance
+
     def gains(self, states: States) -> Complex:
         """Return g, shape (point, cell, baseline)."""
         return np.exp(states.log_amplitude[..., None] - 1j * (states.slopes @ self.baselines.T))
@@ -206,7 +210,7 @@ class MarginalLikelihood:
             packed = np.empty((len(states), len(self._layout)))
             for (*_, where), factor, grams in zip(self._parts, factors, self._grams, strict=True):
                 packed[:, where] = factor @ grams
-        packed[:, self._diagonal] += states.noise_scale[:, None] ** 2 / states.variance
+        packed[:, self._diagonal] += states.noise_scale[:, None] ** 2 / self.variances(states)
         return packed
 
     def _solve(self, states: States) -> tuple[Real, Real, Real]:
@@ -224,7 +228,7 @@ class MarginalLikelihood:
                     1.0, packed, projections[point, :, None], uplo="L"
                 )[:, 0]
         scale = states.noise_scale**2
-        pivots = factors[:, self._diagonal] ** 2 * states.variance / scale[:, None]
+        pivots = factors[:, self._diagonal] ** 2 * self.variances(states) / scale[:, None]
         values += ((projections**2).sum(axis=1) / scale - np.log(pivots).sum(axis=1)) / 2
         return values, factors, projections
 

@@ -93,7 +93,7 @@ def plot_waterfalls(axes: Sequence[Axes], solutions: Iterable[Solution]) -> None
     changes = [100 * (masked[0] / medians[0] - 1), *(masked[1:] - medians[1:])]
     titles = ("Amplitude / median − 1 (%)", "Tip − median (rad/m)", "Tilt − median (rad/m)")
     for ax, change, title in zip(axes, changes, titles, strict=True):
-        limit = np.quantile(np.abs(change.compressed()), 0.99) or 1
+        limit = (change.count() and np.quantile(np.abs(change.compressed()), 0.99)) or 1
         colours = colormaps["RdBu_r"].with_extremes(bad=style.FLAGGED)
         image = ax.pcolormesh(
             freqs, times, change, cmap=colours, vmin=-limit, vmax=limit, rasterized=True
@@ -124,6 +124,8 @@ def plot_delay_spectrum(
     """
     mean, look = _time_mean(solution.amplitude), style.line(colour)["color"]
     try:
+        if np.isnan(mean).all():
+            raise InputError("All gains are flagged.")
         delays, power = metrics.ripple_spectrum(mean / np.nanmean(mean), solution.axes.freqs)
     except InputError as error:
         ax.text(0.5, 0.5, str(error), ha="center", va="center", transform=ax.transAxes, wrap=True)

@@ -29,7 +29,7 @@ def plot_residuals(axes: Sequence[Axes], solution: Solution) -> None:
         ).T
         for fitted in (False, True)
     ]
-    norm = colors.LogNorm(0.5, max(levels[0].max(), 3))
+    norm = colors.LogNorm(0.5, levels[0].filled(0).max(initial=3))
     ticks = np.arange(0, len(baselines), -(-len(baselines) // _MOST_LABELS))
     half = np.diff(freqs).min() / 2 if len(freqs) > 1 else solution.axes.widths[0] / 2e6
     edges = np.r_[freqs[0] - half, (freqs[1:] + freqs[:-1]) / 2, freqs[-1] + half]
@@ -48,7 +48,7 @@ def plot_residuals(axes: Sequence[Axes], solution: Solution) -> None:
         )
         ax.set(
             xlabel=style.FREQUENCY,
-            title=f"{title}: RMS {np.sqrt((level**2).mean()):.3g} σ",
+            title=f"{title}: RMS {np.sqrt((level**2).mean()):.3g} σ" if level.count() else title,
             yticks=[],
         )
     axes[0].set_yticks(

@@ -66,7 +66,7 @@ def residuals(solution: Solution) -> Figure:
 
 
 def missing_sky(solution: Solution) -> Figure:
-    """The map, beside the hyperparameters' posteriors."""
+    """The hyperparameters' posteriors, beside the map if there is one."""
     names = list(solution.hyperparameters)
     figure = Figure(figsize=(_WIDTH, max(4.2, 1.3 * len(names))), dpi=100)
     grid = figure.add_gridspec(
@@ -80,9 +80,11 @@ def missing_sky(solution: Solution) -> Figure:
         hspace=0.9,
         wspace=0.25,
     )
-    plots.plot_missing_sky(figure.add_subplot(grid[:, 0]), solution)
+    mapped = solution.sky.missing_map is not None
+    if mapped:
+        plots.plot_missing_sky(figure.add_subplot(grid[:, 0]), solution)
     for row, name in enumerate(names):
-        plots.plot_hyperparameter(figure.add_subplot(grid[row, 1]), solution, name)
+        plots.plot_hyperparameter(figure.add_subplot(grid[row, int(mapped) :]), solution, name)
     return figure
 
 

@@ -165,7 +165,7 @@ def _pictures(results: Results, blocks: list[_Block]) -> dict[str, list[_Picture
     pictures["Missing sky and hyperparameters"] = [
         _Picture(titles[name], figures.missing_sky(each))
         for name, each in close.items()
-        if each.sky.missing_map is not None
+        if each.sky.missing_map is not None or len(each.hyperparameters) > 1
     ]
     return pictures
 

@@ -21,7 +21,7 @@ class FittedEnvelopes(FittedSky):
     are measured from the data. The known sky is split by direction, and each part may be wrong.
 
     Attributes:
-        rms: A factor on the measured amplitudes. The fast likelihood takes a prior's median.
+        rms: A factor on the measured amplitudes.
         distortion: The size of the errors in the shape of the beam's main lobe, or a prior on it.
         sidelobe_error: The fractional error of each part of the known sky that came through
             sidelobes, or a prior on it.
@@ -29,9 +29,7 @@ class FittedEnvelopes(FittedSky):
 
     smooth_in_time: ClassVar[bool] = True
 
-    rms: Any = fields.quantity(
-        default=LogNormal(median=1.0, sigma=0.5), within=(1e-6, 1e6), fittable=True
-    )
+    rms: float = fields.quantity(default=1.0, within=(1e-6, 1e6))
     spectrum: SpectralModel = fields.part(SpectralModel, default=PowerLaw(-2.8, index_scatter=0.2))
     distortion: Any = fields.quantity(
         default=LogNormal(median=0.01, sigma=2.0), within=(1e-9, 1e3), fittable=True

@@ -84,7 +84,10 @@ def test_on_few_groups_the_evidence_chooses_the_prior():
     right = solve(mocks.small_mock())
     assert "fitted_diffuse.rms" in right.hyperparameters
     assert "The exact likelihood is used, on 9 baseline groups." in right.notes
-    mock = mocks.simulate(beam=WRONG, model_beam=WRONG.base, array=bc.HexArray(), averaged=True)
+    wide = attrs.evolve(WRONG, base=bc.AiryBeam(diameter=10))
+    mock = mocks.simulate(
+        beam=wide, model_beam=WRONG.base, array=bc.HexArray(), averaged=True, integrations=10
+    )
     assert "fitted_envelopes.distortion" in solve(mock).hyperparameters
     trusting = mocks.solve(mock)
     assert warns(trusting, "prior looks wrong")

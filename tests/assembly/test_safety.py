@@ -66,3 +66,16 @@ def test_a_bad_channel_is_flagged(refit):
     if refit:
         assert_near_truth(solution, mock)
         assert np.nanmax(solution.tip_std / clean.tip_std) < 2
+
+
+def test_a_result_whose_gains_have_all_collapsed_is_written_flagged(monkeypatch, tmp_path, run):
+    monkeypatch.setattr(KnownSky, "noise", 0.0)
+    simulation = {"model_noise": 10, "averaged": True, "array": bc.HexArray(), "integrations": 12}
+    mocks.simulate(**simulation).write(tmp_path)
+    status, printed = run(
+        *("calibrate", tmp_path / "data.uvh5", "--model", tmp_path / "model.uvh5"),
+        *("--block-minutes", 3, "--out", tmp_path / "out"),
+    )
+    assert (status, "collapsed" in printed) == (0, True)
+    assert mocks.read_uvcal(tmp_path / "out/gains.calh5").flag_array.all()
+    assert "collapsed" in (tmp_path / "out/report.html").read_text()

@@ -68,12 +68,12 @@ def field(folder):
     return own, plain
 
 
-def run(seeds=range(1, 11)):
+def run(seeds=range(1, 11), cases=skies.CASES):
     """Two skies that other code simulated, and ten of our own. The rival's are in brackets."""
     given = required("BAYESCAL_TEST_DATA") / "all-groups"
     with ProcessPoolExecutor(env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
         made = list(pool.map(skies.folders, seeds))
-        for case in skies.CASES:
+        for case in cases:
             folders = [given / f"sky-{sky}-{case}" for sky in "ab"] + [each[case] for each in made]
             own, plain = zip(*pool.map(field, folders), strict=True)
             for name, found in ((case, own), ("  the rival", plain)):

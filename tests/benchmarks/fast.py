@@ -51,10 +51,15 @@ class SplitCore(bc.Array):
 
 
 def real_size(unit=None):
+    nominal = bc.AiryBeam(diameter=14.5)
     calibrated(
         "160 channels of 122 kHz × 68 integrations",
         unit=unit,
         array=SplitCore(),
+        beam=bc.DistortedBeam(
+            base=nominal, east_width=1.03, north_pointing="0.3 deg", sidelobes=1.3
+        ),
+        model_beam=nominal,
         max_baseline=300,
         channels=160,
         channel_width=122070.3125,

@@ -6,12 +6,11 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import bayescal as bc
-from bayescal.calibrator import assemble
 from bayescal.inference.near_peak import NearPeakLikelihood
-from bayescal.progress import silent
 from bayescal.sky.pixels import PixelResponse
 from bayescal.study.experiment import Experiment
 from tests.benchmarks.measuring import best_time, own_peak
+from tests.mocks import assembled
 
 
 def literal(block, term):
@@ -50,7 +49,8 @@ def run():
     )
     samples = calibrator.calibrate(mock.visibilities).samples
     with threadpool_limits(1):
-        block, _, posterior = assemble(calibrator, mock.visibilities, bc.Cache(), silent)
+        model = assembled(calibrator, mock.visibilities)
+        block, posterior = model.block, model.posterior
         fast, (slow, pixels), count = (
             posterior.likelihood,
             literal(block, term),

@@ -212,7 +212,7 @@ def test_a_healthy_run_far_in_the_future_is_offline_and_quiet(tmp_path):
     assert done.returncode == 0
     assert "warning" not in (done.stdout + done.stderr).lower()
     assert all(line.endswith(("...", "%)")) for line in done.stderr.splitlines())
-    assert "fitted_diffuse(" in done.stdout
+    assert "The exact likelihood is used" in done.stdout
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
         "gains.calh5",
         "report.html",
@@ -285,22 +285,17 @@ def test_mistaken_flags(flags, words, files, tmp_path, run):
     assert words in printed
 
 
-def test_all_630_groups_are_refused_before_any_work(tmp_path, run):
+def test_an_exact_fit_of_too_many_groups_is_thinned(tmp_path, run):
     mocks.simulate(
         array=bc.HexArray(), averaged=True, max_baseline=300, sky=mocks.SMALL.sky[2:], missing=[]
     ).write(tmp_path)
+    (tmp_path / "exact.toml").write_text('likelihood = "exact"\nmax_baseline = 300')
     status, printed = run(
-        "calibrate",
-        tmp_path / "data.uvh5",
-        "--model",
-        tmp_path / "model.uvh5",
-        "--max-baseline",
-        300,
-        "--out",
-        tmp_path / "out",
+        *("calibrate", tmp_path / "data.uvh5", "--model", tmp_path / "model.uvh5", "--no-report"),
+        *("--config", tmp_path / "exact.toml", "--memory-limit", 0.15, "--out", tmp_path / "out"),
     )
-    assert (status, "Settings" in printed) == (2, False)
-    assert "--max-baseline" in printed
+    assert status == 0
+    assert "the 630 baseline groups are thinned" in printed
 
 
 @pytest.mark.parametrize(

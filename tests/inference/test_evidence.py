@@ -6,9 +6,8 @@ import pytest
 from scipy.special import ndtri
 
 import bayescal as bc
-from bayescal.calibrator import assemble
-from bayescal.progress import silent
 from tests import mocks
+from tests.mocks import assembled
 
 
 def test_repartitioning_keeps_the_evidence_and_the_posterior():
@@ -23,7 +22,7 @@ def test_repartitioning_keeps_the_evidence_and_the_posterior():
         sampler=bc.ImportanceSampler(effective_samples=4000),
     )
     solution = calibrator.calibrate(mock.visibilities)
-    posterior = assemble(calibrator, mock.visibilities, bc.Cache(), silent)[2]
+    posterior = assembled(calibrator, mock.visibilities).posterior
     # The reciprocal cell of a hexagonal grid of 14.6 m, written out afresh.
     cell = 2 * np.pi / 14.6 * np.array([[1, -1 / np.sqrt(3)], [0, 2 / np.sqrt(3)]])
 

@@ -200,6 +200,9 @@ def test_templates_are_integrated_out_and_the_derivatives_are_right():
             variance=np.array([[0.5, 2.0]]),
         )
 
+    mean = np.exp(cells[:, 0].mean())
+    changes[0] /= mean
+    changes[0, 0] += mean + 1 / mean - 2
     residual = design[:, 0] + design[:, 3:] @ changes.ravel()
     covariance = 1.3**2 * np.eye(40) + design[:, 1:3] * [0.5, 2.0] @ design[:, 1:3].T
     expected = residual @ np.linalg.solve(covariance, residual)

@@ -8,11 +8,9 @@ from hypothesis import strategies as st
 from scipy.stats import Covariance, multivariate_normal
 
 import bayescal as bc
-from bayescal.calibrator import assemble
 from bayescal.inference.likelihood import MarginalLikelihood, States, from_cells, to_cells
 from bayescal.inference.near_peak import NearPeakLikelihood
 from bayescal.inference.optimise import expand
-from bayescal.progress import silent
 from tests import mocks
 
 TIMES, CHANNELS, BASELINES = 3, 4, 5
@@ -142,10 +140,8 @@ def real_posterior(sky, flagged=0.0, **options):
     )
     keep = np.random.default_rng(0).random(mock.visibilities.data.shape) >= flagged
     data = attrs.evolve(mock.visibilities, nsamples=mock.visibilities.nsamples * keep)
-    block, _, posterior = assemble(
-        bc.Calibrator(sky=(mock.known_sky, *sky), **options), data, mocks.CACHE, silent
-    )
-    return block, posterior
+    model = mocks.assembled(bc.Calibrator(sky=(mock.known_sky, *sky), **options), data)
+    return model.block, model.posterior
 
 
 @pytest.mark.parametrize("flagged", [0, 0.7])

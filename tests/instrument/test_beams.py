@@ -67,3 +67,18 @@ def test_a_healpix_beam_is_right_up_to_the_zenith():
     np.testing.assert_allclose(
         bc.PyuvdataBeam(model=table).jones(near, 160e6), near.crossed_dipoles, atol=0.01
     )
+
+
+def test_a_distorted_beam_is_stretched_moved_and_keeps_its_feeds():
+    base = bc.GaussianBeam(diameter=14)
+    beam = bc.DistortedBeam(base=base, east_width=1.1, north_pointing="1 deg", sidelobes=2)
+    bc.testing.check_beam(beam)
+
+    def power(beam, east, north):
+        angle, azimuth = np.radians(np.hypot(east, north)), np.arctan2(north, east)
+        enu = np.sin(angle) * np.cos(azimuth), np.sin(angle) * np.sin(azimuth), np.cos(angle)
+        return beam.power(bc.Directions(np.array(enu)[:, None]), 160e6, "nn")[0]
+
+    assert power(beam, 0, 1) == pytest.approx(1, rel=1e-3)
+    assert power(beam, 2.2, 1) == pytest.approx(power(base, 2, 0), rel=2e-3)
+    assert power(beam, 0, 21) == pytest.approx(2 * power(base, 0, 20), rel=1e-3, abs=0)

@@ -64,8 +64,7 @@ def test_methods_are_compositions(tmp_path):
     assert known == EXPECTED.sky[:1]
     assert read(tmp_path, TEXT.rpartition("[[sky]]")[0]).calibrator().sky == (
         *known,
-        bc.FittedDiffuse(),
-        bc.FittedSources(),
+        bc.AutomaticSky(),
     )
 
 

@@ -18,6 +18,8 @@ from bayescal.inference.fast.nodes import GroupNodes, NodeChooser
 from bayescal.sky.envelope_kernel import PRIVATE, SHARED
 
 _NEIGHBOURS = 6
+# Groups with this many nodes resolve the sky well by themselves, and neighbours cost far more.
+_MANY_NODES, _FEWER_NEIGHBOURS = 200, 2
 # Errors of the mean with less than this share of the power of the data's noise are ignored.
 _NOTICEABLE = 0.1
 
@@ -81,8 +83,9 @@ def split_known(
         alone.append((noise_free, factor.shared, np.transpose(by_envelope), uncertainty))
 
     baselines = np.array([own.points.baseline for own in nodes])
+    most = _NEIGHBOURS if np.mean([len(own) for own in nodes]) < _MANY_NODES else _FEWER_NEIGHBOURS
     result = []
-    for number, near in enumerate(nearest(baselines, kernel.aperture, _NEIGHBOURS, earlier=False)):
+    for number, near in enumerate(nearest(baselines, kernel.aperture, most, earlier=False)):
         report(0.5 + number / len(nodes) / 2)
         members, points = [(number, False), *near], nodes[number].points
         root = covariance.root(members)

@@ -22,7 +22,9 @@ class QuadraticExpansion:
         value: ln L.
         gradient: Shape (cell, variable).
         curvature: Of −ln L in the gains' part of p.
-        rates: Shape (cell, variable): how fast each cell's change grows with its variable.
+        rates: Shape (cell,): how fast each cell's δ grows with its own ln A...
+        common: ...and with the mean of ln A.
+        shares: Shape (cell,): the weights of that mean.
         projection: As `QuadraticLikelihood` has it.
     """
 
@@ -30,11 +32,16 @@ class QuadraticExpansion:
     gradient: Real
     curvature: Real
     rates: Real
+    common: Real
+    shares: Real
     projection: Real
 
     def precision(self, jacobian: Real, *, exact: bool) -> Real:
         """Return −∂² ln L for parameters with a Jacobian of shape (cell, variable, parameter)."""
-        rows = _project(self.projection, self.rates[..., None] * jacobian)
+        changes = jacobian.copy()
+        changes[:, 0] *= self.rates[:, None]
+        changes[:, 0] += np.outer(self.common, self.shares @ jacobian[:, 0])
+        rows = _project(self.projection, changes)
         return rows.T @ self.curvature @ rows
 
 
@@ -82,13 +89,26 @@ class QuadraticLikelihood:
     def _least_squares(self) -> Real:
         return np.linalg.pinv(self.live.T[:, :, None] * self.in_time.T, rcond=1e-9)
 
+    @property
+    def _shares(self) -> Real:
+        return self.live.ravel() / self.live.sum()
+
+    def _growth(self, states: States) -> tuple[Real, Real]:
+        """Return A/A₀ as a mean of shape (point, 1), and as ripples on it, (point, cell)."""
+        logs = np.where(self.live.ravel(), states.log_amplitude - self.log_amplitude, 0)
+        mean = (logs @ self._shares)[:, None]
+        return np.exp(mean), np.exp((logs - mean) * self.live.ravel())
+
     def changes(self, states: States) -> Real:
-        """Return A/A₀ − 1 and Φ − Φ₀, shape (point, cell, variable)."""
+        """Return δ and Φ − Φ₀, shape (point, cell, variable).
+
+        The fitted sky makes up for a change of the mean A, so the ripples do not grow with that.
+        """
         turns = states.slopes - self.slopes
         if self.reciprocal is not None:
             turns = turns - np.round(turns @ np.linalg.inv(self.reciprocal)) @ self.reciprocal
-        growth = np.where(self.live.ravel(), states.log_amplitude - self.log_amplitude, 0)
-        return np.dstack([np.expm1(growth), turns * self.live.reshape(-1, 1)])
+        mean, ripples = self._growth(states)
+        return np.dstack([mean + ripples - 2, turns]) * self.live.reshape(-1, 1)
 
     def _solve(self, states: States) -> tuple[Real, Real, Real]:
         """Return ln L, the best p, and the precision of c in units of its prior."""
@@ -126,14 +146,16 @@ class QuadraticLikelihood:
         edge, changes = 1 + state.variance.shape[1], self.changes(state)[0]
         rows = 2 * self.gram[edge:] * (self.noise_scale / state.noise_scale[0]) ** 2
         coupling = rows[:, 1:edge] * np.sqrt(state.variance[0])
-        rates = np.ones(changes.shape)
-        rates[:, 0] += changes[:, 0]
+        (mean,), (rates,) = self._growth(state)
         by_function = (rows @ p).reshape(changes.shape[1], len(self.in_time), -1)
-        gradient = np.einsum("vkf,fks->sfv", -by_function, self.projection)
+        gradient = np.einsum("vkf,fks->sfv", -by_function, self.projection).reshape(changes.shape)
+        gradient[:, 0] = rates * gradient[:, 0] + self._shares * ((mean - rates) @ gradient[:, 0])
         return QuadraticExpansion(
             value=float(value),
-            gradient=rates * gradient.reshape(rates.shape),
+            gradient=gradient,
             curvature=rows[:, edge:] - coupling @ np.linalg.solve(precision, coupling.T),
             rates=rates,
+            common=mean - rates,
+            shares=self._shares,
             projection=self.projection,
         )

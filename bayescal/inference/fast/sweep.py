@@ -2,10 +2,10 @@
 
 In Jy, with y the data over reference gains g₀, the residual is linear in a real vector p:
 
-    r = y − v − Σ c T − (δ − i (Φ − Φ₀)·b) z + ⟨δ⟩ ŝ        δ = A/A₀ − 1        z = v + Σ c₀ T + ŝ
+    r = y − v − Σ c T − (δ − i (Φ − Φ₀)·b) z + ⟨δ⟩ (z − v)     δ = A/A₀ − 1     z = v + Σ c₀ T + ŝ
 
-v is the known sky, T are templates of its error, and ŝ is the missing sky as fitted. That was
-measured in the data's units, so it does not grow with the mean ⟨δ⟩. The pass returns Γ with
+v is the known sky, T are templates of its error, and ŝ is the missing sky as fitted. Those were
+measured in the data's units, so they do not grow with the mean ⟨δ⟩. The pass returns Γ with
 −ln L = pᵀ Γ p + constant, for p = (1, c, δ, Φ − Φ₀).
 """
 
@@ -119,7 +119,7 @@ def sweep(
     start = np.r_[1, coefficients, np.zeros(len(gram) - 1 - len(coefficients))]
     return Sweep(
         misfit=float(start @ gram @ start),
-        gram=_at_fixed_power(gram, modes_by_sample, in_time, len(coefficients)),
+        gram=_at_fixed_power(gram, modes_by_sample, in_time, coefficients),
         log_det=log_det,
         sky_modes=float(modes_by_sample.sum()),
         missing=missing,
@@ -219,19 +219,20 @@ def _by_channel(in_time: Real, values: Real) -> Real:
     return result.reshape(functions * channels, -1)
 
 
-def _at_fixed_power(gram: Real, sky_modes: Real, in_time: Real, templates: int) -> Real:
-    """Replace the coefficient of ŝ by −⟨δ⟩, and add the change of ln det C.
+def _at_fixed_power(gram: Real, sky_modes: Real, in_time: Real, coefficients: Real) -> Real:
+    """Take ⟨δ⟩ times the fitted sky out of the model, and add the change of ln det C.
 
     Each measured mode of the sky adds 2δ + δ² to that, less the same of ⟨δ⟩. The mean is weighted
     by `sky_modes`, of shape (time, frequency), so the first order cancels.
     """
+    templates = len(coefficients)
     by_cell, total = (in_time @ sky_modes).ravel(), max(sky_modes.sum(), 1e-300)
     kept, own = (
         np.arange(len(gram)) != 1 + templates,
         slice(1 + templates, 1 + templates + len(by_cell)),
     )
     change = np.eye(len(gram))[:, kept]
-    change[1 + templates, own] = -by_cell / total
+    change[1 : 2 + templates, own] = -np.outer(np.r_[coefficients, 1], by_cell / total)
     gram = change.T @ gram @ change
     gram[own, own] += _by_channel(in_time, sky_modes) - np.outer(by_cell, by_cell) / total
     return gram
