@@ -26,6 +26,8 @@ _CHANCE = 3.0
 _FAR_APART = 5.0
 # An amplitude outside this range of multiples of the plain one has collapsed or run away.
 _SOUND = (0.5, 3.0)
+# The plain one has, if data and model correlate below this and it is uncertain by more than this.
+_UNRELATED, _UNDETERMINED = 0.3, 0.1
 # The beam's errors count as detected if they raise ln Z by this.
 _DETECTED = 20.0
 
@@ -73,13 +75,7 @@ class BandMeans:
         gap, scatter = apart.mean(axis=0), plain.band_means()[1]
 
         beam_error, detected, shift = 0.0, False, 0 * gap
-        if not fit.sky.modes and coefficients is None:
-            # This fit is a plain one too, and takes the missing sky for noise.
-            extra = np.where(np.isfinite(scatter), _beyond(scatter, 2 * spread), 0)
-        elif coefficients is None:
-            extra = _beyond(gap, _CHANCE * np.hypot(scatter, spread))
-            extra[0] = max(extra[0], fit.doubt)
-        else:
+        if coefficients is not None:
             beam_error = model.known.relative_error(coefficients, plain.groups)
             detected = fit.evidence_of_errors() > _DETECTED
             extra = beam_error * _sizes(model, _IN_FIT)
@@ -87,14 +83,20 @@ class BandMeans:
                 if detected:
                     shift, extra = _weighed(model, gap, spread, beam_error)
                 extra = np.hypot(extra, _BY_PRIOR * spread)
+        elif fit.sky.modes:
+            extra = _beyond(gap, _CHANCE * np.hypot(scatter, spread))
+            extra[0] = max(extra[0], fit.doubt)
+        else:
+            # This fit is a plain one too, and takes the missing sky for noise.
+            extra = np.where(np.isfinite(scatter), _beyond(scatter, 2 * spread), 0)
 
-        allowed = np.sqrt(
-            scatter**2 + spread**2 + (_sizes(model, (1, _IN_FIT[1])) * beam_error) ** 2
-        )
-        tension = np.abs(gap - shift) / allowed
+        by_beam = beam_error * _sizes(model, (1, _IN_FIT[1]))
+        tension = np.abs(gap - shift) / np.sqrt(scatter**2 + spread**2 + by_beam**2)
         ratio = np.exp(shift[0] - apart[:, 0])
+        # A model of another sky makes the plain amplitude collapse too.
+        unrelated = fit.diagnostics["coherence"] < _UNRELATED and scatter[0] > _UNDETERMINED
         collapsed = np.zeros(live.shape, dtype=bool)
-        collapsed[live] = (ratio < _SOUND[0]) | (ratio > _SOUND[1])
+        collapsed[live] = (ratio < _SOUND[0]) | (ratio > _SOUND[1]) | unrelated
         means = own.mean(axis=0)
         return cls(
             shift=shift,
@@ -143,7 +145,7 @@ class BandMeans:
         if self.collapsed.any():
             yield (
                 f"The amplitude has collapsed or run away, so {self.collapsed.sum()} of the gains "
-                f"are flagged. {values} Check the model, or use --method abscal."
+                f"are flagged. {values} Check the model."
             )
         elif self.tension[0] > _FAR_APART:
             yield (

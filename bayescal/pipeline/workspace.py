@@ -20,11 +20,14 @@ NAME = "blocks"
 FORMAT_VERSION = 1
 
 _MANIFEST = "manifest.json"
+# Work that does not list these settings was done with these values.
+_LATER_SETTINGS = {"weights": "noise", "likelihood": "automatic", "refit": True}
 
 
 def check_unchanged(stored: dict[str, Any], current: dict[str, Any], where: Path) -> None:
     """Refuse to go on from work that was done with other inputs or settings."""
-    changed = [key for key in current if stored.get(key) != current[key]]
+    stored = {**stored, "calibrator": _LATER_SETTINGS | stored.get("calibrator", {})}
+    changed = [key for key in current if key != "notes" and stored.get(key) != current[key]]
     if not changed:
         return
     key, before = changed[0], stored.get(changed[0])

@@ -79,3 +79,13 @@ def test_a_result_whose_gains_have_all_collapsed_is_written_flagged(monkeypatch,
     assert (status, "collapsed" in printed) == (0, True)
     assert mocks.read_uvcal(tmp_path / "out/gains.calh5").flag_array.all()
     assert "collapsed" in (tmp_path / "out/report.html").read_text()
+
+
+def test_a_model_of_another_sky_gives_no_usable_gains():
+    mock, other = (
+        simulate(8, sky=[bc.SyntheticSources(seed=seed, min_flux=1, max_flux=2)], missing=[])
+        for seed in (1, 2)
+    )
+    solution = solve(mock, sky=other.known_sky)
+    assert warns(solution, "unrelated")
+    assert np.isnan(solution.amplitude).all()

@@ -17,6 +17,7 @@ from bayescal.cli.main import main
 from bayescal.formats import visibility_files
 from bayescal.formats.reading import offline
 from bayescal.pipeline.plan import _runs
+from bayescal.pipeline.workspace import check_unchanged
 from tests import mocks
 from tests.mocks import read_uvcal, read_uvdata, summary_of, write_uvdata
 
@@ -210,3 +211,20 @@ def test_runs_cover_everything_once_within_their_limits(steps, span, most):
     runs = _runs(values, span, most)
     assert [index for run in runs for index in run] == list(range(len(values)))
     assert all(len(run) <= most and np.ptp(values[run]) <= 1.002 * span for run in runs)
+
+
+def test_work_that_lacks_later_settings_is_taken_up(tmp_path):
+    stored = {"calibrator": {"optimiser": "grid"}, "notes": ["worded otherwise"]}
+    current = {
+        "calibrator": {
+            "optimiser": "grid",
+            "weights": "noise",
+            "likelihood": "automatic",
+            "refit": True,
+        },
+        "notes": [],
+    }
+    check_unchanged(stored, current, tmp_path)
+    current["calibrator"]["weights"] = "equal"
+    with pytest.raises(bc.InputError, match=r"calibrator\.weights has changed"):
+        check_unchanged(stored, current, tmp_path)

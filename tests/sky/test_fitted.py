@@ -59,3 +59,8 @@ def test_curved_and_tabulated_spectra():
     )
     with pytest.raises(bc.InputError, match="covers 100 to 200 MHz"):
         table.mean(np.array([90e6]))
+
+
+@pytest.mark.parametrize("component", [bc.FittedEnvelopes(), bc.AutomaticSky()])
+def test_the_envelopes_keep_the_contract_of_a_fitted_sky(component):
+    bc.testing.check_sky(component)
