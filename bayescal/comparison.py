@@ -1,10 +1,11 @@
 """Ranking models of the same data by their evidence."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import attrs
 import numpy as np
 
+from bayescal.assembly.defaults import Settings, placed
 from bayescal.cache import Cache
 from bayescal.calibrator import Calibrator
 from bayescal.data import Visibilities
@@ -129,6 +130,16 @@ def check_comparable(models: Mapping[str, Calibrator | Solution]) -> None:
             )
 
 
+def _common_cut(models: Iterable[Calibrator | Solution], data: Visibilities) -> float | None:
+    """Return the shortest of the cuts that calibrators which state none would choose."""
+    cuts = [
+        Settings.of(model, placed(model, data.antennas), data.pairs, [data.axes]).max_baseline
+        for model in models
+        if isinstance(model, Calibrator) and model.max_baseline is None
+    ]
+    return min(cuts, default=None)
+
+
 def compare(
     models: Mapping[str, Calibrator | Solution],
     visibilities: Visibilities | None = None,
@@ -146,12 +157,18 @@ def compare(
     """
     check_comparable(models)
     cache, solutions = Cache(), {}
+    cut = (
+        _common_cut(models.values(), visibilities)
+        if isinstance(visibilities, Visibilities)
+        else None
+    )
     for name, model in models.items():
         if isinstance(model, Calibrator):
             if visibilities is None:
                 raise InputError(f"'{name}' is a calibrator, so compare needs the visibilities.")
             # Were each to drop the channels that it fits badly, they would see different data.
-            model = attrs.evolve(model, refit=False).calibrate(
+            model = attrs.evolve(model, refit=False, max_baseline=model.max_baseline or cut)
+            model = model.calibrate(
                 visibilities, seed=seed, cache=cache, progress=prefixed(progress, name)
             )
         solutions[name] = [model]

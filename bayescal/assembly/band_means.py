@@ -11,7 +11,7 @@ import numpy as np
 
 from bayescal.assembly.best_fit import Fit
 from bayescal.assembly.model import BlockModel
-from bayescal.assembly.plain import long_groups
+from bayescal.assembly.plain import PlainSolution, long_groups
 from bayescal.data import Boolean, Real
 from bayescal.solution import GainSamples
 
@@ -72,7 +72,8 @@ class BandMeans:
         apart = cells[live] - own
         if block.lattice.exact:
             apart[:, 1:] = block.search.wrap(apart[:, 1:])
-        gap, scatter = apart.mean(axis=0), plain.band_means()[1]
+        information = np.broadcast_to(plain.information, live.shape)[live]
+        gap, scatter = np.average(apart, axis=0, weights=information), plain.band_means()[1]
 
         beam_error, detected, shift = 0.0, False, 0 * gap
         if coefficients is not None:
@@ -92,11 +93,10 @@ class BandMeans:
 
         by_beam = beam_error * _sizes(model, (1, _IN_FIT[1]))
         tension = np.abs(gap - shift) / np.sqrt(scatter**2 + spread**2 + by_beam**2)
-        ratio = np.exp(shift[0] - apart[:, 0])
         # A model of another sky makes the plain amplitude collapse too.
         unrelated = fit.diagnostics["coherence"] < _UNRELATED and scatter[0] > _UNDETERMINED
-        collapsed = np.zeros(live.shape, dtype=bool)
-        collapsed[live] = (ratio < _SOUND[0]) | (ratio > _SOUND[1]) | unrelated
+        amplitude = np.exp(shift[0]) * samples.mean(samples.amplitude)
+        collapsed = live & (_unsound(amplitude, plain) | unrelated)
         means = own.mean(axis=0)
         return cls(
             shift=shift,
@@ -164,6 +164,18 @@ class BandMeans:
                 f"{self.beam_error:.0%}. They are allowed for, but leave the flux scale uncertain "
                 f"by {self.errors[0]:.1%}."
             )
+
+
+def _unsound(amplitude: Real, plain: PlainSolution) -> Boolean:
+    """Mark the A, shape (slot, frequency), that are far from the plain ones beyond their noise."""
+    low, high = (
+        factor * (plain.amplitude + sign * _FAR_APART * plain.amplitude_noise)
+        for factor, sign in zip(_SOUND, (-1, 1), strict=True)
+    )
+    if len(amplitude) == len(plain.amplitude):
+        return (amplitude < low) | (amplitude > high)
+    # Slopes that drift lower the plain amplitude, which is constant, so it is no upper bound.
+    return np.nan_to_num(amplitude).max(axis=0) < low
 
 
 def _beyond(value: Real, allowance: Real) -> Real:

@@ -57,7 +57,8 @@ class Block:
         slots, known = basis.slots, known_visibilities(sky, observation)
         modelled = np.isfinite(known)
         weights, known = grouped.weights * modelled, np.where(modelled, known, 0)
-        weights = weights * (weights * np.abs(known)).any(axis=(0, 2))[:, None]
+        for axes in ((0, 2), (1, 2), (0, 1)):
+            weights = weights * (weights * np.abs(known)).any(axis=axes, keepdims=True)
         if not weights.any():
             raise NoDataError(
                 f"The known sky is zero, flagged or absent wherever there are {observation.pol} "

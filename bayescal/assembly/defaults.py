@@ -99,6 +99,8 @@ class Settings:
                 spans[spans <= cut], short, tolerance, lambda length: budget(length).fits
             )
             (needs := budget(cut)).check()
+            # So few groups may be left that a block would turn to the larger, exact likelihood.
+            own = attrs.evolve(own, likelihood="fast") if is_fast(own) else own
             notes.append(
                 f"To stay within the memory_limit, the {wanted} baseline groups are thinned to the "
                 f"{needs.shape[2]} within {cut:.1f} m. Shorter blocks or a higher limit keep more."

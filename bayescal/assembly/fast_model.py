@@ -20,7 +20,7 @@ from bayescal.sky.envelopes import FittedEnvelopes
 from bayescal.solution import GainSamples, SkyFit
 
 # Gains that drift further than this from the expansion's are followed, at most this many times.
-_LARGE_DRIFT, _MOST_MOVES = 0.03, 5
+_LARGE_DRIFT, _MOST_MOVES = 0.03, 10
 
 
 class FastModel(BlockModel):
@@ -58,13 +58,15 @@ class FastModel(BlockModel):
         )
         first = fit_gains(self.posterior, x, theta)
         peak = find_peak(self.posterior, first, progress)
-        for moves_left in reversed(range(_MOST_MOVES)):
+        for _ in range(_MOST_MOVES):
             if not (drifted := self._drifted(peak)):
                 break
-            self._pass, self._settled = drifted, moves_left > 0
+            self._pass, self._settled = drifted, True
             self.posterior = attrs.evolve(self.posterior, likelihood=drifted.likelihood)
             first = fit_gains(self.posterior, peak.fit.mean, peak.fit.theta)
             peak = find_peak(self.posterior, first, progress)
+        else:
+            self._settled = False
         direct, conjugate = coherences(
             self.block,
             self.plain.weights / self.plain.amplitude[..., None] ** 2,

@@ -14,6 +14,7 @@ LONG_BASELINE = 60.0
 
 _ENOUGH_GROUPS = 24
 _SECTORS = 12
+_AS_HIGH = 0.9
 # The model is taken to be wrong by this fraction, so all groups count alike until noise exceeds it.
 _MODEL_ERROR = 0.1
 
@@ -65,6 +66,8 @@ class PlainSolution:
             np.zeros((*products.shape[:2], len(block.search.reciprocal))),
         )
         slopes[power > 0] = block.search.best(products[power > 0])
+        for row in zip(products, slopes, strict=True):
+            _follow_neighbours(block.search, *row)
         amplitude = divide_or_zero((products * block.search.turn(slopes)).real.sum(axis=2), power)
         return cls(
             block=block,
@@ -73,6 +76,20 @@ class PlainSolution:
             amplitude=np.where(amplitude > 0, amplitude, 1),
             slopes=slopes,
         )
+
+    @property
+    def information(self) -> Real:
+        """Each cell's weight in the band means, shaped as `amplitude`."""
+        return self._by_cell(self.weights * np.abs(self.block.known) ** 2)
+
+    @property
+    def amplitude_noise(self) -> Real:
+        """The error of `amplitude` from noise alone."""
+        squares = divide_or_zero(np.abs(self.weights * self.block.known) ** 2, self.block.weights)
+        return divide_or_zero(np.sqrt(self._by_cell(squares)), self.information)
+
+    def _by_cell(self, values: Real) -> Real:
+        return values.sum(axis=2).reshape(len(self.amplitude), -1, values.shape[1]).sum(axis=1)
 
     def calibrated(self, group: int) -> Complex:
         """Return a group's data over the gains, shape (time, frequency)."""
@@ -121,3 +138,17 @@ class PlainSolution:
             by_chance = np.sqrt(total[0, 0] / np.diag(total)[2 : 1 + size] / (2 * len(groups)))
             errors[1:] = np.maximum(errors[1:], by_chance)
         return solve(total), errors
+
+
+def _follow_neighbours(search: start.SlopeSearch, products: Complex, slopes: Real) -> None:
+    """Move heavily flagged channels, which have many peaks alike, to that of their neighbours.
+
+    `products` has shape (frequency, group). `slopes`, (frequency, direction), is changed in place.
+    """
+    counts = np.count_nonzero(products, axis=1)
+    sound = np.flatnonzero(counts > counts.max() / 2)
+    for channel in np.setdiff1d(np.flatnonzero(counts), sound):
+        starts = slopes[[channel, sound[np.abs(sound - channel).argmin()]]]
+        peaks, heights = search.climb(products[channel], starts)
+        if heights[1] > _AS_HIGH * heights[0]:
+            slopes[channel] = search.wrap(peaks[1])

@@ -56,12 +56,16 @@ class SlopeSearch:
             np.array([axis[top] for axis, top in zip(self._fractions, tops.T, strict=True)]).T
             @ self.reciprocal
         )
+        slopes, heights = self.climb(products, slopes)
+        best = np.argsort(-heights)[:count]
+        return self.wrap(slopes[best]), heights[best]
+
+    def climb(self, products: Complex, slopes: Real) -> tuple[Real, Real]:
+        """Go from slopes of shape (start, direction) to the nearest peaks, and score those."""
         step = self.baselines @ np.linalg.pinv(self.baselines.T * np.abs(products) @ self.baselines)
         for _ in range(12):
             slopes = slopes - (products * self.turn(slopes)).imag @ step
-        heights = (self.turn(slopes) @ products).real
-        best = np.argsort(-heights)[:count]
-        return self.wrap(slopes[best]), heights[best]
+        return slopes, (self.turn(slopes) @ products).real
 
     def best(self, products: Complex) -> Real:
         """Return the best slopes for each row of c, shape (row, direction)."""

@@ -89,3 +89,43 @@ def test_a_model_of_another_sky_gives_no_usable_gains():
     solution = solve(mock, sky=other.known_sky)
     assert warns(solution, "unrelated")
     assert np.isnan(solution.amplitude).all()
+
+
+@pytest.mark.parametrize("kept", [[15, 24], [12, 20, 28]])
+def test_a_channel_with_few_groups_keeps_to_its_neighbours_peak(kept):
+    mock = simulate(3, amplitude=1, tip=0.01, tilt=0.01)
+    nsamples = mock.visibilities.nsamples.copy()
+    nsamples[:, 2, np.setdiff1d(np.arange(1, nsamples.shape[2]), kept)] = 0
+    data = attrs.evolve(mock.visibilities, nsamples=nsamples)
+    solution = solve(mock, data, gains=bc.FourierGains(slope_std=1e-3))
+    assert_near_truth(solution, mock)
+    assert not warns(solution, "plain absolute")
+
+
+def test_faint_data_and_large_drifts_are_no_collapse():
+    mock = simulate(3, amplitude=1, noise=bc.RadiometerNoise(system_temperature=3e5))
+    assert not warns(solve(mock, sky=mock.known_sky, gains=bc.FourierGains()), "collapsed")
+    mock = simulate(3, amplitude=0.8 * np.exp(0.8 * np.linspace(-1, 1, 6))[:, None])
+    solution = solve(mock, gains=bc.DriftingGains(amplitude_std=1))
+    assert solution.warnings == ()
+    assert_near_truth(solution, mock)
+
+
+def test_an_integration_whose_known_sky_is_zero_is_left_out():
+    mock = usual(3)[0]
+    values = mock.model["nn"].data * (np.arange(6) > 0)[:, None, None]
+    solution = solve(attrs.evolve(mock, model={"nn": attrs.evolve(mock.model["nn"], data=values)}))
+    assert solution.warnings == ("1 integration is left out for want of a known sky.",)
+    assert_near_truth(solution, mock)
+
+
+def test_thinned_jobs_and_comparisons_run(tmp_path, run):
+    (mock := usual(3)[0]).write(tmp_path)
+    status, printed = run(
+        *("calibrate", tmp_path / "data.uvh5", "--model", tmp_path / "model.uvh5", "--no-report"),
+        *("--memory-limit", 0.016, "--out", tmp_path / "out"),
+    )
+    assert (status, "thinned" in printed) == (0, True)
+    plain = bc.Calibrator(sky=mock.known_sky, memory_limit="25 MB")
+    models = {"plain": plain, "fitted": attrs.evolve(plain, sky=[*plain.sky, bc.AutomaticSky()])}
+    assert bc.compare(models, mock.visibilities).best == "fitted"
