@@ -1,7 +1,7 @@
 """Filling in those of a calibrator's settings that depend on the data."""
 
 import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import attrs
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 # The exact likelihood is cheap on this many groups, up to this many times its usual cut.
 _FEW_GROUPS, _CHEAP = 12, 1.5
+# Thinning keeps or drops together the groups whose lengths differ by less than this, in m.
+_SAME_LENGTH = 0.05
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -58,49 +60,28 @@ class Settings:
                 notes.append(
                     f"The data give no dish diameter, so the beam is that of {beam.diameter:g} m."
                 )
-        baselines = antennas.baselines(pairs)
-        lengths = np.hypot(*baselines[:, :2].T)
-        short = round(reduction.short_baseline_cut(baselines, tolerance), 2)
-        cut = calibrator.max_baseline or round(float(lengths.max()) + tolerance, 2)
-        kept = baselines[reduction.within_cut(baselines, cut, tolerance)]
-        groups = Groups.of(kept, tolerance).vectors(kept)
-        spans = np.hypot(*groups[:, :2].T)
-
-        few = spans.max() <= short or (len(spans) <= _FEW_GROUPS and spans.max() <= _CHEAP * short)
-        own = _with_prior(attrs.evolve(calibrator, beam=beam), few_groups=few)
-        limited = fitted_terms(own) and not is_fast(own) and not (few and own.sky != calibrator.sky)
-        if calibrator.max_baseline is None and limited:
-            cut = short
-            if spans.max() > short:
+        layout = _Layout.of(antennas, pairs, blocks, beam, calibrator.max_baseline, tolerance)
+        automatic = (
+            calibrator.likelihood == "automatic"
+            and len(fitted_terms(calibrator)) == 1
+            and any(isinstance(component, AutomaticSky) for component in calibrator.sky)
+        )
+        calibrator, cut = attrs.evolve(calibrator, beam=beam), layout.cut
+        own = _with_prior(calibrator, few_groups=layout.few)
+        if automatic and not layout.budget(own, cut).fits:
+            # This also keeps a block that is thinned to a few groups from the larger, exact fit.
+            own = _with_prior(attrs.evolve(calibrator, likelihood="fast"), few_groups=layout.few)
+        exact = fitted_terms(own) and not is_fast(own)
+        if exact and not automatic and calibrator.max_baseline is None:
+            cut = layout.short
+            if layout.spans.max() > cut:
                 notes.append(
                     f"Baselines over {cut:.1f} m are left out of the fit, to bound the cost of the "
                     "exact likelihood; all antennas still get gains. --max-baseline changes this."
                 )
-
-        def budget(length: float) -> MemoryBudget:
-            observations = (
-                Observation(
-                    site=antennas.site,
-                    axes=axes,
-                    baselines=groups[spans <= length + 1e-3],
-                    pol="nn",
-                    beam=beam,
-                )
-                for axes in blocks
-            )
-            read = int((lengths <= length + 2 * tolerance).sum())
-            return max(
-                (budget_of(own, each, read) for each in observations), key=MemoryBudget.estimate
-            )
-
-        if not (needs := budget(cut)).fits:
-            wanted = np.count_nonzero(spans <= cut + 1e-3)
-            cut = _longest_that_fits(
-                spans[spans <= cut], short, tolerance, lambda length: budget(length).fits
-            )
-            (needs := budget(cut)).check()
-            # So few groups may be left that a block would turn to the larger, exact likelihood.
-            own = attrs.evolve(own, likelihood="fast") if is_fast(own) else own
+        if not (needs := layout.budget(own, cut)).fits:
+            wanted, cut = needs.shape[2], layout.longest_that_fits(own, cut)
+            (needs := layout.budget(own, cut)).check()
             notes.append(
                 f"To stay within the memory_limit, the {wanted} baseline groups are thinned to the "
                 f"{needs.shape[2]} within {cut:.1f} m. Shorter blocks or a higher limit keep more."
@@ -112,9 +93,7 @@ class Settings:
             )
         return cls(
             calibrator=attrs.evolve(own, max_baseline=cut),
-            automatic=calibrator.likelihood == "automatic"
-            and len(fitted_terms(calibrator)) == 1
-            and any(isinstance(component, AutomaticSky) for component in calibrator.sky),
+            automatic=automatic,
             beam=beam,
             max_baseline=cut,
             memory=needs.estimate(),
@@ -122,23 +101,81 @@ class Settings:
         )
 
 
-def _longest_that_fits(
-    spans: Real, short: float, tolerance: float, fits: Callable[[float], bool]
-) -> float:
-    """Return the longest cut in m that fits, or else the shortest that leaves a fit possible."""
-    lengths = np.sort(spans)
-    cuts = lengths[np.diff(lengths, append=np.inf) > tolerance / 10].round(2) + 0.01
-    cuts = cuts[cuts >= lengths[lengths <= short].max(initial=0)]
-    first_misfit = bisect.bisect_left(cuts, True, key=lambda cut: not fits(cut))
-    return round(float(cuts[max(first_misfit - 1, 0)]), 2)
+@attrs.frozen(kw_only=True, eq=False)
+class _Layout:
+    """The baselines that a fit may use, and what they would cost. Lengths are in m.
+
+    Attributes:
+        blocks: The largest ones, with all groups within `cut`.
+        spans: The lengths of those groups.
+        pair_lengths: Of all antenna pairs, less the margin with which they are read.
+        cut: The user's, or else one beyond all baselines.
+        short: The usual cut of the exact likelihood.
+    """
+
+    blocks: list[Observation]
+    spans: Real
+    pair_lengths: Real
+    cut: float
+    short: float
+
+    @classmethod
+    def of(
+        cls,
+        antennas: Antennas,
+        pairs: Integer,
+        blocks: Sequence[Axes],
+        beam: Beam,
+        cut: float | None,
+        tolerance: float,
+    ) -> "_Layout":
+        baselines = antennas.baselines(pairs)
+        lengths = np.hypot(*baselines[:, :2].T)
+        short = round(reduction.short_baseline_cut(baselines, tolerance), 2)
+        cut = cut or round(float(lengths.max()) + tolerance, 2)
+        kept = baselines[reduction.within_cut(baselines, cut, tolerance)]
+        groups = Groups.of(kept, tolerance).vectors(kept)
+        return cls(
+            blocks=[
+                Observation(site=antennas.site, axes=axes, baselines=groups, pol="nn", beam=beam)
+                for axes in blocks
+            ],
+            spans=np.hypot(*groups[:, :2].T),
+            pair_lengths=lengths - 2 * tolerance,
+            cut=cut,
+            short=short,
+        )
+
+    @property
+    def few(self) -> bool:
+        """Whether the exact likelihood is cheap on all groups."""
+        allowance = _CHEAP if len(self.spans) <= _FEW_GROUPS else 1
+        return bool(self.spans.max() <= allowance * self.short)
+
+    def budget(self, calibrator: "Calibrator", cut: float) -> MemoryBudget:
+        """Return the memory of the largest block, with the groups within a cut."""
+        kept, pairs = self.spans <= cut + 1e-3, int((self.pair_lengths <= cut).sum())
+        blocks = (attrs.evolve(each, baselines=each.baselines[kept]) for each in self.blocks)
+        return max(
+            (budget_of(calibrator, each, pairs) for each in blocks), key=MemoryBudget.estimate
+        )
+
+    def longest_that_fits(self, calibrator: "Calibrator", cut: float) -> float:
+        """Return the longest cut that fits in memory, or else the shortest that allows a fit."""
+        lengths = np.sort(self.spans[self.spans <= cut + 1e-3])
+        cuts = lengths[np.diff(lengths, append=np.inf) > _SAME_LENGTH].round(2) + 0.01
+        cuts = cuts[cuts >= lengths[lengths <= self.short].max(initial=0)]
+        too_long = bisect.bisect_left(
+            cuts, True, key=lambda each: not self.budget(calibrator, each).fits
+        )
+        return round(float(cuts[max(too_long - 1, 0)]), 2)
 
 
 def _with_prior(calibrator: "Calibrator", *, few_groups: bool) -> "Calibrator":
     """Replace `AutomaticSky`, and check that the likelihood can serve the result."""
-    alone = len(fitted_terms(calibrator)) == 1
-    exact = {"automatic": few_groups or not alone, "exact": True, "fast": False}[
-        calibrator.likelihood
-    ]
+    exact = calibrator.likelihood == "exact"
+    if calibrator.likelihood == "automatic":
+        exact = few_groups or len(fitted_terms(calibrator)) > 1
     sky: list[SkyComponent] = []
     for component in calibrator.sky:
         sky += component.chosen(exact=exact) if isinstance(component, AutomaticSky) else [component]

@@ -225,3 +225,8 @@ def test_the_rival_is_least_squares_on_the_long_groups():
         solve(mock, weights="equal")
     with pytest.raises(bc.InputError, match=r"longest in the fit is 116\.8 m"):
         solve(mock, min_baseline=200, max_baseline=300)
+
+
+def test_few_groups_whose_exact_fit_is_too_large_get_the_fast_one():
+    solution = solve(mocks.small_mock(), memory_limit="25 MB")
+    assert solution.notes == ("The fast likelihood is used, on 9 baseline groups.",)
