@@ -17,6 +17,7 @@ from bayescal.assembly.plain import PlainSolution
 from bayescal.data import Complex, Real
 from bayescal.inference.fixed_power import FixedPowerLikelihood
 from bayescal.inference.likelihood import MarginalLikelihood, States, from_cells, to_cells
+from bayescal.inference.modes import best_filtered
 from bayescal.inference.near_peak import NearPeakLikelihood
 from bayescal.inference.optimise import Peak, find_peak
 from bayescal.inference.parameters import GainParameters
@@ -57,13 +58,15 @@ class ExactModel(BlockModel):
                 freqs = block.observation.axes.freqs
                 by_name[name] = MeasuredEnvelopes.of(term, last.levels.powers, freqs)
                 self.errors = term.errors(name)
+        self._fitted = fitted = FittedModel(by_name, block, budget, progress)
+        if terms and known.noise and not self.errors:
+            extra.append(self._beyond_the_prior())
         if terms and known.noise:
             extra.append(known.uncertainty_modes())
         if self.errors or extra:
             extra.append(known.rough_mode())
         if self.errors:
             extra.append(known.template_modes())
-        self._fitted = fitted = FittedModel(by_name, block, budget, progress)
 
         modes, families = fitted.modes, fitted.families
         self._extra = sum(each.shape[3] for each in extra)
@@ -94,6 +97,21 @@ class ExactModel(BlockModel):
             },
             sky=self._prior,
         )
+
+    def _beyond_the_prior(self) -> Complex:
+        """Return what the filtered model has that a bright sky of the fitted kind cannot.
+
+        The envelopes pass more of the model's noise than a known beam would. The fit takes just
+        those modes for quiet, so they get a factor of their own, and cannot pull A down.
+        """
+        fitted, slots = self._fitted, self.block.slots
+        medians = {
+            name: np.array([value.from_normal(0.0) if isinstance(value, Prior) else value])
+            for name, value in {"noise_scale": 1.0, **fitted.hyperparameters}.items()
+        }
+        values, weights = (to_cells(each, slots) for each in self.known.as_data())
+        smooth = best_filtered(values, weights, fitted.modes, fitted.prior(medians)[0][0])
+        return (self.block.known - from_cells(smooth, slots))[..., None]
 
     def _prior(self, values: Values) -> tuple[Real, Real | None]:
         variance, colour = self._fitted.prior(values)

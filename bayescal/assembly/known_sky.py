@@ -162,6 +162,11 @@ class KnownSky:
         known *= self._block.known != 0
         return attrs.evolve(self._block, known=known, notes=(*self._block.notes, note))
 
+    def as_data(self) -> tuple[Complex, Real]:
+        """Return the unfiltered model and its 1/σ², each of shape (time, frequency, group)."""
+        factors = self._amplitude**2 / self._noise_by_channel
+        return self._block.known, self._block.weights * factors[:, None]
+
     def rough(self, number: int) -> Complex:
         """Return what no smooth sky explains in the nth group, shape (time, frequency).
 

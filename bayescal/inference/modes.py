@@ -61,3 +61,22 @@ def shared_modes(
         factor, shares = factor @ turn, np.array([first, 1 - first])
     real, imaginary = np.split(factor / root[:, None], 2)
     return SharedModes(shapes=real + 1j * imaginary, shares=shares / np.square(amplitudes)[:, None])
+
+
+def best_filtered(values: Complex, weights: Real, modes: Complex, variance: Real) -> Complex:
+    """Return the posterior mean of a sum of modes, with the likeliest factor on their variances.
+
+    Args:
+        values: Of any shape.
+        weights: The same shape, 1/σ².
+        modes: That shape, then mode. Their coefficients are real.
+        variance: Shape (mode,).
+    """
+    root = np.sqrt(weights).ravel()
+    design = modes.reshape(len(root), -1) * root[:, None] * np.sqrt(variance)
+    strengths, turn = np.linalg.eigh(design.real.T @ design.real + design.imag.T @ design.imag)
+    pulls = ((root * values.ravel()).conj() @ design).real @ turn
+    factors = np.logspace(-4, 8, 49)[:, None]
+    totals = 1 + factors * np.maximum(strengths, 0)
+    best = (factors * pulls**2 / totals - np.log(totals)).sum(axis=1).argmax()
+    return modes @ (np.sqrt(variance) * (turn @ (pulls * factors[best] / totals[best])))
