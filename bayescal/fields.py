@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 from astropy import units
 
-from bayescal.errors import InputError, unknown_name
-from bayescal.priors import Normal, Prior
+from bayescal.core.errors import InputError, unknown_name
+from bayescal.core.priors import Normal, Prior
 
 __all__ = ["choice", "flag", "integer", "part", "parts", "path", "paths", "quantities", "quantity"]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayescal.data import SPEED_OF_LIGHT, Real
-from bayescal.errors import InputError
-from bayescal.solution import Solution
+from bayescal.core.data import SPEED_OF_LIGHT, Real
+from bayescal.core.errors import InputError
+from bayescal.results.solution import Solution
 
 SIGNAL_THRESHOLD = 1e-7
 """The P_A in MHz² at which gain ripples match a 10 mK signal in the paper's field."""

@@ -9,18 +9,18 @@ from typing import Any
 import attrs
 import numpy as np
 
-from bayescal.data import SECONDS_PER_DAY, SIDEREAL_RATE, Axes, Site
-from bayescal.errors import InputError
+from bayescal.core.data import SECONDS_PER_DAY, SIDEREAL_RATE, Axes, Site
+from bayescal.core.errors import InputError
+from bayescal.core.priors import with_values
+from bayescal.core.problem import Problem
 from bayescal.gains.base import GainModel
 from bayescal.inference.parameters import GainParameters
 from bayescal.instrument.arrays import Array
 from bayescal.instrument.beams import AiryBeam, Beam
 from bayescal.instrument.coordinates import Directions, unit_vectors
-from bayescal.priors import with_values
-from bayescal.problem import Problem
 from bayescal.samplers.base import Sampler
 from bayescal.sky.base import Observation, SkyComponent, known_visibilities
-from bayescal.sky.nodes import Nodes
+from bayescal.sky.missing.nodes import Nodes
 from bayescal.sky.spectra import SpectralModel
 
 __all__ = [

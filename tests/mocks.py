@@ -8,12 +8,12 @@ import numpy as np
 from pyuvdata import UVCal, UVData
 
 import bayescal as bc
-from bayescal.assembly.best_fit import assemble
-from bayescal.assembly.defaults import Settings
-from bayescal.assembly.known_sky import KnownSky
-from bayescal.assembly.solving import prepare
+from bayescal.calibration.best_fit import assemble
+from bayescal.calibration.block.known_sky import KnownSky
+from bayescal.calibration.settings import Settings
+from bayescal.calibration.solving import prepare
+from bayescal.core.progress import silent
 from bayescal.formats.reading import offline
-from bayescal.progress import silent
 
 CACHE = bc.Cache()
 FITTED = (bc.FittedDiffuse(), bc.FittedSources())

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import bayescal as bc
+from bayescal.config.configuration import Configuration
 from bayescal.formats.reading import offline
-from bayescal.io.config import Configuration
 from tests import mocks
 
 ROOT = Path(__file__).parents[1]

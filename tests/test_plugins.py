@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import bayescal as bc
-from bayescal import registry, testing
+from bayescal import testing
+from bayescal.core import registry
 from tests import mocks
 
 

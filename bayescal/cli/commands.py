@@ -10,15 +10,16 @@ from typing import Any
 
 import attrs
 
-from bayescal import fields, registry
+from bayescal import fields
 from bayescal.cli import output
 from bayescal.cli.output import say
 from bayescal.cli.startup import import_pyuvdata_uncompiled
-from bayescal.errors import InputError
+from bayescal.config.components import REQUIRED, describe, parameters
+from bayescal.config.configuration import Configuration, DataOptions
+from bayescal.core import registry
+from bayescal.core.errors import InputError
 from bayescal.formats import atomic
-from bayescal.io.components import REQUIRED, describe, parameters
-from bayescal.io.config import Configuration, DataOptions
-from bayescal.io.loading import Dataset
+from bayescal.formats.dataset import Dataset
 
 
 def _data_options(configuration: Configuration, arguments: Namespace) -> DataOptions:
@@ -97,8 +98,8 @@ def calibrate(arguments: Namespace) -> int:
 
 def compare(arguments: Namespace) -> None:
     """Rank the models of configuration files."""
-    from bayescal.io.summary import RESULT_FILES
     from bayescal.pipeline.selection import plan_alternatives, run_comparison
+    from bayescal.results.summary import RESULT_FILES
 
     atomic.check_writable(arguments.out, RESULT_FILES, overwrite=arguments.overwrite)
     models = [
@@ -141,7 +142,7 @@ def apply(arguments: Namespace) -> None:
 
 def demo(arguments: Namespace) -> None:
     """Show what the fitted sky is worth."""
-    from bayescal.io.summary import RESULT_FILES
+    from bayescal.results.summary import RESULT_FILES
     from bayescal.study.demo import run_demo
     from bayescal.study.experiment import SCORE_HEADINGS
 
@@ -164,8 +165,8 @@ def demo(arguments: Namespace) -> None:
 
 
 def _real_skies(arguments: Namespace) -> dict[str, Any]:
-    from bayescal.sky.maps import GlobalSkyModel, HealpixMap
-    from bayescal.sky.sources import Catalogue
+    from bayescal.sky.known.maps import GlobalSkyModel, HealpixMap
+    from bayescal.sky.known.sources import Catalogue
 
     gsm = arguments.gsm and GlobalSkyModel(file=None if arguments.gsm is True else arguments.gsm)
     diffuse = HealpixMap(file=arguments.map) if arguments.map else gsm
@@ -211,8 +212,8 @@ def reproduce(arguments: Namespace) -> None:
 
 def report(arguments: Namespace) -> None:
     """Rebuild a report."""
-    from bayescal.io.store import load
     from bayescal.report.page import FILE, write_report
+    from bayescal.results.store import load
 
     results = load(arguments.folder)
     with atomic.staged(results.path.parent) as scratch:
@@ -252,7 +253,7 @@ def init(arguments: Namespace) -> None:
     atomic.check_writable(file.parent, [file.name], overwrite=arguments.overwrite)
     with atomic.staged(file.parent) as scratch:
         (scratch / file.name).write_bytes(
-            resources.files("bayescal.io").joinpath("starter.toml").read_bytes()
+            resources.files("bayescal.config").joinpath("starter.toml").read_bytes()
         )
     say(
         f"Wrote {file}. Use it with: bayescal calibrate DATA --model FILE --config {file} --out DIR"

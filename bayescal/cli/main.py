@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from bayescal.cli.parser import build_parser
-from bayescal.errors import BayescalError, InputError
+from bayescal.core.errors import BayescalError, InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:

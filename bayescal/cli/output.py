@@ -11,8 +11,8 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Column, Table
 
-from bayescal.io.store import Results
-from bayescal.progress import Progress
+from bayescal.core.progress import Progress
+from bayescal.results.store import Results
 
 _LOG_INTERVAL = 10.0
 _MOST_LINES = 20

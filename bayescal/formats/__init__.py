@@ -1,1 +1,1 @@
-"""Other people's file formats, to and from the plain containers."""
+"""Other people's file formats, read into and written from the containers."""

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bayescal.errors import InputError
+from bayescal.core.errors import InputError
 
 
 def check_writable(folder: Path, names: Iterable[str], *, overwrite: bool) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from bayescal.data import SECONDS_PER_DAY, Axes, Boolean, Complex, Integer, Real, usable
-from bayescal.errors import InputError, counted
+from bayescal.core.data import SECONDS_PER_DAY, Axes, Boolean, Complex, Integer, Real, usable
+from bayescal.core.errors import InputError, counted
 from bayescal.formats import headers
 from bayescal.formats.reading import container_of, reading
 

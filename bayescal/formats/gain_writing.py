@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from bayescal.data import Axes, Complex, Integer, usable
+from bayescal.core.data import Axes, Complex, Integer, usable
 from bayescal.formats import headers
 from bayescal.formats.reading import offline
 

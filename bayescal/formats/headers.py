@@ -5,7 +5,7 @@ from typing import Any
 import erfa
 import numpy as np
 
-from bayescal.data import (
+from bayescal.core.data import (
     SECONDS_PER_DAY,
     SIDEREAL_RATE,
     Antennas,

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bayescal.errors import BayescalError, InputError
+from bayescal.core.errors import BayescalError, InputError
 
 
 @contextmanager

@@ -7,8 +7,8 @@ import numpy as np
 from astropy import units
 from scipy.interpolate import CubicSpline
 
-from bayescal.data import Real, jansky_per_kelvin
-from bayescal.errors import InputError
+from bayescal.core.data import Real, jansky_per_kelvin
+from bayescal.core.errors import InputError
 from bayescal.formats.reading import offline, reading
 
 FRAMES = {"icrs": "icrs", "galactic": "galactic", "ecliptic": "barycentricmeanecliptic"}

@@ -11,8 +11,8 @@ import attrs
 import numpy as np
 from astropy import units
 
-from bayescal.data import Real
-from bayescal.errors import InputError, unknown_name
+from bayescal.core.data import Real
+from bayescal.core.errors import InputError, unknown_name
 from bayescal.formats.reading import container_of, reading
 from bayescal.formats.text import read_text
 

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from bayescal.errors import InputError
+from bayescal.core.errors import InputError
 from bayescal.formats.reading import reading
 
 _MARKS = (

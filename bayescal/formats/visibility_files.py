@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from bayescal.data import (
+from bayescal.core.data import (
     Antennas,
     Axes,
     Integer,
@@ -16,7 +16,7 @@ from bayescal.data import (
     jansky_per_kelvin,
     usable,
 )
-from bayescal.errors import InputError
+from bayescal.core.errors import InputError
 from bayescal.formats import headers
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, distinct, match
 from bayescal.formats.reading import container_of, reading

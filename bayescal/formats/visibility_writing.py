@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayescal.data import Antennas, Visibilities
+from bayescal.core.data import Antennas, Visibilities
 from bayescal.formats import headers
 from bayescal.formats.reading import offline
 

@@ -1,1 +1,1 @@
-"""Bases and priors for the gains over frequency and time."""
+"""How the amplitude and the phase slopes may vary with frequency and time."""

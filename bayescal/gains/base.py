@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 import attrs
 import numpy as np
 
-from bayescal.data import Axes, Real
-from bayescal.errors import InputError
-from bayescal.priors import Prior
+from bayescal.core.data import Axes, Real
+from bayescal.core.errors import InputError
+from bayescal.core.priors import Prior
 
 
 @attrs.frozen(kw_only=True, eq=False)

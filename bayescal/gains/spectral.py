@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from bayescal import fields
-from bayescal.data import Axes, Real
-from bayescal.errors import InputError
+from bayescal.core.data import Axes, Real
+from bayescal.core.errors import InputError
 from bayescal.gains.base import GainBasis, GainModel, Modes
 
 _NEGLIGIBLE = 1e-12

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from bayescal import fields
-from bayescal.data import Axes, Real
-from bayescal.errors import InputError
+from bayescal.core.data import Axes, Real
+from bayescal.core.errors import InputError
 from bayescal.gains.base import GainBasis, GainModel, Modes
 from bayescal.gains.spectral import FreeGains
 

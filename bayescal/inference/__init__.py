@@ -1,1 +1,1 @@
-"""The marginal likelihood and its Laplace fit: arrays in, arrays out."""
+"""Likelihoods and optimisers, which take arrays and return arrays."""

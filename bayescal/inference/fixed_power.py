@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from bayescal.data import Real
+from bayescal.core.data import Real
 from bayescal.inference.likelihood import Expansion, MarginalLikelihood, States
 
 

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from bayescal.data import Complex, Real
+from bayescal.core.data import Complex, Real
 
 _BATCH_BYTES = 100e6
 

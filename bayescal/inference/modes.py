@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from bayescal.data import Complex, Real
+from bayescal.core.data import Complex, Real
 
 FAINTEST_MODE = 1e-3
 """Modes whose power is below this fraction of the noise are dropped."""

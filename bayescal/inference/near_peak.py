@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayescal.data import Real
+from bayescal.core.data import Real
 from bayescal.inference.likelihood import MarginalLikelihood, States
 
 _TOLERANCE = 0.01

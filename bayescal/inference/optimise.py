@@ -10,10 +10,10 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from bayescal.data import Real
-from bayescal.errors import PrecisionError
+from bayescal.core.data import Real
+from bayescal.core.errors import PrecisionError
+from bayescal.core.progress import Progress
 from bayescal.inference.posterior import Posterior
-from bayescal.progress import Progress
 
 _CLOSE = 1e-3
 _LONGEST_STEP = 1.0

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayescal.data import Boolean, Real
-from bayescal.errors import InputError
+from bayescal.core.data import Boolean, Real
+from bayescal.core.errors import InputError
+from bayescal.core.priors import Prior
 from bayescal.gains.base import GainBasis, Modes
-from bayescal.priors import Prior
 
 
 class GainParameters:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Protocol
 import attrs
 import numpy as np
 
-from bayescal.data import Real
+from bayescal.core.data import Real
+from bayescal.core.priors import Prior
 from bayescal.inference.likelihood import States
 from bayescal.inference.parameters import GainParameters
-from bayescal.priors import Prior
 
 if TYPE_CHECKING:
     from bayescal.inference.optimise import GainFit

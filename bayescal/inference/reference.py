@@ -15,12 +15,12 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator, make_interp_spline
 from scipy.special import ndtri
 
-from bayescal.data import Real
+from bayescal.core.data import Real
+from bayescal.core.problem import Problem
+from bayescal.core.progress import Progress
 from bayescal.inference.likelihood import States
 from bayescal.inference.optimise import GainFit, Peak, expand, fit_gains
 from bayescal.inference.posterior import Posterior
-from bayescal.problem import Problem
-from bayescal.progress import Progress
 
 _PROFILE_DROP = 3.6
 """Each profile is followed until the log density has fallen by this, which is 2.7σ."""

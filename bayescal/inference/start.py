@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
-from bayescal.data import SPEED_OF_LIGHT, Complex, Real, divide_or_zero
+from bayescal.core.data import SPEED_OF_LIGHT, Complex, Real, divide_or_zero
 
 _PEAKS = 3
 _WORTH_TRYING = 0.75

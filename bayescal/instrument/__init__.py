@@ -1,1 +1,1 @@
-"""Arrays, redundant groups, beams, coordinates and noise."""
+"""What the telescope is: its antennas, redundant groups, beams and coordinates."""

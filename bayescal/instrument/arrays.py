@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 
 from bayescal import fields
-from bayescal.data import Antennas, Site
-from bayescal.errors import InputError
+from bayescal.core.data import Antennas, Site
+from bayescal.core.errors import InputError
 from bayescal.formats.tables import read_table
 from bayescal.formats.visibility_files import VisibilityFiles
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import j1
 
 from bayescal import fields
-from bayescal.data import SPEED_OF_LIGHT, Complex, Real, wavenumber
-from bayescal.errors import InputError
+from bayescal.core.data import SPEED_OF_LIGHT, Complex, Real, wavenumber
+from bayescal.core.errors import InputError
 from bayescal.instrument.coordinates import Directions, unit_vectors
 
 FEEDS = {"e": 0, "n": 1, "x": 0, "y": 1}

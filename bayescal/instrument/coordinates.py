@@ -6,7 +6,7 @@ import attrs
 import erfa
 import numpy as np
 
-from bayescal.data import Complex, Real, wavenumber
+from bayescal.core.data import Complex, Real, wavenumber
 
 # Precession and aberration change too slowly for the exact TT − UTC to matter.
 _TT_MINUS_UTC_DAYS = 69.2 / 86_400

@@ -5,7 +5,7 @@ import numpy as np
 from scipy.special import expit
 
 from bayescal import fields
-from bayescal.data import Complex, Real
+from bayescal.core.data import Complex, Real
 from bayescal.instrument.beams import AiryBeam, Beam, turned
 from bayescal.instrument.coordinates import Directions
 

@@ -5,7 +5,7 @@ import itertools
 import attrs
 import numpy as np
 
-from bayescal.data import Real
+from bayescal.core.data import Real
 
 _FINEST_FRACTION = 1 / 6
 

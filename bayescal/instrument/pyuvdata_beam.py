@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 
 from bayescal import fields
-from bayescal.data import Complex, Real
-from bayescal.errors import InputError, unknown_name
+from bayescal.core.data import Complex, Real
+from bayescal.core.errors import InputError, unknown_name
 from bayescal.formats.reading import offline, reading
 from bayescal.instrument.beams import Beam, turned
 from bayescal.instrument.coordinates import Directions, unit_vectors

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bayescal.data import usable
-from bayescal.errors import InputError
+from bayescal.core.data import usable
+from bayescal.core.errors import InputError
 from bayescal.formats import atomic, headers
 from bayescal.formats.gain_files import GainFiles, open_uvcal
 from bayescal.formats.reading import offline

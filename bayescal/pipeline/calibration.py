@@ -5,14 +5,14 @@ from pathlib import Path
 
 import attrs
 
-from bayescal.errors import BayescalError, InputError
+from bayescal.core.errors import BayescalError, InputError
+from bayescal.core.progress import Progress, silent
 from bayescal.formats import atomic
-from bayescal.io import store
-from bayescal.io.summary import RESULT_FILES, write_result
 from bayescal.pipeline import workers, workspace
 from bayescal.pipeline.gain_output import check_calfits, write_gains
 from bayescal.pipeline.plan import Plan
-from bayescal.progress import Progress, silent
+from bayescal.results import store
+from bayescal.results.summary import RESULT_FILES, write_result
 
 
 @attrs.frozen(kw_only=True)

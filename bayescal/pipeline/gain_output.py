@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bayescal.errors import InputError
+from bayescal.core.errors import InputError
 from bayescal.formats import gain_writing, headers
+from bayescal.formats.dataset import Dataset
 from bayescal.formats.gain_files import open_uvcal
 from bayescal.formats.reading import offline
-from bayescal.io.loading import Dataset
-from bayescal.io.store import Results
+from bayescal.results.store import Results
 
 _CALFITS_BYTES = 2e9
 

@@ -7,13 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from bayescal.assembly.defaults import Settings, placed
-from bayescal.calibrator import Calibrator
-from bayescal.data import SECONDS_PER_DAY, Axes, Integer, Real, Visibilities
-from bayescal.errors import InputError
-from bayescal.io.components import describe
-from bayescal.io.config import DataOptions
-from bayescal.io.loading import Dataset
+from bayescal.calibration.calibrator import Calibrator
+from bayescal.calibration.settings import Settings, placed
+from bayescal.config.components import describe
+from bayescal.config.configuration import DataOptions
+from bayescal.core.data import SECONDS_PER_DAY, Axes, Integer, Real, Visibilities
+from bayescal.core.errors import InputError
+from bayescal.formats.dataset import Dataset
 
 
 @attrs.frozen(kw_only=True)

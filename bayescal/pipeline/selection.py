@@ -2,42 +2,31 @@
 
 from pathlib import Path
 
-import attrs
-
-from bayescal.cache import Cache
-from bayescal.calibrator import Calibrator
-from bayescal.comparison import Comparison, check_comparable
-from bayescal.errors import NoDataError
+from bayescal.calibration.calibrator import Calibrator
+from bayescal.calibration.selection import check_comparable, on_the_same_data
+from bayescal.config.configuration import DataOptions
+from bayescal.core.cache import Cache
+from bayescal.core.errors import NoDataError
+from bayescal.core.progress import Progress, prefixed
 from bayescal.formats import atomic
-from bayescal.io.config import DataOptions
-from bayescal.io.loading import Dataset
-from bayescal.io.summary import RESULT_FILES, write_result
+from bayescal.formats.dataset import Dataset
 from bayescal.pipeline.plan import Plan
-from bayescal.progress import Progress, prefixed
-from bayescal.solution import Solution
+from bayescal.results.comparison import Comparison
+from bayescal.results.solution import Solution
+from bayescal.results.summary import RESULT_FILES, write_result
 
 
 def plan_alternatives(
     dataset: Dataset, calibrators: dict[str, Calibrator], options: DataOptions, seed: int
 ) -> dict[str, Plan]:
-    """Plan each model. Those that state no baseline cut share the shortest of all.
-
-    None drops the channels that it fits badly, for then they would see different data.
-    """
+    """Plan each model, so that all see the same data."""
     check_comparable(calibrators)
-    cuts = [
-        Plan.of(dataset, each, options, seed).calibrator.max_baseline or 0
-        for each in calibrators.values()
-    ]
-    return {
-        name: Plan.of(
-            dataset,
-            attrs.evolve(each, max_baseline=each.max_baseline or min(cuts), refit=False),
-            options,
-            seed,
-        )
-        for name, each in calibrators.items()
-    }
+
+    def plan(calibrator: Calibrator) -> Plan:
+        return Plan.of(dataset, calibrator, options, seed)
+
+    alike = on_the_same_data(calibrators, lambda each: plan(each).calibrator.max_baseline or 0)
+    return {name: plan(each) for name, each in alike.items()}
 
 
 def run_comparison(

@@ -8,11 +8,11 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
-from bayescal.assembly.defaults import fitted_terms
-from bayescal.errors import InputError
+from bayescal.calibration.settings import fitted_terms
+from bayescal.core.errors import InputError
+from bayescal.core.progress import Progress
 from bayescal.pipeline.plan import Plan, Task
 from bayescal.pipeline.workspace import Workspace
-from bayescal.progress import Progress
 
 _LONGEST_BATCH = 25
 _QUICK_BLOCKS = 32

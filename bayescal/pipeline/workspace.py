@@ -8,13 +8,13 @@ from typing import Any
 
 import attrs
 
-from bayescal.cache import Cache
-from bayescal.errors import BayescalError, InputError, NoDataError
+from bayescal.core.cache import Cache
+from bayescal.core.errors import BayescalError, InputError, NoDataError
+from bayescal.core.progress import Progress, silent
 from bayescal.formats import atomic
-from bayescal.io import store
 from bayescal.pipeline.plan import Plan, Task
-from bayescal.progress import Progress, silent
-from bayescal.solution import Solution
+from bayescal.results import store
+from bayescal.results.solution import Solution
 
 NAME = "blocks"
 FORMAT_VERSION = 1

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayescal.comparison import Comparison
-from bayescal.errors import unknown_name
+from bayescal.core.errors import unknown_name
 from bayescal.plots import style
-from bayescal.solution import Solution
+from bayescal.results.comparison import Comparison
+from bayescal.results.solution import Solution
 
 _UNITS = {
     "fitted_diffuse.rms": "K",

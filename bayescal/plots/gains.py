@@ -7,10 +7,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from bayescal import metrics
-from bayescal.data import Real
-from bayescal.errors import InputError
+from bayescal.core.data import Real
+from bayescal.core.errors import InputError
 from bayescal.plots import style
-from bayescal.solution import Solution
+from bayescal.results.solution import Solution
 
 _LEVELS = (0.025, 0.16, 0.84, 0.975)
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 
-from bayescal.errors import InputError
+from bayescal.core.errors import InputError
 from bayescal.instrument.coordinates import icrs_to_enu
 from bayescal.plots import style
-from bayescal.solution import Solution
+from bayescal.results.solution import Solution
 
 _MAP_RADIUS = 30.0
 _MOST_LABELS = 20

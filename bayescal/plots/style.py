@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from bayescal.solution import Solution
+from bayescal.results.solution import Solution
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Dashes tell more still.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

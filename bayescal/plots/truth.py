@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bayescal import metrics
-from bayescal.data import Real
+from bayescal.core.data import Real
 from bayescal.plots import style
-from bayescal.solution import Solution
+from bayescal.results.solution import Solution
 
 _ERRORS = ("True / fitted amplitude", "Tip error (rad/m)", "Tilt error (rad/m)")
 

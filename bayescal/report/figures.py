@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bayescal import metrics, plots
-from bayescal.comparison import Comparison
-from bayescal.data import Real
-from bayescal.solution import Solution
+from bayescal.core.data import Real
+from bayescal.results.comparison import Comparison
+from bayescal.results.solution import Solution
 
 _WIDTH = 10.0
 

@@ -14,9 +14,9 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayescal.io.store import Results
-from bayescal.io.summary import comparison_of
 from bayescal.report import figures
+from bayescal.results.store import Results
+from bayescal.results.summary import comparison_of
 
 FILE = "report.html"
 

@@ -6,9 +6,9 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from bayescal.errors import InputError
-from bayescal.problem import Problem, Samples
-from bayescal.progress import Progress, silent
+from bayescal.core.errors import InputError
+from bayescal.core.problem import Problem, Samples
+from bayescal.core.progress import Progress, silent
 
 
 class Sampler(ABC):

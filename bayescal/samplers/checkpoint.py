@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayescal.errors import InputError
-from bayescal.problem import Problem
+from bayescal.core.errors import InputError
+from bayescal.core.problem import Problem
 
 _NAME = b"bayescal journal "
 _HEADER = _NAME + b"1\n"

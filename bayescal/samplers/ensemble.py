@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayescal import fields
-from bayescal.problem import Problem, Samples
-from bayescal.progress import Progress
+from bayescal.core.problem import Problem, Samples
+from bayescal.core.progress import Progress
 from bayescal.samplers.base import Sampler
 
 _CHAIN_LENGTHS = 50

@@ -9,8 +9,8 @@ from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
 from bayescal import fields
-from bayescal.problem import Problem, Samples
-from bayescal.progress import Progress
+from bayescal.core.problem import Problem, Samples
+from bayescal.core.progress import Progress
 from bayescal.samplers.base import Sampler
 
 _BATCH = 250

@@ -3,13 +3,13 @@
 import attrs
 import numpy as np
 
-from bayescal.errors import unknown_name
+from bayescal.core.errors import unknown_name
+from bayescal.core.registry import name_of
 from bayescal.gains.spectral import FourierGains
-from bayescal.registry import name_of
 from bayescal.simulation.simulator import Simulation
-from bayescal.sky.maps import DiffuseSky
-from bayescal.sky.sources import Catalogue
-from bayescal.sky.synthetic import RandomField, SyntheticDiffuse, SyntheticSources
+from bayescal.sky.known.maps import DiffuseSky
+from bayescal.sky.known.sources import Catalogue
+from bayescal.sky.known.synthetic import RandomField, SyntheticDiffuse, SyntheticSources
 
 LEVELS = {"low": (0.25, 0.1), "moderate": (0.5, 0.1), "high": (0.5, 1.0)}
 """The fractional error of the diffuse model, and the faintest known source in Jy."""

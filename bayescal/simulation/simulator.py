@@ -10,20 +10,20 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bayescal import fields
-from bayescal.cache import Cache
-from bayescal.data import SECONDS_PER_DAY, Antennas, Axes, Complex, Integer, Real, Visibilities
-from bayescal.errors import InputError, unknown_name
+from bayescal.core.cache import Cache
+from bayescal.core.data import SECONDS_PER_DAY, Antennas, Axes, Complex, Integer, Real, Visibilities
+from bayescal.core.errors import InputError, unknown_name
+from bayescal.core.priors import Prior
+from bayescal.core.progress import Progress, silent
 from bayescal.formats import atomic, headers
 from bayescal.formats.reading import offline
 from bayescal.formats.visibility_writing import to_uvdata
 from bayescal.gains.base import GainModel, Modes
 from bayescal.instrument.arrays import Array, HexArray
 from bayescal.instrument.beams import AiryBeam, Beam
-from bayescal.instrument.noise import RadiometerNoise
-from bayescal.instrument.reduction import within_cut
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE, Groups
-from bayescal.priors import Prior
-from bayescal.progress import Progress, silent
+from bayescal.reduction.grouping import within_cut
+from bayescal.reduction.noise import RadiometerNoise
 from bayescal.sky.base import Observation, SkyComponent, known_visibilities
 
 FILES = ("data.uvh5", "model.uvh5", "truth.json")

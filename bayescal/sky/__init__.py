@@ -1,1 +1,1 @@
-"""Spectra, known and fitted emission, and the measurement equation."""
+"""Emission on the sky, and the visibilities that it gives."""

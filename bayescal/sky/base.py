@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 
 from bayescal import fields
-from bayescal.cache import Cache
-from bayescal.data import Axes, Complex, Real, Site, wavenumber
-from bayescal.errors import InputError
+from bayescal.core.cache import Cache
+from bayescal.core.data import Axes, Complex, Real, Site, wavenumber
+from bayescal.core.errors import InputError
 from bayescal.instrument.beams import Beam
 from bayescal.sky.spectra import SpectralModel
 

@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 from scipy import fft, special
 
-from bayescal.data import Complex, Real, wavenumber
-from bayescal.errors import InputError
+from bayescal.core.data import Complex, Real, wavenumber
+from bayescal.core.errors import InputError
 from bayescal.instrument.coordinates import Directions, equatorial_to_enu, unit_vectors
 from bayescal.sky.base import Observation
 

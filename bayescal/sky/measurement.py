@@ -7,8 +7,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from bayescal.data import Complex, Integer, Real, wavenumber, wrap_angle
-from bayescal.errors import InputError
+from bayescal.core.data import Complex, Integer, Real, wavenumber, wrap_angle
+from bayescal.core.errors import InputError
 from bayescal.instrument import coordinates
 from bayescal.instrument.beams import FEEDS
 from bayescal.instrument.coordinates import Directions

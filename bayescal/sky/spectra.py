@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from bayescal import fields
-from bayescal.data import Real
-from bayescal.errors import InputError
+from bayescal.core.data import Real
+from bayescal.core.errors import InputError
 
 
 @attrs.frozen(kw_only=True)

@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from bayescal.calibrator import Calibrator
+from bayescal.calibration.calibrator import Calibrator
+from bayescal.config.components import describe
+from bayescal.core.progress import Progress, prefixed
 from bayescal.formats import atomic
 from bayescal.gains.spectral import FourierGains
-from bayescal.io.components import describe
-from bayescal.io.summary import RESULT_FILES, write_result
-from bayescal.progress import Progress, prefixed
 from bayescal.report.page import write_report
-from bayescal.sky.fitted import isotropic_terms
+from bayescal.results.summary import RESULT_FILES, write_result
+from bayescal.sky.missing.fitted import isotropic_terms
 from bayescal.study.experiment import Experiment, Score
 
 

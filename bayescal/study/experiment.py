@@ -7,19 +7,19 @@ import attrs
 import numpy as np
 
 from bayescal import metrics
-from bayescal.cache import Cache
-from bayescal.calibrator import Calibrator
-from bayescal.data import Real
+from bayescal.calibration.calibrator import Calibrator
+from bayescal.core.cache import Cache
+from bayescal.core.data import Real
+from bayescal.core.progress import Progress, prefixed
 from bayescal.gains.spectral import FourierGains, FreeGains
 from bayescal.instrument.beams import AiryBeam
-from bayescal.progress import Progress, prefixed
+from bayescal.results.solution import Solution
 from bayescal.simulation.scenarios import LEVELS, scenario
 from bayescal.simulation.simulator import MockObservation, Simulation
-from bayescal.sky.fitted import FittedPixels, isotropic_terms
-from bayescal.sky.maps import DiffuseSky
-from bayescal.sky.sources import Catalogue
+from bayescal.sky.known.maps import DiffuseSky
+from bayescal.sky.known.sources import Catalogue
+from bayescal.sky.missing.fitted import FittedPixels, isotropic_terms
 from bayescal.sky.spectra import PowerLaw
-from bayescal.solution import Solution
 
 METHODS = {
     "abscal_short": "absolute calibration, 9 groups",

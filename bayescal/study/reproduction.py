@@ -10,11 +10,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bayescal import plots
+from bayescal.core.progress import Progress, prefixed
 from bayescal.formats import atomic
-from bayescal.progress import Progress, prefixed
+from bayescal.results.solution import Solution
 from bayescal.simulation.scenarios import LEVELS
 from bayescal.simulation.simulator import MockObservation
-from bayescal.solution import Solution
 from bayescal.study.experiment import METHODS, SCORE_HEADINGS, Experiment, Score
 
 FORMAT_VERSION = 1

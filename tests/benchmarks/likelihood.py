@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 import bayescal as bc
 from bayescal.inference.near_peak import NearPeakLikelihood
-from bayescal.sky.pixels import PixelResponse
+from bayescal.sky.missing.pixels import PixelResponse
 from bayescal.study.experiment import Experiment
 from tests.benchmarks.measuring import best_time, own_peak
 from tests.mocks import assembled

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 import bayescal as bc
-from bayescal import registry
+from bayescal.core import registry
 from bayescal.study.experiment import SCORE_HEADINGS, Experiment, Score
 from tests.benchmarks import skies
 from tests.benchmarks.measuring import bayescal, required

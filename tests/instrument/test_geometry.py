@@ -8,8 +8,8 @@ from pyuvdata.utils.redundancy import get_baseline_redundancies
 
 import bayescal as bc
 from bayescal.instrument.lattice import Lattice
-from bayescal.instrument.reduction import short_baseline_cut, within_cut
 from bayescal.instrument.redundancy import Groups, phase_degeneracies
+from bayescal.reduction.grouping import short_baseline_cut, within_cut
 
 
 def all_pairs(antennas):

@@ -12,9 +12,9 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from bayescal.data import Complex, Real
+from bayescal.core.data import Complex, Real
 from bayescal.inference.fast.nodes import GroupNodes, NodeChooser, pivoted_root
-from bayescal.sky.envelope_kernel import PRIVATE, SHARED, Points
+from bayescal.sky.missing.envelope_kernel import PRIVATE, SHARED, Points
 
 FAINTEST = 0.01
 """Modes of the sky with less power than this fraction of the noise's are dropped."""

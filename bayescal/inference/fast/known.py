@@ -11,11 +11,11 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from bayescal.data import Complex, Real
+from bayescal.core.data import Complex, Real
 from bayescal.inference.fast.group import GroupFactor, real_product, solve_lower
 from bayescal.inference.fast.neighbours import SharedCovariance, nearest, stacked
 from bayescal.inference.fast.nodes import GroupNodes, NodeChooser
-from bayescal.sky.envelope_kernel import PRIVATE, SHARED
+from bayescal.sky.missing.envelope_kernel import PRIVATE, SHARED
 
 _NEIGHBOURS = 6
 # Groups with this many nodes resolve the sky well by themselves, and neighbours cost far more.

@@ -8,7 +8,7 @@ With a factor s² on the covariance, and the templates' coefficients c ~ N(0, S)
 import attrs
 import numpy as np
 
-from bayescal.data import Boolean, Real
+from bayescal.core.data import Boolean, Real
 from bayescal.inference.likelihood import States
 
 _BATCH = 500

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from bayescal.data import Complex, Real
+from bayescal.core.data import Complex, Real
 from bayescal.inference.fast.group import SharedSky
-from bayescal.sky.envelope_kernel import SHARED, EnvelopeKernel
+from bayescal.sky.missing.envelope_kernel import SHARED, EnvelopeKernel
 
 Neighbour = tuple[int, bool]
 """A group, and whether it is taken reversed."""

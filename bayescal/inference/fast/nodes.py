@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from bayescal.data import Complex, Integer, Real, wavenumber
-from bayescal.sky.envelope_kernel import EnvelopeKernel, Points
+from bayescal.core.data import Complex, Integer, Real, wavenumber
+from bayescal.sky.missing.envelope_kernel import EnvelopeKernel, Points
 
 # Bandwidths are rounded up to powers of this, so that baselines share their nodes.
 _RUNG = 1.06

@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 from scipy import linalg, optimize
 
-from bayescal.data import Complex, Integer, Real
+from bayescal.core.data import Complex, Integer, Real
 from bayescal.inference.fast.group import real_product
 from bayescal.inference.fast.nodes import GroupNodes, NodeChooser
-from bayescal.sky.envelope_kernel import ENVELOPES, FALLS
+from bayescal.sky.missing.envelope_kernel import ENVELOPES, FALLS
 
 _GROUPS = 64
 _MOST_NODES = 150

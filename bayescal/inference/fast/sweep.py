@@ -15,7 +15,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from bayescal.data import Complex, Real
+from bayescal.core.data import Complex, Real
 from bayescal.inference.fast.group import GroupFactor, real_product, solve_lower
 from bayescal.inference.fast.neighbours import Neighbour, SharedCovariance, last_uses, stacked
 from bayescal.inference.fast.nodes import GroupNodes

@@ -1,1 +1,0 @@
-"""Turning components and data into the arrays that inference works on, and back."""

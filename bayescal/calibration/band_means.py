@@ -1,0 +1,200 @@
+"""The band means of A, tip and tilt, which a wrong beam or model biases far more than the rest.
+
+Their posterior assumes that the errors of the known sky are random. So they are checked against
+the plain solution, which leans on nothing but the brightest part of that sky.
+"""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from bayescal.calibration.best_fit import Fit
+from bayescal.calibration.block.plain import PlainSolution, long_groups
+from bayescal.calibration.models.base import BlockModel
+from bayescal.core.data import Boolean, Real
+from bayescal.results.solution import GainSamples
+
+# The beam looks wrong if its fitted errors change the known sky by more than this fraction.
+_WRONG_BEAM = 0.02
+# The share of the beam's error that reaches ln A and the phase of a typical baseline: in the fit,
+# and in the plain solution once that allows for the beam too. docs/method.md has their origin.
+_IN_FIT, _IN_PLAIN = (0.3, 0.1), (0.15, 0.02)
+# Round envelopes only resemble a beam, which adds this many posterior widths to the error.
+_BY_PRIOR = 1.0
+_CHANCE = 3.0
+_FAR_APART = 5.0
+# An amplitude outside this range of multiples of the plain one has collapsed or run away.
+_SOUND = (0.5, 3.0)
+# The plain one has, if data and model correlate below this and it is uncertain by more than this.
+_UNRELATED, _UNDETERMINED = 0.3, 0.1
+# The beam's errors count as detected if they raise ln Z by this.
+_DETECTED = 20.0
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class BandMeans:
+    """How the means should move, and their further errors: of ln A, then of each slope in rad/m.
+
+    Attributes:
+        shift: To be added to the posterior's.
+        errors: Beyond the posterior's.
+        beam_error: The RMS of the fitted errors of the beam over that of the known sky.
+        wrong_beam: Whether those are large, and beyond chance.
+        amplitudes: The mean A of the fit, and of the plain solution.
+        slopes: The mean tip and tilt of each.
+        tension: How far the means lie from the plain solution's, in σ: of ln A, and of the slopes.
+        collapsed: Shape (slot, frequency): where A is far from the plain solution's.
+    """
+
+    shift: Real
+    errors: Real
+    beam_error: float
+    wrong_beam: bool
+    amplitudes: tuple[float, float]
+    slopes: tuple[Real, Real]
+    tension: tuple[float, float]
+    collapsed: Boolean
+
+    @classmethod
+    def of(cls, fit: Fit, samples: GainSamples) -> "BandMeans":
+        """Compare a posterior with the plain solution."""
+        model, coefficients = fit.model, fit.sky.coefficients
+        block, plain, live = model.block, model.plain, model.block.live
+        slopes = (
+            np.stack([samples.tip, samples.tilt], axis=-1)[:, live] @ block.lattice.directions.T
+        )
+        draws = np.dstack([np.log(samples.amplitude[:, live]), slopes])
+        own, spread = samples.mean(draws), samples.std(draws.mean(axis=1))
+        cells = np.broadcast_to(
+            np.dstack([np.log(plain.amplitude), plain.slopes]), (*live.shape, own.shape[1])
+        )
+        apart = cells[live] - own
+        if block.lattice.exact:
+            apart[:, 1:] = block.search.wrap(apart[:, 1:])
+        information = np.broadcast_to(plain.information, live.shape)[live]
+        gap, scatter = np.average(apart, axis=0, weights=information), plain.band_means()[1]
+
+        beam_error, detected, shift = 0.0, False, 0 * gap
+        if coefficients is not None:
+            beam_error = model.known.relative_error(coefficients, plain.groups)
+            detected = fit.evidence_of_errors() > _DETECTED
+            extra = beam_error * _sizes(model, _IN_FIT)
+            if long_groups(block) is not None:
+                if detected:
+                    shift, extra = _weighed(model, gap, spread, beam_error)
+                extra = np.hypot(extra, _BY_PRIOR * spread)
+        elif fit.sky.modes:
+            extra = _beyond(gap, _CHANCE * np.hypot(scatter, spread))
+            extra[0] = max(extra[0], fit.doubt)
+        else:
+            # This fit is a plain one too, and takes the missing sky for noise.
+            extra = np.where(np.isfinite(scatter), _beyond(scatter, 2 * spread), 0)
+
+        by_beam = beam_error * _sizes(model, (1, _IN_FIT[1]))
+        tension = np.abs(gap - shift) / np.sqrt(scatter**2 + spread**2 + by_beam**2)
+        # A model of another sky makes the plain amplitude collapse too.
+        unrelated = fit.diagnostics["coherence"] < _UNRELATED and scatter[0] > _UNDETERMINED
+        amplitude = np.exp(shift[0]) * samples.mean(samples.amplitude)
+        collapsed = live & (_unsound(amplitude, plain) | unrelated)
+        means = own.mean(axis=0)
+        return cls(
+            shift=shift,
+            errors=extra,
+            beam_error=beam_error,
+            wrong_beam=detected and beam_error > _WRONG_BEAM,
+            amplitudes=(float(np.exp(means[0] + shift[0])), float(np.exp(means[0] + gap[0]))),
+            slopes=(
+                (means + shift)[1:] @ block.lattice.directions,
+                (means + gap)[1:] @ block.lattice.directions,
+            ),
+            tension=(float(tension[0]), float(tension[1:].max())),
+            collapsed=collapsed,
+        )
+
+    def applied(self, samples: GainSamples, directions: Real, seed: int) -> GainSamples:
+        """Move the samples, and give the slopes their further errors, which all cells share."""
+        deviates = np.random.default_rng([seed, 2]).standard_normal(
+            (len(samples.weights), len(directions))
+        )
+        deviates = (deviates - samples.mean(deviates)) / np.maximum(samples.std(deviates), 1e-300)
+        tip, tilt = ((self.shift[1:] + deviates * self.errors[1:]) @ directions).T[..., None, None]
+        return attrs.evolve(
+            samples,
+            amplitude=samples.amplitude * np.exp(self.shift[0]),
+            tip=samples.tip + tip,
+            tilt=samples.tilt + tilt,
+        )
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        """The figures behind the warnings."""
+        return {
+            "flux_scale_error": float(self.errors[0]),
+            "beam_error": self.beam_error,
+            "plain_amplitude": self.amplitudes[1],
+            "plain_amplitude_distance": self.tension[0],
+            "plain_slope_distance": self.tension[1],
+        }
+
+    def warnings(self) -> Iterator[str]:
+        """Put into plain words whatever is amiss."""
+        values = "The mean A is {:.4g}, but {:.4g} by plain absolute calibration.".format(
+            *self.amplitudes
+        )
+        if self.collapsed.any():
+            yield (
+                f"The amplitude has collapsed or run away, so {self.collapsed.sum()} of the gains "
+                f"are flagged. {values} Check the model."
+            )
+        elif self.tension[0] > _FAR_APART:
+            yield (
+                f"{values} That is {self.tension[0]:.0f}σ apart, so the flux scale is in doubt. "
+                "Check the beam and the model."
+            )
+        if self.tension[1] > _FAR_APART:
+            yield (
+                "The mean tip and tilt are {:.4g} and {:.4g} rad/m, but {:.4g} and {:.4g} by plain "
+                "absolute calibration. ".format(*self.slopes[0], *self.slopes[1])
+                + f"That is {self.tension[1]:.0f}σ apart. Check the beam and the model."
+            )
+        if self.wrong_beam:
+            yield (
+                f"The model's beam looks wrong: its fitted errors change the known sky by "
+                f"{self.beam_error:.0%}. They are allowed for, but leave the flux scale uncertain "
+                f"by {self.errors[0]:.1%}."
+            )
+
+
+def _unsound(amplitude: Real, plain: PlainSolution) -> Boolean:
+    """Mark the A, shape (slot, frequency), that are far from the plain ones beyond their noise."""
+    low, high = (
+        factor * (plain.amplitude + sign * _FAR_APART * plain.amplitude_noise)
+        for factor, sign in zip(_SOUND, (-1, 1), strict=True)
+    )
+    if len(amplitude) == len(plain.amplitude):
+        return (amplitude < low) | (amplitude > high)
+    # Slopes that drift lower the plain amplitude, which is constant, so it is no upper bound.
+    return np.nan_to_num(amplitude).max(axis=0) < low
+
+
+def _beyond(value: Real, allowance: Real) -> Real:
+    return np.sqrt(np.maximum(value**2 - allowance**2, 0))
+
+
+def _sizes(model: BlockModel, shares: tuple[float, float]) -> Real:
+    """Turn errors of ln A and of a typical baseline's phase into those of ln A and each slope."""
+    baselines = model.block.search.baselines[model.plain.groups]
+    length = np.sqrt((baselines**2).sum(axis=1).mean())
+    return np.r_[shares[0], np.full(baselines.shape[1], shares[1] / length)]
+
+
+def _weighed(model: BlockModel, gap: Real, spread: Real, beam_error: float) -> tuple[Real, Real]:
+    """Weigh the fit's means against the plain ones. Return the shift and its error."""
+    doubt = beam_error * _sizes(model, _IN_FIT)
+    correction, scatter = model.plain.band_means(model.known.leading_errors)
+    gap, plain = gap + correction, np.hypot(scatter, beam_error * _sizes(model, _IN_PLAIN))
+    # Where the two differ by more than chance, it is the fit that is taken to be off.
+    doubt = np.hypot(doubt, _beyond(gap, _CHANCE * np.hypot(plain, spread)))
+    share = doubt**2 / (doubt**2 + plain**2)
+    return share * gap, np.sqrt(share) * plain

@@ -1,0 +1,151 @@
+"""A block's best fit: with the prior that suits it, and without the channels that spoil it."""
+
+import attrs
+import numpy as np
+
+from bayescal.calibration import fit_quality
+from bayescal.calibration.block.data import Block
+from bayescal.calibration.block.known_sky import KnownSky
+from bayescal.calibration.models.base import BlockModel, SkyAtPeak
+from bayescal.calibration.models.exact import ExactModel
+from bayescal.calibration.models.fast import FastModel
+from bayescal.calibration.settings import Settings, budget_of, fitted_terms, is_fast
+from bayescal.core.data import Boolean, Real
+from bayescal.core.errors import PrecisionError
+from bayescal.core.progress import Progress
+from bayescal.inference.optimise import Peak, fit_gains, lost_precision
+from bayescal.inference.parameters import GainParameters
+from bayescal.results import diagnostics
+from bayescal.sky.missing.envelopes import FittedEnvelopes
+
+_MOST_REFITS = 4
+# The envelopes' powers are fitted and not integrated over, which flatters their ln Z by up to this.
+_CLEAR_WIN = 30.0
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Fit:
+    """A block at the peak of its posterior.
+
+    Attributes:
+        model: The block and its posterior.
+        peak: Of that.
+        sky: There.
+        diagnostics: Numbers that describe the fit.
+        badness: Shape (frequency,): each channel's χ² over the limit for a good one.
+        dropped: Shape (frequency,): the channels that were left out for fitting badly.
+        doubt: How far the mean ln A moves with a prior of much higher evidence, if there is one.
+        warnings: On the fit.
+        notes: On the choices made.
+    """
+
+    model: BlockModel
+    peak: Peak
+    sky: SkyAtPeak
+    diagnostics: dict[str, float]
+    badness: Real
+    dropped: Boolean | bool = False
+    doubt: float = 0.0
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def bad(self) -> Boolean:
+        """The channels whose gains must not be used."""
+        return self.dropped | (self.badness > 1)
+
+    def evidence_of_errors(self) -> float:
+        """Return how much ln Z falls if the known sky's beam is taken to be right."""
+        posterior, top = self.model.posterior, self.peak.fit
+        right = dict.fromkeys(self.model.errors, np.array([1e-9]))
+        trusting = attrs.evolve(posterior, sky=lambda values: posterior.sky({**values, **right}))
+        return top.log_marginal - fit_gains(trusting, top.mean, top.theta).log_marginal
+
+    @property
+    def log_amplitude(self) -> float:
+        """The mean of ln A."""
+        state = self.model.posterior.state_at(self.peak.fit)
+        return float(state.log_amplitude[0, self.model.block.live.ravel()].mean())
+
+
+def assemble(settings: Settings, known: KnownSky, progress: Progress, *, fast: bool) -> BlockModel:
+    """Evaluate the components on a block, and build its posterior."""
+    calibrator, block = settings.calibrator, known.denoised
+    if calibrator.weights == "equal":
+        block = block.equally_weighted()
+    basis = calibrator.gains.checked_basis(block.observation.axes)
+    parameters = GainParameters(basis, block.live, block.lattice.reciprocal)
+    if fast:
+        return FastModel(block, known, known.term, parameters, calibrator.noise_scale, progress)
+    terms, budget = fitted_terms(calibrator), budget_of(calibrator, block.observation, 0)
+    return ExactModel(block, known, terms, parameters, calibrator.noise_scale, budget, progress)
+
+
+def _climb(
+    settings: Settings, known: KnownSky, seed: int, progress: Progress, *, fast: bool
+) -> Fit:
+    anneal = settings.calibrator.optimiser == "dual_annealing"
+    try:
+        model = assemble(settings, known, progress, fast=fast)
+        first, peak = model.climb(anneal=anneal, seed=seed, progress=progress)
+    except np.linalg.LinAlgError as error:
+        raise lost_precision() from error
+    sky = model.sky_at(model.posterior.state_at(peak.fit))
+    found, badness = fit_quality.measure(model, first, peak, sky)
+    kind = "fast" if fast else "exact"
+    note = f"The {kind} likelihood is used, on {len(known.groups)} baseline groups."
+    return Fit(
+        model=model,
+        peak=peak,
+        sky=sky,
+        diagnostics=found,
+        badness=badness,
+        warnings=tuple(diagnostics.warnings(found)),
+        notes=(note,) if fitted_terms(settings.calibrator) else (),
+    )
+
+
+def _challenged(settings: Settings, block: Block, seed: int, progress: Progress) -> Fit:
+    """Fit a block. A prior that trusts the beam is tried against the envelopes, which do not."""
+    terms = fitted_terms(settings.calibrator)
+    envelopes = [term for term in terms if type(term) is FittedEnvelopes]
+    known = KnownSky(block, envelopes[0] if envelopes else FittedEnvelopes(), progress)
+    fit = _climb(settings, known, seed, progress, fast=is_fast(settings.calibrator))
+    if envelopes or not terms:
+        return fit
+    try:
+        rival = _climb(settings, known, seed, progress, fast=True)
+    except PrecisionError:
+        return fit
+    margin = rival.peak.log_evidence - fit.peak.log_evidence
+    if margin < _CLEAR_WIN:
+        return fit
+    verdict = f"fitted_envelopes, which assumes no beam, has a ln Z higher by {margin:.0f}"
+    if settings.automatic:
+        return attrs.evolve(rival, notes=(f"The prior {verdict}, so it is used.", *rival.notes))
+    warning = (
+        f"The beam or the fitted sky's prior looks wrong: {verdict}. It gives a mean A of "
+        f"{np.exp(rival.log_amplitude):.4g} in place of {np.exp(fit.log_amplitude):.4g}."
+    )
+    doubt = abs(rival.log_amplitude - fit.log_amplitude)
+    return attrs.evolve(fit, doubt=doubt, warnings=(*fit.warnings, warning))
+
+
+def best_fit(settings: Settings, block: Block, seed: int, progress: Progress) -> Fit:
+    """Find the peak, and find it again without any channels that fit badly."""
+    freqs = block.observation.axes.freqs
+    fit, dropped = _challenged(settings, block, seed, progress), np.zeros(len(freqs), dtype=bool)
+    worst = fit.diagnostics["worst_channel_chi2_ratio"]
+    for _ in range(_MOST_REFITS * settings.calibrator.refit):
+        if fit.badness.max() <= 1:
+            break
+        # A bad channel spoils its neighbours' fit too, so the worst go first.
+        dropped |= fit.badness > max(1, fit.badness.max() / 2)
+        fit = _challenged(settings, block.without_channels(dropped), seed, progress)
+    fit = attrs.evolve(fit, dropped=dropped)
+    if not fit.bad.any():
+        return fit
+    warning = diagnostics.bad_channel_warning(
+        freqs[fit.bad], worst, refitted=fit.badness.max() <= 1
+    )
+    return attrs.evolve(fit, warnings=(*fit.warnings, warning))

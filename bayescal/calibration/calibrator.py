@@ -1,0 +1,135 @@
+"""The composition of components into one calibration."""
+
+from pathlib import Path
+from typing import Any
+
+import attrs
+from threadpoolctl import threadpool_limits
+
+from bayescal import fields
+from bayescal.calibration.settings import Settings, placed
+from bayescal.calibration.solving import solve
+from bayescal.core.cache import Cache
+from bayescal.core.data import Visibilities
+from bayescal.core.errors import InputError, PrecisionError
+from bayescal.core.priors import LogNormal, Prior
+from bayescal.core.progress import Progress, silent
+from bayescal.gains.base import GainModel
+from bayescal.gains.spectral import FreeGains
+from bayescal.instrument.arrays import Array
+from bayescal.instrument.beams import Beam
+from bayescal.instrument.redundancy import DEFAULT_TOLERANCE
+from bayescal.reduction.noise import AutomaticNoise, Noise
+from bayescal.results.solution import Solution
+from bayescal.samplers.base import Sampler
+from bayescal.samplers.importance import ImportanceSampler
+from bayescal.sky.base import SkyComponent
+from bayescal.sky.missing.automatic import is_unknown
+
+
+@attrs.frozen(kw_only=True)
+class Calibrator:
+    """A model of an observation, and the means to fit it.
+
+    Standard absolute calibration is a known sky with free gains. BayesCal adds fitted sky,
+    as in `Calibrator(sky=[known, AutomaticSky()])`, which is the command line's default.
+
+    Attributes:
+        sky: Known and fitted components. At least one must be known: it sets the flux scale.
+        array: Antenna positions to use in place of the data's own.
+        beam: By default, an Airy beam of the data's dish diameter.
+        gains: How the gains may vary.
+        sampler: What explores the posterior.
+        noise: How σ is told from the data.
+        noise_scale: A factor on σ, or a prior on it.
+        max_baseline: Longer baselines are left out of the fit. By default all are used, except
+            that a fitted sky in the exact likelihood stops at twice the shortest.
+        min_baseline: Shorter baselines are left out of the fit.
+        weights: "noise" weights the data by 1/σ². "equal" weights all groups alike, which makes
+            plain absolute calibration less prone to the diffuse sky.
+        likelihood: "fast" costs in proportion to the groups, and serves `FittedEnvelopes`.
+            "exact" serves any fitted sky. "automatic" takes the fast one where it can.
+        refit: Whether to fit again without channels that fit badly. They are flagged either way.
+        tolerance: Baselines closer than this are redundant.
+        optimiser: How the slopes' peak is found before Newton's method refines it.
+        memory_limit: A block that would need more loses its longest baselines.
+    """
+
+    sky: tuple[SkyComponent, ...] = fields.parts(SkyComponent)
+    array: Array | None = fields.part(Array, default=None)
+    beam: Beam | None = fields.part(Beam, default=None)
+    gains: GainModel = fields.part(GainModel, default=FreeGains())
+    sampler: Sampler = fields.part(Sampler, default=ImportanceSampler())
+    noise: Noise = fields.part(Noise, default=AutomaticNoise())
+    noise_scale: Any = fields.quantity(
+        default=LogNormal(median=1.0, sigma=1.0), within=(1e-9, 1e9), fittable=True
+    )
+    max_baseline: float | None = fields.quantity("m", default=None, within=(0.01, 1e7))
+    min_baseline: float | None = fields.quantity("m", default=None, within=(0, 1e7))
+    weights: str = fields.choice("noise", "equal", default="noise")
+    likelihood: str = fields.choice("automatic", "fast", "exact", default="automatic")
+    refit: bool = fields.flag(default=True)
+    tolerance: float = fields.quantity("m", default=DEFAULT_TOLERANCE, within=(1e-6, 10))
+    optimiser: str = fields.choice("grid", "dual_annealing", default="grid")
+    memory_limit: float = fields.quantity("byte", default="8 GB", within=(1e6, 1e15))
+
+    def __attrs_post_init__(self) -> None:
+        if all(map(is_unknown, self.sky)):
+            raise InputError(
+                "There is no known sky to set the flux scale. Give model visibilities with "
+                "--model, or a known component under [[sky]]."
+            )
+        if self.weights == "equal" and any(component.fitted_terms() for component in self.sky):
+            raise InputError(
+                "Equal weights are for plain absolute calibration: a fitted sky sets the weights "
+                "itself. Add --method abscal."
+            )
+
+    def calibrate(
+        self,
+        visibilities: Visibilities,
+        *,
+        seed: int = 0,
+        progress: Progress = silent,
+        cache: Cache | None = None,
+        checkpoint: str | Path | None = None,
+    ) -> Solution:
+        """Return the posterior of the gains.
+
+        Args:
+            visibilities: One block, as `read_visibilities` gives it.
+            seed: The same seed gives the same samples.
+            progress: Called with the name of each stage and its finished fraction.
+            cache: Pass one to several calls to share the sky's visibilities and covariance.
+            checkpoint: A file in which the sampler's work is kept. If the same call was
+                interrupted before, it resumes from there.
+        """
+        if seed < 0:
+            raise InputError(f"The seed must not be negative, but is {seed}.")
+        if not isinstance(visibilities, Visibilities):
+            raise InputError(
+                f"Expected Visibilities, not a {type(visibilities).__name__}. Read files with "
+                "bayescal.read_visibilities."
+            )
+        visibilities = attrs.evolve(visibilities, antennas=placed(self, visibilities.antennas))
+        arguments = (visibilities, seed, progress, cache or Cache(), checkpoint)
+        # Threads slow matrices this small. Cores are better spent on separate blocks.
+        with threadpool_limits(1):
+            settings = Settings.of(
+                self, visibilities.antennas, visibilities.pairs, [visibilities.axes]
+            )
+            try:
+                return solve(settings, *arguments)
+            except PrecisionError:
+                if not isinstance(self.noise_scale, Prior):
+                    raise
+            # Data that are free of noise send a fitted scale to zero. χ² will show the rest.
+            held = attrs.evolve(
+                settings,
+                calibrator=attrs.evolve(settings.calibrator, noise_scale=1.0),
+                notes=(
+                    *settings.notes,
+                    "The data seem free of noise, so the noise scale is held at 1.",
+                ),
+            )
+            return solve(held, *arguments)

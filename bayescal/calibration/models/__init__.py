@@ -1,0 +1,1 @@
+"""A block's posterior, with the exact likelihood or with the fast one."""

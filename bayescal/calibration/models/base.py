@@ -1,0 +1,87 @@
+"""What a block's posterior must supply, whichever likelihood it has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import attrs
+
+from bayescal.calibration.block.data import Block
+from bayescal.calibration.block.known_sky import KnownSky
+from bayescal.calibration.block.plain import PlainSolution
+from bayescal.calibration.models.first_fit import FirstFit
+from bayescal.core.data import Complex, Real
+from bayescal.core.priors import Prior
+from bayescal.core.progress import Progress
+from bayescal.inference.likelihood import States
+from bayescal.inference.optimise import Peak
+from bayescal.inference.posterior import Posterior
+from bayescal.results.solution import GainSamples, SkyFit
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class SkyAtPeak:
+    """The fitted sky at one state of the gains.
+
+    Attributes:
+        missing: Shape (time, frequency, group), in Jy.
+        modes: How many real modes it has.
+        freedom: How many degrees of freedom they take from the data.
+        excess: How far it strays from its prior, in σ.
+        misfit: Any χ² that the residuals do not show.
+        coefficients: Of the templates of `KnownSky`, if they were fitted.
+    """
+
+    missing: Complex
+    modes: int
+    freedom: float
+    excess: float = 0.0
+    misfit: float = 0.0
+    coefficients: Real | None = None
+
+
+class BlockModel(ABC):
+    """One block with its components evaluated.
+
+    Attributes:
+        block: The data and the known sky.
+        known: What the known sky's own visibilities tell.
+        plain: The solution without a fitted sky.
+        posterior: Of the gains and the hyperparameters.
+        errors: Those hyperparameters that are the sizes of the beam's errors.
+    """
+
+    block: Block
+    known: KnownSky
+    plain: PlainSolution
+    posterior: Posterior
+    errors: dict[str, float | Prior]
+
+    @abstractmethod
+    def climb(self, *, anneal: bool, seed: int, progress: Progress) -> tuple[FirstFit, Peak]:
+        """Find the posterior's peak."""
+
+    @abstractmethod
+    def sky_at(self, state: States) -> SkyAtPeak:
+        """Return the fitted sky given one state."""
+
+    @abstractmethod
+    def sky_fit(self, samples: GainSamples, x: Real, theta: Real, seed: int) -> SkyFit:
+        """Return the sky at the mean gains, for samples and their coefficients and θ."""
+
+    def shortcut(self, peak: States) -> Callable[[States], Real] | None:
+        """Return a quicker ln L for states near the peak, if there is one."""
+        return None
+
+    def with_sky(self, missing: Complex, std: Real, sky_map: Real | None = None) -> SkyFit:
+        """Put a fitted sky beside the block's data."""
+        block = self.block
+        return SkyFit(
+            baselines=block.observation.baselines,
+            ideal_baselines=block.ideal_baselines,
+            data=block.data,
+            weights=block.weights,
+            known=block.known,
+            missing=missing,
+            missing_std=std,
+            missing_map=sky_map,
+        )

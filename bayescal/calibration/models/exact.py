@@ -1,0 +1,213 @@
+"""A block's posterior with the exact likelihood."""
+
+from collections.abc import Callable, Sequence
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from bayescal.calibration.block.data import Block
+from bayescal.calibration.block.fitted_sky import FittedModel, named
+from bayescal.calibration.block.known_sky import KnownSky
+from bayescal.calibration.block.plain import PlainSolution
+from bayescal.calibration.memory import MemoryBudget
+from bayescal.calibration.models.base import BlockModel, SkyAtPeak
+from bayescal.calibration.models.fast_fit import FastFit
+from bayescal.calibration.models.first_fit import FirstFit, first_fit
+from bayescal.core.data import Complex, Real
+from bayescal.core.priors import Prior
+from bayescal.core.progress import Progress
+from bayescal.inference.fixed_power import FixedPowerLikelihood
+from bayescal.inference.likelihood import MarginalLikelihood, States, from_cells, to_cells
+from bayescal.inference.modes import best_filtered
+from bayescal.inference.near_peak import NearPeakLikelihood
+from bayescal.inference.optimise import Peak, find_peak
+from bayescal.inference.parameters import GainParameters
+from bayescal.inference.posterior import Posterior, Values
+from bayescal.results.solution import GainSamples, SkyFit
+from bayescal.sky.base import FittedSky
+from bayescal.sky.missing.envelopes import FittedEnvelopes, MeasuredEnvelopes
+
+_NEAR_PEAK_BYTES = 200e6
+_SKY_DRAWS = 100
+_DRAWS_AT_ONCE = 10
+
+
+class ExactModel(BlockModel):
+    """The modes are the fitted terms', then the known sky's uncertainty, then its templates."""
+
+    def __init__(
+        self,
+        block: Block,
+        known: KnownSky,
+        terms: Sequence[FittedSky],
+        parameters: GainParameters,
+        noise_scale: float | Prior,
+        budget: MemoryBudget,
+        progress: Progress,
+    ) -> None:
+        self.block, self.known, basis = block, known, parameters.basis
+        self.plain = PlainSolution.of(block, each_integration=basis.free_in_time)
+        by_name, extra = named(terms), []
+        self.errors = {}
+        for name, term in by_name.items():
+            if type(term) is FittedEnvelopes:
+                last, _ = FastFit(block, known, term, basis, noise_scale, progress).settle(
+                    self.plain
+                )
+                freqs = block.observation.axes.freqs
+                by_name[name] = MeasuredEnvelopes.of(term, last.levels.powers, freqs)
+                self.errors = term.errors(name)
+        self._fitted = fitted = FittedModel(by_name, block, budget, progress)
+        if terms and known.noise and not self.errors:
+            extra.append(self._beyond_the_prior())
+        if terms and known.noise:
+            extra.append(known.uncertainty_modes())
+        if self.errors or extra:
+            extra.append(known.rough_mode())
+        if self.errors:
+            extra.append(known.template_modes())
+
+        modes, families = fitted.modes, fitted.families
+        self._extra = sum(each.shape[3] for each in extra)
+        if extra:
+            modes = np.concatenate(
+                [modes, *(to_cells(each, block.slots) for each in extra)], axis=3
+            )
+            families = families and [*families, self._extra]
+        measured = bool(self.errors) and len(terms) == 1
+        self._likelihood = (FixedPowerLikelihood if measured else MarginalLikelihood)(
+            data=to_cells(block.data, block.slots),
+            known=to_cells(block.known, block.slots),
+            weights=to_cells(block.weights, block.slots),
+            baselines=block.search.baselines,
+            modes=modes,
+            families=families,
+        )
+        if isinstance(self._likelihood, FixedPowerLikelihood):
+            self._likelihood.pivot = float(np.log(last.estimate.amplitude[block.live]).mean())
+        self.posterior = Posterior(
+            likelihood=self._likelihood,
+            parameters=parameters,
+            hyperparameters={
+                "noise_scale": noise_scale,
+                **fitted.hyperparameters,
+                **self.errors,
+                **parameters.spreads,
+            },
+            sky=self._prior,
+        )
+
+    def _beyond_the_prior(self) -> Complex:
+        """Return what the filtered model has that a bright sky of the fitted kind cannot.
+
+        The envelopes pass more of the model's noise than a known beam would. The fit takes just
+        those modes for quiet, so they get a factor of their own, and cannot pull A down.
+        """
+        fitted, slots = self._fitted, self.block.slots
+        medians = {
+            name: np.array([value.from_normal(0.0) if isinstance(value, Prior) else value])
+            for name, value in {"noise_scale": 1.0, **fitted.hyperparameters}.items()
+        }
+        values, weights = (to_cells(each, slots) for each in self.known.as_data())
+        smooth = best_filtered(values, weights, fitted.modes, fitted.prior(medians)[0][0])
+        return (self.block.known - from_cells(smooth, slots))[..., None]
+
+    def _prior(self, values: Values) -> tuple[Real, Real | None]:
+        variance, colour = self._fitted.prior(values)
+        extra = np.ones((len(variance), self._extra))
+        if self.errors:
+            templates = self.known.variances(*(values[name] for name in self.errors))
+            extra[:, -templates.shape[1] :] = templates
+        if colour is not None:
+            colour = np.dstack([colour, np.ones(colour.shape[:2])])
+        return np.hstack([variance, extra]), colour
+
+    def climb(self, *, anneal: bool, seed: int, progress: Progress) -> tuple[FirstFit, Peak]:
+        progress("Searching for the slopes", None)
+        variance = self._prior(self.posterior.values(np.zeros((1, len(self.posterior.fitted)))))[0][
+            0
+        ]
+        power = np.array([np.abs(modes) ** 2 @ variance for modes in self._likelihood.modes])
+        first = first_fit(
+            self.block,
+            self.posterior,
+            from_cells(power, self.block.slots),
+            anneal=anneal,
+            seed=seed,
+        )
+        return first, find_peak(self.posterior, first.fit, progress)
+
+    def shortcut(self, peak: States) -> Callable[[States], Real] | None:
+        rank = self._likelihood.rank
+        single = self._fitted.single_amplitude and not self._extra
+        if single and 0 < 8 * self.block.live.size * rank**2 < _NEAR_PEAK_BYTES:
+            return NearPeakLikelihood(self._likelihood, peak)
+        return None
+
+    def _visibilities(self, state: States, sky: Real) -> Complex:
+        return self._likelihood.fitted_visibilities(state, sky[None])[..., 0]
+
+    def sky_at(self, state: States) -> SkyAtPeak:
+        sky, factor = self._likelihood.sky_posterior(state)
+        freedom, excess = _sky_modes(sky, factor, self._likelihood.variances(state)[0])
+        return SkyAtPeak(
+            missing=from_cells(self._visibilities(state, sky), self.block.slots),
+            modes=self._likelihood.rank,
+            freedom=freedom,
+            excess=excess,
+            coefficients=sky[-1 - self.known.templates(0).shape[1] :] if self.errors else None,
+        )
+
+    def sky_fit(self, samples: GainSamples, x: Real, theta: Real, seed: int) -> SkyFit:
+        posterior, likelihood, slots = self.posterior, self._likelihood, self.block.slots
+        values = posterior.values(samples.mean(theta)[None])
+        mean_amplitude = np.nan_to_num(samples.mean(samples.amplitude), nan=1).reshape(1, -1)
+        state = attrs.evolve(
+            posterior.states(samples.mean(x)[None], values), log_amplitude=np.log(mean_amplitude)
+        )
+        missing = self._visibilities(state, likelihood.sky_posterior(state)[0])
+        gains = likelihood.gains(state)[0][..., None]
+        residual = likelihood.data - gains * (likelihood.known + missing)
+        pull = gains.conj() * likelihood.weights * residual / state.noise_scale**2
+
+        variance, rng = np.zeros(likelihood.data.shape), np.random.default_rng([seed, 1])
+        picked = samples.resample(_SKY_DRAWS if likelihood.rank else 0, seed)
+        for rows in picked.reshape(-1, _DRAWS_AT_ONCE):
+            states, draws = posterior.states(x[rows], posterior.values(theta[rows])), []
+            for point in range(len(rows)):
+                mean, factor = likelihood.sky_posterior(states[point : point + 1])
+                deviates = rng.standard_normal(len(mean))
+                draws.append(
+                    mean + linalg.solve_triangular(factor, deviates, lower=True, trans="T")
+                )
+            drawn = likelihood.fitted_visibilities(states, np.array(draws))
+            variance += (np.abs(drawn - missing[..., None]) ** 2).sum(axis=3)
+        return self.with_sky(
+            from_cells(missing, slots),
+            from_cells(np.sqrt(variance / (2 * _SKY_DRAWS)), slots),
+            self._fitted.sky_map(
+                {name: float(value[0]) for name, value in values.items()}, from_cells(pull, slots)
+            ),
+        )
+
+
+def _sky_modes(sky: Real, factor: Real, variance: Real) -> tuple[float, float]:
+    """Return the degrees of freedom that the sky takes, and how far it strays from its prior.
+
+    In the eigenbasis of the sky's posterior, a mode of signal-to-noise power λ has a mean whose
+    variance is λ/(1 + λ) if the prior is right. A bright source that the prior does not expect
+    puts too much into the modes of one range of λ. The worst range's excess is given in σ.
+    """
+    if not len(sky):
+        return 0.0, 0.0
+    root = np.sqrt(variance)[:, None] * factor
+    strengths, axes = linalg.eigh(root @ root.T)
+    measured = strengths > 2
+    deviates = ((sky / np.sqrt(variance)) @ axes)[measured] ** 2 / (1 - 1 / strengths[measured])
+    excess = 0.0
+    for part in np.array_split(deviates, min(4, len(deviates))) if len(deviates) else ():
+        # Wilson and Hilferty's cube root makes a χ² nearly normal.
+        spread = 2 / (9 * len(part))
+        excess = max(excess, (np.cbrt(part.mean()) - 1 + spread) / np.sqrt(spread))
+    return float((1 - 1 / np.maximum(strengths, 1)).sum()), float(excess)

@@ -1,0 +1,80 @@
+"""Solving several models of the same data, so that their evidences can be compared."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import attrs
+
+from bayescal.calibration.calibrator import Calibrator
+from bayescal.calibration.settings import Settings, placed
+from bayescal.core.cache import Cache
+from bayescal.core.data import Visibilities
+from bayescal.core.errors import InputError
+from bayescal.core.progress import Progress, prefixed, silent
+from bayescal.results.comparison import Comparison
+from bayescal.results.solution import Solution
+
+
+def check_comparable(models: Mapping[str, Calibrator | Solution]) -> None:
+    """Fail before any work if there is nothing to compare, or no evidence to compare by."""
+    if not isinstance(models, Mapping) or len(models) < 2:
+        raise InputError("A comparison needs at least two models, in a dictionary by name.")
+    for name, model in models.items():
+        if isinstance(model, Calibrator) and not model.sampler.gives_evidence:
+            raise InputError(
+                f"'{name}' uses {type(model.sampler).__name__}, which gives no evidence. Use "
+                "importance, dynesty or polychord."
+            )
+
+
+def on_the_same_data(
+    calibrators: Mapping[str, Calibrator], cut_of: Callable[[Calibrator], float]
+) -> dict[str, Calibrator]:
+    """Keep calibrators from choosing different data, which would make their evidences unrelated.
+
+    None drops the channels that it fits badly. Those that state no baseline cut share the shortest
+    of all, where `cut_of` gives the one in m that a calibrator would use by itself.
+    """
+    shortest = min(map(cut_of, calibrators.values()), default=None)
+    return {
+        name: attrs.evolve(each, refit=False, max_baseline=each.max_baseline or shortest)
+        for name, each in calibrators.items()
+    }
+
+
+def _cut_on(data: Visibilities, calibrator: Calibrator) -> float:
+    antennas = placed(calibrator, data.antennas)
+    return Settings.of(calibrator, antennas, data.pairs, [data.axes]).max_baseline
+
+
+def compare(
+    models: Mapping[str, Calibrator | Solution],
+    visibilities: Visibilities | None = None,
+    *,
+    seed: int = 0,
+    progress: Progress = silent,
+) -> Comparison:
+    """Rank named models by their evidence. Whatever they have in common is computed once.
+
+    Args:
+        models: Calibrators, or solutions that exist already.
+        visibilities: The data for the calibrators.
+        seed: For each calibration.
+        progress: As for `Calibrator.calibrate`.
+    """
+    check_comparable(models)
+    cache, solutions = Cache(), {}
+    calibrators = {name: each for name, each in models.items() if isinstance(each, Calibrator)}
+    if isinstance(visibilities, Visibilities):
+        calibrators = on_the_same_data(calibrators, partial(_cut_on, visibilities))
+    for name, model in {**models, **calibrators}.items():
+        if isinstance(model, Calibrator):
+            if visibilities is None:
+                raise InputError(f"'{name}' is a calibrator, so compare needs the visibilities.")
+            model = model.calibrate(
+                visibilities, seed=seed, cache=cache, progress=prefixed(progress, name)
+            )
+        solutions[name] = [model]
+        # A mismatch or a missing evidence shows now, not after the remaining models' work.
+        _ = Comparison(solutions).ranking
+    return Comparison(solutions)

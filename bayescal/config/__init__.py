@@ -1,0 +1,1 @@
+"""The TOML file, mapped to and from components."""

@@ -1,0 +1,195 @@
+"""The TOML configuration. docs/configuration.md describes it."""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from bayescal import fields
+from bayescal.calibration.calibrator import Calibrator
+from bayescal.config.components import Builder, parameters
+from bayescal.core.errors import InputError, unknown_name
+from bayescal.formats.dataset import to_band
+from bayescal.formats.text import read_text
+from bayescal.samplers.base import Sampler
+from bayescal.simulation.simulator import Simulation
+from bayescal.sky.known.model_files import ModelFiles
+from bayescal.sky.missing.automatic import AutomaticSky, is_unknown
+
+FORMAT_VERSION = 1
+METHODS = ("bayescal", "abscal")
+
+
+def _to_bands(bands: Any) -> dict[str, tuple[float, float]]:
+    converted = {name: to_band(edges) for name, edges in bands.items()}
+    return dict(sorted(converted.items(), key=lambda item: item[1]))
+
+
+@attrs.frozen(kw_only=True)
+class DataOptions:
+    """Which data to calibrate, and how to cut them into blocks.
+
+    Attributes:
+        pols: By default, all parallel hands.
+        bands: Named pairs of frequencies, each solved as one piece. By default the whole band is
+            cut into sub-bands.
+        x_orientation: For files that do not say where their x feeds point.
+        block_duration: The longest time span of a block.
+        block_bandwidth: The widest automatic sub-band.
+        block_channels: The most channels in an automatic sub-band.
+    """
+
+    pols: tuple[str, ...] = ()
+    bands: dict[str, Any] = attrs.field(factory=dict, converter=_to_bands)
+    x_orientation: str | None = fields.choice("east", "north", default=None)
+    block_duration: float = fields.quantity("s", default="11 min", within=(1, 86_400))
+    block_bandwidth: float = fields.quantity("Hz", default="20 MHz", within=(1e4, 1e10))
+    block_channels: int = fields.integer(default=256, minimum=1)
+
+
+@attrs.frozen(kw_only=True)
+class Configuration:
+    """A configuration file's tables. Options from the command line are laid over them.
+
+    Attributes:
+        path: The file, or None if there is none.
+        table: Its content.
+    """
+
+    path: Path | None = None
+    table: Mapping[str, Any] = attrs.field(factory=dict)
+
+    @classmethod
+    def read(cls, path: Path | None) -> "Configuration":
+        """Parse a file. None gives the defaults."""
+        if path is None:
+            return cls()
+        try:
+            table = tomllib.loads(read_text(path, "a TOML configuration"))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(
+                f"{path} is not valid TOML: {error}. Text and quantities need straight quotes, as "
+                'in "14.5 m", and numbers need a decimal point.'
+            ) from error
+        if (version := table.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format_version {version!r}, but this bayescal reads {FORMAT_VERSION}. "
+                "If the file is newer, upgrade bayescal."
+            )
+        return cls(path=path, table=table)
+
+    @contextmanager
+    def _builder(self) -> Iterator[Builder]:
+        try:
+            yield Builder(self.path.absolute().parent if self.path else Path.cwd())
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}" if self.path else str(error)) from error
+
+    def _section(self, name: str) -> Mapping[str, Any]:
+        if not isinstance(section := self.table.get(name, {}), Mapping):
+            raise InputError(f"{self.path}: {name} must be a table, written [{name}].")
+        return section
+
+    def data_options(self) -> DataOptions:
+        """Return the [data] table."""
+        section = self._section("data")
+        with self._builder() as builder:
+            if not isinstance(section.get("bands", {}), Mapping):
+                raise InputError(
+                    'bands have names, as in bands = { high = ["151 MHz", "169 MHz"] }.'
+                )
+            if isinstance(duration := section.get("block_duration"), int | float):
+                raise InputError(f'block_duration needs its unit, as in "{duration} min".')
+            return builder.build(DataOptions, section)
+
+    def alternatives(self) -> dict[str, "Configuration"]:
+        """Give each [alternatives.NAME] laid over the other keys, or else the file by its name."""
+        common = {key: value for key, value in self.table.items() if key != "alternatives"}
+        found = {}
+        for name, table in self._section("alternatives").items():
+            if not isinstance(table, Mapping) or "data" in table:
+                raise InputError(
+                    f"{self.path}: alternatives.{name} must be a table without [data]."
+                )
+            found[name] = attrs.evolve(self, table={**common, **table})
+        return found or {self.path.stem if self.path else "default": self}
+
+    def calibrator(
+        self,
+        *,
+        models: tuple[Path, ...] = (),
+        method: str | None = None,
+        sampler: str | None = None,
+        x_orientation: str | None = None,
+        **overrides: Any,
+    ) -> Calibrator:
+        """Compose the calibrator.
+
+        Args:
+            models: Model visibility files to add to the sky.
+            method: "bayescal" adds the default fitted sky if none is listed; "abscal" drops any.
+            sampler: A name. The file's settings for that sampler still hold.
+            x_orientation: For model files that do not record it.
+            overrides: Arguments of `Calibrator` that replace the file's.
+        """
+        table = {key: value for key, value in self.table.items() if key not in ("data", "method")}
+        with self._builder() as builder:
+            if "alternatives" in table:
+                raise InputError("[alternatives] is for bayescal compare.")
+            if table.keys() & {"model", "models"} or str(table.get("gains")).endswith(
+                (".calfits", ".calh5")
+            ):
+                raise InputError(
+                    "model and gain files are given with --model and --gains. The key gains "
+                    "names a gain model."
+                )
+            for key in sorted(table.keys() - parameters(Calibrator).keys()):
+                raise unknown_name(
+                    "key", key, [*parameters(Calibrator), "data", "method", "alternatives"]
+                )
+            if (
+                method := method or str(self.table.get("method", METHODS[0])).lower()
+            ) not in METHODS:
+                raise unknown_name("method", method, METHODS)
+            arguments = builder.arguments(Calibrator, table)
+        if sampler is not None:
+            chosen = Builder(Path.cwd()).structure(sampler, Sampler)
+            if type(arguments.get("sampler")) is not type(chosen):
+                arguments["sampler"] = chosen
+        sky = list(arguments.pop("sky", ()))
+        listed = [
+            file.resolve()
+            for part in sky
+            if isinstance(part, ModelFiles)
+            for file in set(part.files)
+        ]
+        if (listed and models) or len(set(listed)) < len(listed):
+            raise InputError(
+                f"{self.path}: sky components add up, so a model might count twice. Name each "
+                "model file once, either all with --model or all under [[sky]]."
+            )
+        sky = [
+            attrs.evolve(part, x_orientation=part.x_orientation or x_orientation)
+            if isinstance(part, ModelFiles)
+            else part
+            for part in ([ModelFiles(files=models)] if models else []) + sky
+        ]
+        if method == "abscal":
+            sky = [component for component in sky if not is_unknown(component)]
+        elif not any(component.fitted_terms() for component in sky):
+            sky.append(AutomaticSky())
+        with self._builder():
+            return Calibrator(**{**arguments, **overrides, "sky": tuple(sky)})
+
+    def simulation(self, base: Simulation | None = None) -> Simulation:
+        """Return the simulation that the file describes, or `base` with the file's changes."""
+        with self._builder() as builder:
+            if base is None:
+                return builder.build(Simulation, self.table)
+            changes = builder.arguments(Simulation, self.table)
+            if {"sky", "missing"} & changes.keys():
+                changes.setdefault("description", None)
+            return attrs.evolve(base, **changes)

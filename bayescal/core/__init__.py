@@ -1,0 +1,1 @@
+"""The errors, containers, priors and registry that every other package builds on."""

@@ -1,0 +1,185 @@
+"""Plain containers. The axis order is always time, frequency, baseline."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from bayescal.core.errors import InputError
+
+Real = NDArray[np.floating[Any]]
+Complex = NDArray[np.complexfloating[Any, Any]]
+Integer = NDArray[np.integer[Any]]
+Boolean = NDArray[np.bool_]
+
+SPEED_OF_LIGHT = 299_792_458.0
+BOLTZMANN = 1.380649e-23
+SIDEREAL_RATE = 7.292115e-5
+"""The Earth's rotation in rad/s."""
+SECONDS_PER_DAY = 86_400.0
+
+
+def wavenumber(freqs: Any) -> Any:
+    """Return 2πν/c in rad/m for frequencies in Hz."""
+    return 2 * np.pi * freqs / SPEED_OF_LIGHT
+
+
+def jansky_per_kelvin(freqs: Any) -> Any:
+    """Return the Rayleigh–Jeans factor 2kν²/c² in Jy/(K sr) for frequencies in Hz."""
+    return 2e26 * BOLTZMANN * (freqs / SPEED_OF_LIGHT) ** 2
+
+
+def wrap_angle(angles: Any) -> Any:
+    """Map angles in rad to [−π, π)."""
+    return (angles + np.pi) % (2 * np.pi) - np.pi
+
+
+@attrs.frozen(kw_only=True)
+class Site:
+    """A place on Earth: geodetic latitude and longitude in rad, height in m."""
+
+    latitude: float
+    longitude: float
+    height: float
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Antennas:
+    """The antennas of an array.
+
+    Attributes:
+        site: The origin of the positions.
+        numbers: Shape (antenna,), ascending.
+        positions: Shape (antenna, 3), east, north and up in m.
+        diameter: Of the dishes in m, if known.
+        names: One for each antenna. pyuvdata matches gains to data by name.
+        telescope: The array's name.
+    """
+
+    site: Site
+    numbers: Integer
+    positions: Real
+    diameter: float | None = None
+    names: tuple[str, ...] = attrs.field()
+    telescope: str = "array"
+
+    @names.default
+    def _numbers_as_names(self) -> tuple[str, ...]:
+        return tuple(str(number) for number in self.numbers)
+
+    def __attrs_post_init__(self) -> None:
+        if self.positions.shape != (len(self.numbers), 3) or not np.isfinite(self.positions).all():
+            raise InputError("Antenna positions must be three finite numbers for each antenna.")
+        if np.any(np.diff(self.numbers) <= 0):
+            raise InputError("Antenna numbers must be distinct and ascending.")
+
+    def index(self, numbers: Integer) -> Integer:
+        """Return the row of each antenna number, in the shape of `numbers`."""
+        absent = np.setdiff1d(numbers, self.numbers)
+        if absent.size:
+            raise InputError(f"The array has no position for antennas {absent.tolist()}.")
+        return np.searchsorted(self.numbers, numbers)
+
+    def select(self, numbers: Integer) -> "Antennas":
+        """Keep the given antennas, which must be ascending."""
+        rows = self.index(numbers)
+        names = tuple(self.names[row] for row in rows)
+        return attrs.evolve(self, numbers=numbers, positions=self.positions[rows], names=names)
+
+    def baselines(self, pairs: Integer) -> Real:
+        """Return x_q − x_p in m, shape (pair, 3), for antenna numbers (p, q), shape (pair, 2)."""
+        first, second = self.index(pairs).T
+        return self.positions[second] - self.positions[first]
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Axes:
+    """When, and at which frequencies, something was observed.
+
+    Attributes:
+        times: Shape (time,), ascending Julian dates (UTC) of the integrations' centres.
+        lsts: Shape (time,), apparent local sidereal times in rad.
+        durations: Shape (time,), in s.
+        freqs: Shape (frequency,), ascending, in Hz.
+        widths: Shape (frequency,), of the channels in Hz.
+    """
+
+    times: Real
+    lsts: Real
+    durations: Real
+    freqs: Real
+    widths: Real
+
+    def __attrs_post_init__(self) -> None:
+        if np.any(np.diff(self.times) <= 0) or np.any(np.diff(self.freqs) <= 0):
+            raise InputError("Times and frequencies must be distinct and ascending.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of integrations and of channels."""
+        return len(self.times), len(self.freqs)
+
+    def select(self, times: Any = slice(None), freqs: Any = slice(None)) -> "Axes":
+        """Keep some integrations and channels, each given as a numpy index."""
+        return Axes(
+            times=self.times[times],
+            lsts=self.lsts[times],
+            durations=self.durations[times],
+            freqs=self.freqs[freqs],
+            widths=self.widths[freqs],
+        )
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Visibilities:
+    """One polarisation of one block of data, by antenna pair.
+
+    Attributes:
+        antennas: Those that have data.
+        axes: Times and channels.
+        pol: "ee" or "nn"; "xx" or "yy" if the feeds' orientation is unknown.
+        pairs: Shape (pair, 2), antenna numbers. Autocorrelations are pairs too.
+        data: Shape (time, frequency, pair), in any unit.
+        nsamples: The same shape: how many baselines each datum averages. Zero means flagged.
+        relative_gains: Shape (time, frequency, antenna), to be divided out; NaN means flagged.
+            None if the data are redundant as they are.
+        cut: The length in m beyond which the file's baselines were not read, if any were left.
+        channel_order: Indexes `axes.freqs` in the file's own order, if that is another.
+        warnings: Doubts that arose in reading.
+    """
+
+    antennas: Antennas
+    axes: Axes
+    pol: str
+    pairs: Integer
+    data: Complex
+    nsamples: Real
+    relative_gains: Complex | None = None
+    cut: float | None = None
+    channel_order: Integer | None = None
+    warnings: tuple[str, ...] = ()
+
+    def __attrs_post_init__(self) -> None:
+        shape = (*self.axes.shape, len(self.pairs))
+        if self.data.shape != shape or self.nsamples.shape != shape:
+            raise InputError(
+                f"data and nsamples must have shape (time, frequency, pair) = {shape}, "
+                f"not {self.data.shape} and {self.nsamples.shape}."
+            )
+        shape = (*self.axes.shape, len(self.antennas.numbers))
+        if self.relative_gains is not None and self.relative_gains.shape != shape:
+            raise InputError(
+                f"relative_gains must have shape (time, frequency, antenna) = {shape}, "
+                f"not {self.relative_gains.shape}."
+            )
+
+
+def usable(values: Any) -> Boolean:
+    """Mark what is finite and not exactly zero: correlators write zeros for lost packets."""
+    return np.isfinite(values) & (values != 0)
+
+
+def divide_or_zero(numerator: Any, denominator: Any) -> Any:
+    """Divide, giving zero where the denominator is zero."""
+    return np.where(denominator != 0, numerator / np.where(denominator != 0, denominator, 1), 0)

@@ -1,0 +1,120 @@
+"""Data files and their relative gains, read block by block."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from bayescal import fields
+from bayescal.core.data import Antennas, Axes, Integer, Visibilities
+from bayescal.core.errors import InputError
+from bayescal.formats import headers
+from bayescal.formats.gain_files import GainFiles
+from bayescal.formats.visibility_files import VisibilityFiles
+
+Paths = str | Path | Iterable[str | Path]
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Dataset:
+    """Indexed data files, with their relative gains if they need any."""
+
+    files: VisibilityFiles
+    gains: GainFiles | None
+
+    @classmethod
+    def open(cls, data: Paths, gains: Paths = (), x_orientation: str | None = None) -> "Dataset":
+        """Read all headers."""
+        if x_orientation not in (None, "east", "north"):
+            raise InputError(f"x_orientation must be east or north, not {x_orientation!r}.")
+        files = VisibilityFiles.open(fields.existing_paths(data, "data"), x_orientation)
+        gain_paths = fields.existing_paths(gains, "gains")
+        return cls(
+            files=files, gains=GainFiles.open(gain_paths, files.telescope) if gain_paths else None
+        )
+
+    def channels(self, band: tuple[float, float]) -> Integer:
+        """Index the channels whose centres lie within a band given in Hz, edges included."""
+        freqs, (low, high) = self.files.axes.freqs, band
+        found = np.flatnonzero(
+            (freqs >= low - headers.FREQUENCY_TOLERANCE)
+            & (freqs <= high + headers.FREQUENCY_TOLERANCE)
+        )
+        if not found.size:
+            raise InputError(
+                f"No channel lies in the band from {low / 1e6:g} to {high / 1e6:g} MHz. The data "
+                f"cover {freqs[0] / 1e6:g} to {freqs[-1] / 1e6:g} MHz."
+            )
+        return found
+
+    def channel_order(self, axes: Axes) -> Integer:
+        """Index the channels of `axes` in the order in which the first file stores its own."""
+        stored = self.files.files[0].stored_freqs
+        order = headers.match(stored, axes.freqs, headers.FREQUENCY_TOLERANCE)
+        if np.count_nonzero(order >= 0) == len(axes.freqs):
+            return order[order >= 0]
+        return np.arange(len(axes.freqs))[:: -1 if stored[-1] < stored[0] else 1]
+
+    def pairs_within(self, reach: float | None, antennas: Antennas) -> Integer:
+        """Return the autocorrelations and the pairs no more than `reach` m apart."""
+        pairs = self.files.pairs
+        return pairs[np.hypot(*antennas.baselines(pairs)[:, :2].T) <= (reach or np.inf)]
+
+    def read(self, axes: Axes, pol: str, pairs: Integer, reach: float | None) -> Visibilities:
+        """Read one block. `pairs` are those within `reach`."""
+        block = self.files.read(axes, pol, pairs)
+        gains, warnings = (
+            self.gains.read(axes, pol, block.antennas.numbers) if self.gains else (None, [])
+        )
+        return attrs.evolve(
+            block,
+            warnings=(*warnings, *headers.sidereal_warnings(axes, block.antennas.site)),
+            relative_gains=gains,
+            cut=reach if len(pairs) < len(self.files.pairs) else None,
+            channel_order=self.channel_order(axes),
+        )
+
+
+def to_band(edges: Any) -> tuple[float, float]:
+    """Convert two frequencies to Hz, the lower first."""
+    if isinstance(edges, str) or not np.iterable(edges) or len(list(edges)) != 2:
+        raise InputError(f'A band is two frequencies, as in ["151 MHz", "169 MHz"], not {edges!r}.')
+    low, high = sorted(
+        fields.to_float(edge, "Hz", "A band's edge", fields.FREQUENCY_RANGE) for edge in edges
+    )
+    return low, high
+
+
+def read_visibilities(
+    data: Paths,
+    *,
+    gains: Paths = (),
+    pol: str | None = None,
+    band: Any = None,
+    max_baseline: Any = None,
+    x_orientation: str | None = None,
+) -> Visibilities:
+    """Read one polarisation of some files as one block.
+
+    Args:
+        data: uvh5, uvfits, MIRIAD or Measurement Set files, in any order.
+        gains: Their redundant gains, as calfits or calh5. Leave out for redundant data.
+        pol: "ee", "nn", "xx" or "yy". It may be left out if the files have only one.
+        band: The lowest and highest frequency, such as `(151 * u.MHz, 169 * u.MHz)`.
+        max_baseline: Longer baselines are not read, which saves memory.
+        x_orientation: "east" or "north", for files that do not say where their x feeds point.
+    """
+    dataset = Dataset.open(data, gains, x_orientation)
+    files = dataset.files
+    if pol is None and len(files.pols) > 1:
+        raise InputError(f"The data hold {' and '.join(files.pols)}. Choose one with pol.")
+    axes = files.axes if band is None else files.axes.select(freqs=dataset.channels(to_band(band)))
+    reach = (
+        None
+        if max_baseline is None
+        else fields.to_float(max_baseline, "m", "max_baseline", (0.01, 1e7))
+    )
+    pairs = dataset.pairs_within(reach, files.antennas)
+    return dataset.read(axes, files.resolve_pol(pol or files.pols[0]), pairs, reach)

@@ -1,1 +1,0 @@
-"""The formats that bayescal defines: configuration and results."""

@@ -1,0 +1,1 @@
+"""From antenna pairs to one weighted visibility for each redundant group."""

@@ -1,0 +1,94 @@
+"""Checks that redundant calibration left only the degeneracies that the gain model solves."""
+
+import itertools
+
+import numpy as np
+
+from bayescal.core.data import (
+    Antennas,
+    Boolean,
+    Complex,
+    Real,
+    Visibilities,
+    divide_or_zero,
+    usable,
+)
+from bayescal.instrument.redundancy import phase_degeneracies
+
+_JUMP_SIGMAS = 5.0
+_SCALE_JUMP = 0.01
+_PHASE_JUMP = 0.02
+
+
+def degeneracy_warnings(visibilities: Visibilities, tolerance: float) -> list[str]:
+    """Warn if the unflagged pairs leave more than two phase slopes unsolved."""
+    antennas, pairs = visibilities.antennas, visibilities.pairs
+    pairs = pairs[(pairs[:, 0] != pairs[:, 1]) & visibilities.nsamples.any(axis=(0, 1))]
+    count = phase_degeneracies(antennas, pairs, tolerance)
+    live = antennas.numbers
+    if visibilities.relative_gains is not None:
+        live = live[usable(visibilities.relative_gains).any(axis=(0, 1))]
+    if visibilities.cut is not None and (count > 2 or np.setdiff1d(live, pairs).size):
+        # Redundant calibration also had the long baselines that were not read.
+        every = np.array(list(itertools.combinations(live, 2)))
+        unread = every[np.hypot(*antennas.baselines(every)[:, :2].T) > visibilities.cut]
+        count = phase_degeneracies(antennas, np.r_[pairs, unread], tolerance)
+    if count <= 2:
+        return []
+    return [
+        f"The redundant groups leave {count} phase degeneracies, but only two slopes are solved. "
+        "Redundant calibration cannot have tied all antennas together: flag the outlying ones."
+    ]
+
+
+def _common_change(values: Real, good: Boolean, design: Real) -> float:
+    """Fit `design`, (item, parameter), to each row of `values`, (frequency, item).
+
+    Return the size of the parameters in the median channel, or zero if noise explains them.
+    """
+    enough = good.sum(axis=1) > design.shape[1] + 2
+    if not enough.any():
+        return 0.0
+    values, good = (values * good)[enough], good[enough]
+    normal = np.einsum("fi,ia,ib->fab", good, design, design, optimize=True)
+    best = (np.linalg.pinv(normal, rcond=1e-3) @ (values @ design)[..., None])[..., 0]
+    fitted = best @ design.T * good
+    noise = ((values - fitted) ** 2).sum(axis=1) / (good.sum(axis=1) - design.shape[1])
+    significant = np.median((fitted**2).sum(axis=1) - _JUMP_SIGMAS**2 * noise) > 0
+    return float(np.median(np.linalg.norm(best, axis=1))) if significant else 0.0
+
+
+def jump_warnings(gains: Complex, antennas: Antennas, reach: float) -> list[str]:
+    """Warn if the arbitrary scale or slope of relative gains changes between integrations.
+
+    Args:
+        gains: Shape (time, frequency, antenna), NaN where flagged.
+        antennas: Their positions.
+        reach: The longest baseline in use, in m.
+    """
+    good = usable(gains)
+    if len(gains) < 2 or good.any(axis=(0, 1)).sum() < 4:
+        return []
+    positions = antennas.positions[:, :2]
+    separations = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    # Between neighbours the phase differences do not wrap.
+    first, second = np.nonzero(np.triu(separations < 1.1 * separations[separations > 0].min(), 1))
+    gains = np.where(good, gains, 0)
+    reference, scale, phase = gains[good.sum(axis=(1, 2)).argmax()], 0.0, 0.0
+    for row in gains:
+        ratios = divide_or_zero(row, reference)
+        logs = 2 * np.log(np.where(ratios != 0, np.abs(ratios), 1))
+        scale = max(scale, _common_change(logs, ratios != 0, np.ones((len(positions), 1))))
+        turns = ratios[:, second] * ratios[:, first].conj()
+        phase = max(
+            phase,
+            reach
+            * _common_change(np.angle(turns), turns != 0, positions[second] - positions[first]),
+        )
+    if scale < _SCALE_JUMP and phase < _PHASE_JUMP:
+        return []
+    return [
+        f"The relative gains jump between integrations, by up to {scale:.0%} in scale and "
+        f"{phase:.2f} rad in slope across {reach:.0f} m, but the gain model does not. "
+        'Use [gains] with kind = "independent", or fix their degeneracies over time.'
+    ]

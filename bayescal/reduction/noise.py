@@ -1,0 +1,184 @@
+"""The thermal noise of the data. σ is that of the real part, and of the imaginary part."""
+
+from abc import ABC, abstractmethod
+
+import attrs
+import numpy as np
+
+from bayescal import fields
+from bayescal.core.data import (
+    BOLTZMANN,
+    Axes,
+    Complex,
+    Real,
+    Visibilities,
+    divide_or_zero,
+    wrap_angle,
+)
+from bayescal.instrument.coordinates import fringe_stop
+from bayescal.reduction.averaging import Average
+
+_HIGHEST_ORDER = 4
+# A larger excess is not the noise of the gains, and is left for χ² to show.
+_MOST_GAIN_NOISE = 2.0
+
+
+class Noise(ABC):
+    """A way to tell the noise."""
+
+    @abstractmethod
+    def variance(self, visibilities: Visibilities) -> Real:
+        """Return σ² for `nsamples` = 1, in the data's units, NaN where it cannot be told.
+
+        The relative gains have been divided out. The result broadcasts to the data's shape.
+        """
+
+    def excess(self, mean: Average, axes: Axes, latitude: float) -> Real | float:
+        """Return a factor on σ² of the group averages, for the noise of the relative gains."""
+        return 1.0
+
+
+def _independent_samples(visibilities: Visibilities) -> Real:
+    axes = visibilities.axes
+    return 2 * np.outer(axes.durations, axes.widths)[..., None]
+
+
+@attrs.frozen(kw_only=True)
+class AutocorrelationNoise(Noise):
+    """σ² = V_pp V_qq / (2 Δν τ).
+
+    An antenna without an autocorrelation takes the mean of the others, and an integration
+    without any takes the mean over time.
+    """
+
+    def variance(self, visibilities: Visibilities) -> Real:
+        first, second = visibilities.antennas.index(visibilities.pairs).T
+        autos = np.zeros((*visibilities.axes.shape, len(visibilities.antennas.numbers)))
+        measured = np.where(visibilities.nsamples > 0, np.abs(visibilities.data), 0)
+        autos[..., first[first == second]] = measured[..., first == second]
+        for axis in (0, 2):
+            mean = divide_or_zero(
+                autos.sum(axis, keepdims=True), (autos > 0).sum(axis, keepdims=True)
+            )
+            autos = np.where(autos > 0, autos, mean)
+        autos[autos == 0] = np.nan
+        return autos[..., first] * autos[..., second] / _independent_samples(visibilities)
+
+
+@attrs.frozen(kw_only=True)
+class RadiometerNoise(Noise):
+    """σ = amplitude × 2 k T_sys / (area √(2 Δν τ)).
+
+    Attributes:
+        system_temperature: T_sys.
+        area: The effective area of one antenna.
+        amplitude: Roughly the data's units per Jy.
+    """
+
+    system_temperature: float = fields.quantity("K", default=200.0, within=(1e-9, 1e9))
+    area: float = fields.quantity("m2", default=150.0, within=(1e-3, 1e6))
+    amplitude: float = fields.quantity(default=1.0, within=(1e-15, 1e15))
+
+    @property
+    def system_flux(self) -> float:
+        """The autocorrelation that this system temperature gives, in the data's units."""
+        return self.amplitude * 2e26 * BOLTZMANN * self.system_temperature / self.area
+
+    def variance(self, visibilities: Visibilities) -> Real:
+        return self.system_flux**2 / _independent_samples(visibilities)
+
+
+def difference_variance(
+    values: Complex, counts: Real, axes: Axes, baselines: Real, latitude: float, lowest_order: int
+) -> tuple[Real, Real]:
+    """Estimate σ² × counts in each channel from differences between neighbouring integrations.
+
+    A plain difference of bright data measures the drifting sky. So the fringes are stopped first,
+    and the difference is of the highest order, up to four, that the flags allow.
+
+    Args:
+        values: Shape (time, frequency, baseline).
+        counts: The same shape, proportional to 1/σ²; zero means flagged.
+        axes: Their times and channels.
+        baselines: Shape (baseline, 3), in m.
+        latitude: In rad.
+        lowest_order: Channels that do not allow this order get NaN.
+
+    Returns:
+        The estimates, and how many differences went into each. Both have shape (frequency,).
+    """
+    offsets = wrap_angle(axes.lsts - axes.lsts[len(axes.lsts) // 2])
+    stopped = values * fringe_stop(offsets, axes.freqs, baselines, latitude)
+    variance, used = np.full(len(axes.freqs), np.nan), np.zeros(len(axes.freqs))
+    for order in range(min(_HIGHEST_ORDER, len(offsets) - 1), lowest_order - 1, -1):
+        total, count = np.zeros_like(variance), np.zeros_like(variance)
+        for start in range(len(offsets) - order):
+            window = slice(start, start + order + 1)
+            steps = (axes.times[window] - axes.times[start]) / np.diff(axes.times).min()
+            if steps[-1] > 3 * order:
+                continue
+            coefficients = 1 / (steps[:, None] - steps + np.eye(order + 1)).prod(axis=1)
+            good = (counts[window] > 0).all(axis=0)
+            gain = np.tensordot(coefficients**2, divide_or_zero(1, counts[window]), axes=1)
+            squares = np.abs(np.tensordot(coefficients, stopped[window], axes=1)) ** 2
+            total += divide_or_zero(squares, 2 * gain * good).sum(axis=1)
+            count += good.sum(axis=1)
+        fresh = np.isnan(variance) & (total > 0)
+        variance[fresh], used[fresh] = total[fresh] / count[fresh], count[fresh]
+    return variance, used
+
+
+@attrs.frozen(kw_only=True)
+class TimeDifferenceNoise(Noise):
+    """One σ a channel, from differences between neighbouring integrations."""
+
+    def variance(self, visibilities: Visibilities) -> Real:
+        antennas, cross = visibilities.antennas, np.not_equal(*visibilities.pairs.T)
+        variance, _ = difference_variance(
+            visibilities.data[..., cross],
+            visibilities.nsamples[..., cross],
+            visibilities.axes,
+            antennas.baselines(visibilities.pairs[cross]),
+            antennas.site.latitude,
+            1,
+        )
+        return variance[None, :, None]
+
+
+@attrs.frozen(kw_only=True)
+class AutomaticNoise(Noise):
+    """Autocorrelations in the channels that have them, and time differences in the others.
+
+    Relative gains that were solved for each integration are noisy themselves, and in a small array
+    add a third to σ² of the group averages. Time differences measure that excess.
+    """
+
+    def excess(self, mean: Average, axes: Axes, latitude: float) -> Real | float:
+        ratios, counts = difference_variance(
+            mean.values, mean.weights, axes, mean.baselines, latitude, _HIGHEST_ORDER
+        )
+        if not counts.any():
+            return 1.0
+        # Overlapping differences of fourth order are worth about 0.4 independent ones each.
+        chance = 4 / np.sqrt(0.4 * np.maximum(counts, 1))
+        outlying = ratios > max(np.nanmedian(ratios), 1) * (1 + chance)
+        usual = (counts > 0) & ~outlying
+        common = np.average(ratios[usual], weights=counts[usual])
+        if common > _MOST_GAIN_NOISE:
+            return 1.0
+        return np.where(outlying, ratios, max(common, 1))[:, None]
+
+    def variance(self, visibilities: Visibilities) -> Real:
+        variance = AutocorrelationNoise().variance(visibilities)
+        if np.isnan(variance[visibilities.nsamples > 0]).any():
+            differences = TimeDifferenceNoise().variance(visibilities)
+            return np.where(np.isnan(variance), differences, variance)
+        return variance
+
+
+NOISE_MODELS = {
+    "automatic": AutomaticNoise,
+    "autocorrelations": AutocorrelationNoise,
+    "radiometer": RadiometerNoise,
+    "time_differences": TimeDifferenceNoise,
+}

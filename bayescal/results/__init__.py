@@ -1,0 +1,1 @@
+"""A solution, the warnings on it, and the files that keep it."""

@@ -1,0 +1,111 @@
+"""The warnings that follow from a solution's diagnostics."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayescal.core.data import Real
+from bayescal.core.errors import counted
+
+_CHI2_RANGE = (0.5, 1.5)
+_RIVAL_SKY = 1.5
+_RIVAL_MARGIN = 5.0
+_PRIOR_TENSION = 5.0
+_SKY_EXCESS = 6.0
+_UNRELATED = 0.6
+_CONJUGATE_MARGIN = 0.05
+# Less missing sky, or a better beam, than was expected does no harm.
+_HARMLESS_IF_LOW = (".rms", ".distortion", ".sidelobe_error")
+
+
+def chi2_by_chance(freedom: float) -> float:
+    """Return how far a reduced χ² may stray from 1 by chance."""
+    return 4 * np.sqrt(2 / freedom)
+
+
+def bad_channel_warning(freqs: Real, ratio: float, *, refitted: bool) -> str:
+    """Name the channels, given in Hz, that fit badly. The worst did `ratio` times the median's."""
+    listed = ", ".join(f"{frequency / 1e6:.2f}" for frequency in np.sort(freqs))
+    rest = "The others were fitted again" if refitted else "The others may be distorted"
+    return (
+        f"{counted(len(freqs), 'channel')} flagged, at {listed} MHz, for fitting up to "
+        f"{ratio:.0f} times worse than the median channel. {rest}."
+    )
+
+
+def warnings(found: dict[str, float]) -> Iterator[str]:
+    """Put into plain words whatever is amiss in the diagnostics."""
+    for check in (_mismatch, _misfit, _strained_sky, _strained_priors, _doubtful_peak):
+        yield from check(found)
+
+
+def _mismatch(found: dict[str, float]) -> Iterator[str]:
+    # Much missing sky lowers the correlation too, so it counts only where the fit is strained.
+    strained = found["reduced_chi2"] > _CHI2_RANGE[1] or found["missing_to_known_power"] > 1
+    if strained and found["conjugate_coherence"] > max(
+        found["coherence"] + _CONJUGATE_MARGIN, _UNRELATED
+    ):
+        yield (
+            "The data and the known sky look conjugated: they correlate at "
+            f"{found['coherence']:.2f}, but at {found['conjugate_coherence']:.2f} with one of "
+            "them conjugated. Check the sign of the baselines in both."
+        )
+    elif strained and found["coherence"] < _UNRELATED:
+        yield (
+            "The data and the known sky look unrelated: they correlate at only "
+            f"{found['coherence']:.2f}. The gains are unreliable. Check the model's field, "
+            "polarisation and beam."
+        )
+
+
+def _misfit(found: dict[str, float]) -> Iterator[str]:
+    chi2, chance = found["reduced_chi2"], chi2_by_chance(found["degrees_of_freedom"])
+    if not min(_CHI2_RANGE[0], 1 - chance) <= chi2 <= max(_CHI2_RANGE[1], 1 + chance):
+        cause = (
+            "The model does not describe the data, or the noise is understated"
+            if chi2 > 1
+            else "The noise is overstated"
+        )
+        yield (
+            f"Reduced χ² is {chi2:.3g}, far from 1, with a noise scale of "
+            f"{found['noise_scale']:.3g}. {cause}."
+        )
+
+
+def _strained_sky(found: dict[str, float]) -> Iterator[str]:
+    if found["missing_to_known_power"] > _RIVAL_SKY:
+        yield (
+            f"The fitted sky rivals the known one, with {found['missing_to_known_power']:.1f} "
+            "times its power. The flux scale is unreliable, whatever χ² and the error bars say. "
+            "Improve the known sky or the beam."
+        )
+    if found["sky_prior_excess"] > _SKY_EXCESS:
+        yield (
+            f"The missing sky is unlike its prior, by {found['sky_prior_excess']:.0f}σ, so the "
+            "error bars are unreliable. A bright source far from the zenith, or a wrong beam, "
+            "does this."
+        )
+
+
+def _strained_priors(found: dict[str, float]) -> Iterator[str]:
+    for key, sigmas in found.items():
+        name = key.removesuffix("_tension")
+        # χ² speaks for the noise scale.
+        harmless = name == "noise_scale" or (name.endswith(_HARMLESS_IF_LOW) and sigmas < 0)
+        if name != key and abs(sigmas) > _PRIOR_TENSION and not harmless:
+            subject = "A mode of the gains" if name == "gains" else name
+            cure = " For raw data, FourierGains needs free_scale." if name == "gains" else ""
+            yield (
+                f"{subject} lies {abs(sigmas):.0f}σ from its prior, which biases the result. Check "
+                f"the scale of the data and the model, or widen the prior.{cure}"
+            )
+
+
+def _doubtful_peak(found: dict[str, float]) -> Iterator[str]:
+    if found["rival_peak_margin"] < _RIVAL_MARGIN:
+        yield (
+            f"A phase slope has a rival peak, only {found['rival_peak_margin']:.1f} lower in ln "
+            "L, which the error bars do not cover. Use more baselines or more integrations."
+        )
+    if not found["optimiser_converged"]:
+        yield "The optimiser has not converged, so the gains are unreliable."

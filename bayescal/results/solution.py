@@ -1,0 +1,295 @@
+"""The posterior of one block of data."""
+
+import html
+from typing import Any
+
+import attrs
+import numpy as np
+
+from bayescal.core.data import Antennas, Axes, Complex, Integer, Real
+from bayescal.core.errors import InputError
+from bayescal.formats import gain_writing, headers
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class GainSamples:
+    """Weighted draws from the posterior.
+
+    Attributes:
+        weights: Shape (sample,), summing to one.
+        amplitude: A, shape (sample, time, frequency). The time axis has length 1 for constant
+            gains. NaN means flagged.
+        tip: The east phase slope in rad/m, likewise.
+        tilt: The north phase slope in rad/m, likewise.
+        hyperparameters: The fitted ones by name, each of shape (sample,).
+    """
+
+    weights: Real
+    amplitude: Real
+    tip: Real
+    tilt: Real
+    hyperparameters: dict[str, Real]
+
+    def mean(self, values: Real) -> Real:
+        """Return the weighted mean over the first axis."""
+        return np.tensordot(self.weights, values, axes=1)
+
+    def std(self, values: Real) -> Real:
+        """Return the weighted standard deviation over the first axis."""
+        return np.sqrt(self.mean((values - self.mean(values)) ** 2))
+
+    def resample(self, count: int, seed: int = 0) -> Integer:
+        """Index `count` samples of equal weight."""
+        return np.random.default_rng(seed).choice(len(self.weights), count, p=self.weights)
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class SkyFit:
+    """The data and the sky that explains them, on redundant groups.
+
+    All but `baselines` and `missing_map` have shape (time, frequency, group).
+
+    Attributes:
+        baselines: Shape (group, 3), in m.
+        ideal_baselines: Shape (group, 2): the same on the array's grid, where the slopes act.
+        data: With the relative gains divided out, in the data's units.
+        weights: 1/σ² of the data; zero means flagged.
+        known: The known sky's visibilities, in Jy.
+        missing: The posterior mean of the fitted sky's visibilities, in Jy.
+        missing_std: The posterior standard deviation of their real and imaginary parts.
+        missing_map: The posterior mean of the fitted sky in K at the band's centre, as a HEALPix
+            map in ICRS and RING order. It tends to zero where the array sees nothing.
+    """
+
+    baselines: Real
+    ideal_baselines: Real
+    data: Complex
+    weights: Real
+    known: Complex
+    missing: Complex
+    missing_std: Real
+    missing_map: Real | None = None
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Solution:
+    """The absolute calibration of one polarisation, band and time span.
+
+    Attributes:
+        pol: "ee" or "nn"; "xx" or "yy" if the feeds' orientation is unknown.
+        axes: Times and channels.
+        antennas: Those with data.
+        ideal_positions: Shape (antenna, 2): east and north in m on the array's grid, from its
+            most central antenna.
+        relative_gains: Shape (time, frequency, antenna), as given; None if there were none.
+        channel_order: Indexes the channels in the data file's order, if that is another.
+        samples: The posterior of the gains and the hyperparameters.
+        sky: The posterior of the missing sky, and the data.
+        evidence: ln Z and its error; None if the sampler gives none.
+        diagnostics: Numbers that describe the fit, by name.
+        warnings: Reasons not to trust the result, in plain words.
+        notes: Choices that were made for the user.
+    """
+
+    pol: str
+    axes: Axes
+    antennas: Antennas
+    ideal_positions: Real
+    relative_gains: Complex | None = None
+    channel_order: Integer | None = None
+    samples: GainSamples
+    sky: SkyFit
+    evidence: Real | None = None
+    diagnostics: dict[str, float]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def amplitude(self) -> Real:
+        """The posterior mean of A, shape (time or 1, frequency), NaN where flagged."""
+        return self.samples.mean(self.samples.amplitude)
+
+    @property
+    def tip(self) -> Real:
+        """The posterior mean of the east phase slope in rad/m, shaped as `amplitude`."""
+        return self.samples.mean(self.samples.tip)
+
+    @property
+    def tilt(self) -> Real:
+        """The posterior mean of the north phase slope in rad/m, shaped as `amplitude`."""
+        return self.samples.mean(self.samples.tilt)
+
+    @property
+    def amplitude_std(self) -> Real:
+        """The posterior standard deviation of A. Most of it is common to all channels."""
+        return self.samples.std(self.samples.amplitude)
+
+    @property
+    def flux_scale_error(self) -> float:
+        """The fractional error of the mean A that comes from the model and the beam.
+
+        It is beyond `amplitude_std`, and is NaN in results that were stored without it.
+        """
+        return self.diagnostics.get("flux_scale_error", np.nan)
+
+    @property
+    def tip_std(self) -> Real:
+        """The posterior standard deviation of the tip."""
+        return self.samples.std(self.samples.tip)
+
+    @property
+    def tilt_std(self) -> Real:
+        """The posterior standard deviation of the tilt."""
+        return self.samples.std(self.samples.tilt)
+
+    @property
+    def hyperparameters(self) -> dict[str, tuple[float, float]]:
+        """The posterior mean and standard deviation of each fitted hyperparameter."""
+        samples = self.samples
+        return {
+            name: (float(samples.mean(v)), float(samples.std(v)))
+            for name, v in samples.hyperparameters.items()
+        }
+
+    @property
+    def reduced_chi2(self) -> float:
+        """χ² per degree of freedom, with the noise as stated, before any fitted scale on it."""
+        return self.diagnostics["reduced_chi2"]
+
+    @property
+    def log_evidence(self) -> float:
+        """ln Z of the redundantly averaged data. It is an error if the sampler gives none."""
+        return self._evidence()[0]
+
+    @property
+    def log_evidence_error(self) -> float:
+        """The standard error of ln Z."""
+        return self._evidence()[1]
+
+    @property
+    def evidence_text(self) -> str:
+        """ln Z with its error, or "none"."""
+        return "none" if self.evidence is None else "{:.2f} ± {:.2f}".format(*self.evidence)
+
+    def _evidence(self) -> list[float]:
+        if self.evidence is None:
+            raise InputError(
+                "This solution has no evidence, because its sampler gives none. Use importance, "
+                "dynesty or polychord."
+            )
+        return self.evidence.tolist()
+
+    def _factors(self, amplitude: Real, tip: Real, tilt: Real) -> Complex:
+        east, north = self.sky.ideal_baselines.T
+        return amplitude[..., None] * np.exp(
+            -1j * (tip[..., None] * east + tilt[..., None] * north)
+        )
+
+    def _calibrate(self, factors: Complex) -> Complex:
+        with np.errstate(invalid="ignore"):
+            return np.where(self.sky.weights > 0, self.sky.data / factors, np.nan)
+
+    def calibrated(self) -> Complex:
+        """Return the data over the mean gains: (time, frequency, group), in Jy, NaN if flagged."""
+        return self._calibrate(self._factors(self.amplitude, self.tip, self.tilt))
+
+    def draw_calibrated(self, count: int, *, seed: int = 0) -> Complex:
+        """Return the data calibrated by `count` draws of the gains, stacked on a first axis.
+
+        The spread of any statistic over the draws is its uncertainty due to calibration.
+        """
+        samples, rows = self.samples, self.samples.resample(count, seed)
+        return self._calibrate(
+            self._factors(samples.amplitude[rows], samples.tip[rows], samples.tilt[rows])
+        )
+
+    def residuals(self, *, fitted: bool = True) -> Complex:
+        """Return (data − model)/σ, NaN where flagged, with or without the fitted sky."""
+        misfit = self.calibrated() - self.sky.known - fitted * self.sky.missing
+        return misfit * self.amplitude[..., None] * np.sqrt(self.sky.weights)
+
+    def antenna_gains(self) -> Complex:
+        """Return g = h √A exp(iΦ·x), shape (time, frequency, antenna), NaN where flagged."""
+        east, north = self.ideal_positions.T
+        phases = self.tip[..., None] * east + self.tilt[..., None] * north
+        gains = np.sqrt(self.amplitude)[..., None] * np.exp(1j * phases)
+        relative = (
+            np.ones((len(self.axes.times), 1, 1))
+            if self.relative_gains is None
+            else self.relative_gains
+        )
+        return gains * relative
+
+    def to_uvcal(self) -> Any:
+        """Return `antenna_gains` as a pyuvdata `UVCal` for this block's times and channels."""
+        gains, count = self.antenna_gains(), len(self.axes.freqs)
+        return gain_writing.GainLayout(
+            telescope=headers.telescope_of(self.antennas),
+            numbers=self.antennas.numbers,
+            axes=self.axes,
+            order=np.arange(count) if self.channel_order is None else self.channel_order,
+            windows=np.zeros(count, dtype=int),
+            pols=(self.pol,),
+            convention=gain_writing.convention_for(*gain_writing.extreme_products(gains)),
+        ).uvcal({self.pol: gains})
+
+    def to_anesthetic(self) -> Any:
+        """Return the weighted samples as `anesthetic.Samples`, without flagged channels.
+
+        The columns are the hyperparameters, and gains named like "tip[time,channel]".
+        """
+        try:
+            import anesthetic
+        except ImportError as error:
+            raise InputError("This needs bayescal's extra 'anesthetic'.") from error
+        columns = dict(self.samples.hyperparameters)
+        for name in ("amplitude", "tip", "tilt"):
+            for row, channel in np.argwhere(np.isfinite(self.amplitude)):
+                columns[f"{name}[{row},{channel}]"] = getattr(self.samples, name)[:, row, channel]
+        values = np.column_stack(list(columns.values()))
+        return anesthetic.Samples(data=values, columns=list(columns), weights=self.samples.weights)
+
+    @property
+    def title(self) -> str:
+        """The polarisation, band and time span in a line."""
+        (times, channels), (low, high) = self.axes.shape, self.axes.freqs[[0, -1]] / 1e6
+        return (
+            f"{self.pol}, {low:.1f}–{high:.1f} MHz, {channels} channels × {times} integrations "
+            f"from JD {self.axes.times[0]:.5f}"
+        )
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        """Return the main figures as names and texts. Gains are averaged over the block."""
+        solved = np.isfinite(self.amplitude).any()
+        rows = [
+            (
+                f"{name}{unit}",
+                f"{np.nanmean(getattr(self, name)):.4g} ± "
+                f"{np.nanmean(getattr(self, name + '_std')):.2g}"
+                if solved
+                else "flagged",
+            )
+            for name, unit in (("amplitude", ""), ("tip", " (rad/m)"), ("tilt", " (rad/m)"))
+        ]
+        if self.flux_scale_error > 0:
+            rows.append(("flux scale error", f"{self.flux_scale_error:.2%}"))
+        rows += [
+            (name, f"{mean:.3g} ± {std:.2g}") for name, (mean, std) in self.hyperparameters.items()
+        ]
+        rows.append(("reduced χ²", f"{self.reduced_chi2:.3g}"))
+        rows.append(("ln Z", self.evidence_text))
+        return rows + [("warning", text) for text in self.warnings]
+
+    def __repr__(self) -> str:
+        rows = self.summary_rows()
+        width = max(len(name) for name, _ in rows)
+        return "\n".join(
+            [f"Solution: {self.title}", *(f"  {name:{width}}  {text}" for name, text in rows)]
+        )
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{html.escape(n)}</th><td>{html.escape(t)}</td></tr>"
+            for n, t in self.summary_rows()
+        )
+        return f"<table><caption>{html.escape(self.title)}</caption>{rows}</table>"

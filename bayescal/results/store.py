@@ -1,0 +1,149 @@
+"""solutions.h5: solutions with their configuration. docs/formats.md describes it."""
+
+import json
+import typing
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any, overload
+
+import attrs
+import h5py
+import numpy as np
+
+from bayescal.core import registry
+from bayescal.core.errors import InputError
+from bayescal.formats.reading import reading
+from bayescal.results.solution import Solution
+
+FILE = "solutions.h5"
+FORMAT = "bayescal-solutions"
+FORMAT_VERSION = 1
+
+_WHAT = "a bayescal result"
+_PACKAGES = (
+    "bayescal",
+    "numpy",
+    "scipy",
+    "astropy",
+    "pyuvdata",
+    "healpy",
+    "h5py",
+    "finufft",
+    "dynesty",
+    "emcee",
+)
+
+
+@cache
+def package_versions() -> dict[str, str]:
+    """Return the versions of bayescal, its main dependencies and all plug-ins."""
+    entries = [
+        entry
+        for kind in registry.BASES
+        for named in registry.installed(kind).values()
+        for entry in named
+    ]
+    plug_ins = [entry.dist.name for entry in entries if entry.dist]
+    return {name: metadata.version(name) for name in (*_PACKAGES, *plug_ins)}
+
+
+def write(path: Path, solutions: Iterable[Solution], **header: Any) -> None:
+    """Write solutions one by one. `header` holds the JSON-valued attributes of `Results`."""
+    # A lock could be inherited by a process that another thread forks, and outlast the writing.
+    with h5py.File(path, "w", locking=False) as file:
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+        group = file.create_group("solutions")
+        for number, solution in enumerate(solutions):
+            _put(group, str(number), solution)
+        file["header"] = json.dumps({"versions": package_versions(), **header})
+
+
+def _put(parent: h5py.Group, name: str, value: Any) -> None:
+    if attrs.has(type(value)):
+        value = attrs.asdict(value, recurse=False)
+    if isinstance(value, Mapping):
+        group = parent.create_group(name, track_order=True)
+        for key, item in value.items():
+            _put(group, key, item)
+    elif isinstance(value, np.ndarray):
+        parent.create_dataset(name, data=value, fletcher32=value.size > 1000)
+    elif isinstance(value, tuple):
+        parent[name] = np.array([str(item) for item in value], dtype=h5py.string_dtype())
+    elif value is not None:
+        parent.attrs[name] = value
+
+
+def _get(node: Any, hint: Any) -> Any:
+    if isinstance(node, h5py.Dataset):
+        return tuple(node.asstr()[()]) if node.dtype.kind == "O" else node[()]
+    hints = typing.get_type_hints(hint) if attrs.has(hint) else {}
+    items = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in node.attrs.items()
+    }
+    items |= {name: _get(child, hints.get(name, dict)) for name, child in node.items()}
+    return hint(**items) if hints else items
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Results(Sequence[Solution]):
+    """A stored result: a sequence of solutions, each read from disk when it is asked for.
+
+    Attributes:
+        path: The HDF5 file.
+        kind: "calibration", "comparison" or "demo".
+        labels: One for each solution: its band, or in a comparison its model.
+        configuration: With every default filled in.
+        versions: Of the packages that made it.
+        gaps: The blocks that have no solution, each with its reason.
+    """
+
+    path: Path
+    kind: str = "calibration"
+    labels: list[str]
+    configuration: dict[str, Any] = attrs.field(factory=dict)
+    versions: dict[str, str]
+    gaps: list[dict[str, Any]] = attrs.field(factory=list)
+    _stamp: tuple[int, int]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @overload
+    def __getitem__(self, index: int) -> Solution: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Solution]: ...
+    def __getitem__(self, index: int | slice) -> Solution | list[Solution]:
+        if isinstance(index, slice):
+            return [self[number] for number in range(len(self))[index]]
+        number = range(len(self))[index]
+        with reading(self.path, _WHAT), h5py.File(self.path) as file:
+            if _stamp_of(self.path) != self._stamp:
+                raise InputError(
+                    f"{self.path} has been replaced since it was loaded. Load it again."
+                )
+            return _get(file["solutions"][str(number)], Solution)
+
+    def __repr__(self) -> str:
+        return f"Results: a {self.kind} with {len(self)} solutions, in {self.path}"
+
+
+def _stamp_of(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def load(folder: str | Path) -> Results:
+    """Open the result in an output folder, or the HDF5 file itself."""
+    path = (Path(folder) / FILE if Path(folder).is_dir() else Path(folder)).absolute()
+    with reading(path, _WHAT), h5py.File(path) as file:
+        if file.attrs.get("format") != FORMAT:
+            raise InputError(f"{path} is of another type; expected {_WHAT}.")
+        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {version}, which is newer than this bayescal reads "
+                f"({FORMAT_VERSION}). Upgrade bayescal."
+            )
+        return Results(path=path, stamp=_stamp_of(path), **json.loads(file["header"][()]))

@@ -1,0 +1,95 @@
+"""summary.json: the means, error bars and warnings, for any language to read."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from bayescal.formats import atomic
+from bayescal.results import store
+from bayescal.results.comparison import Comparison
+from bayescal.results.solution import Solution
+
+FILE = "summary.json"
+FORMAT_VERSION = 1
+
+RESULT_FILES = (
+    store.FILE,
+    FILE,
+    "gains.calh5",
+    "gains.calfits",
+    "report.html",
+    "comparison.png",
+    "demo.png",
+)
+"""Every file that a result may have. Overwriting a result removes those of the old one."""
+
+
+def _nullable(values: Any) -> Any:
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+
+
+def entry(solution: Solution, label: str) -> dict[str, Any]:
+    """Return one item of the list of solutions."""
+    evidence = [None, None] if solution.evidence is None else _nullable(solution.evidence)
+    names = [name + suffix for name in ("amplitude", "tip", "tilt") for suffix in ("", "_std")]
+    return {
+        "label": label,
+        "pol": solution.pol,
+        "times_jd": solution.axes.times.tolist(),
+        "freqs_hz": solution.axes.freqs.tolist(),
+        **{name: _nullable(getattr(solution, name)) for name in names},
+        "flux_scale_error": _nullable(solution.flux_scale_error),
+        "log_evidence": evidence[0],
+        "log_evidence_error": evidence[1],
+        "reduced_chi2": solution.reduced_chi2,
+        "hyperparameters": {
+            name: {"mean": mean, "std": std}
+            for name, (mean, std) in solution.hyperparameters.items()
+        },
+        "diagnostics": {name: _nullable(value) for name, value in solution.diagnostics.items()},
+        "warnings": list(solution.warnings),
+        "notes": list(solution.notes),
+    }
+
+
+def comparison_of(results: store.Results) -> Comparison:
+    """Regroup the solutions of a stored comparison by model."""
+    grouped: dict[str, list[Solution]] = {}
+    for label, solution in zip(results.labels, results, strict=True):
+        grouped.setdefault(label, []).append(solution)
+    return Comparison(grouped)
+
+
+def write_result(folder: Path, solutions: Iterable[Solution], **header: Any) -> store.Results:
+    """Write solutions.h5 and summary.json, holding one solution in memory at a time."""
+    store.write(folder / store.FILE, solutions, **header)
+    results = store.load(folder)
+    head = {
+        "format_version": FORMAT_VERSION,
+        "bands": results.configuration.get("bands", []),
+        "gaps": results.gaps,
+    }
+    if results.kind == "comparison":
+        head["ranking"] = [attrs.asdict(rank) for rank in comparison_of(results).ranking]
+    with (folder / FILE).open("w") as stream:
+        stream.write(json.dumps(head)[:-1] + ', "solutions": [')
+        for number, (solution, label) in enumerate(zip(results, results.labels, strict=True)):
+            stream.write(
+                ("," if number else "") + "\n" + json.dumps(entry(solution, label), allow_nan=False)
+            )
+        stream.write("\n]}\n")
+    return results
+
+
+def save(
+    solutions: Solution | Iterable[Solution], folder: str | Path, *, overwrite: bool = False
+) -> None:
+    """Store solutions where `load` and `bayescal report` can read them."""
+    listed = [solutions] if isinstance(solutions, Solution) else list(solutions)
+    atomic.check_writable(Path(folder), RESULT_FILES, overwrite=overwrite)
+    with atomic.staged(Path(folder), RESULT_FILES) as scratch:
+        write_result(scratch, listed, labels=[solution.pol for solution in listed])

@@ -1,0 +1,1 @@
+"""Emission that a model states, and that sets the flux scale."""

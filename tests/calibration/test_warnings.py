@@ -1,0 +1,198 @@
+"""Each way of being wrong has a warning, or an error."""
+
+import attrs
+import numpy as np
+import pytest
+from tests.test_calibrator import Listed
+
+import bayescal as bc
+from bayescal import metrics
+from bayescal.inference import optimise
+from bayescal.reduction.degeneracies import jump_warnings
+from tests import mocks
+from tests.mocks import small_mock, solve, warns
+
+
+def with_data(change):
+    data = small_mock().visibilities
+    return solve(
+        small_mock(), attrs.evolve(data, data=change(data.data.copy(), np.not_equal(*data.pairs.T)))
+    )
+
+
+@pytest.mark.parametrize(
+    ("factor", "words"), [(0.3, "noise is understated"), (3, "noise is overstated")]
+)
+def test_wrong_noise(factor, words):
+    solution = with_data(lambda values, cross: np.where(cross, values, factor * values))
+    assert warns(solution, words)
+    assert solution.hyperparameters["noise_scale"][0] == pytest.approx(1 / factor, rel=0.15)
+    mocks.assert_near_truth(solution, small_mock())
+
+
+def test_conjugated_data():
+    assert warns(with_data(lambda values, cross: values.conj()), "conjugated")
+
+
+def test_unrelated_model():
+    other = mocks.simulate(sky=[bc.SyntheticDiffuse(seed=9)])
+    solution = solve(other, small_mock().visibilities)
+    assert warns(solution, "unrelated") or warns(solution, "flux scale is unreliable")
+
+
+def test_fitted_sky_that_rivals_the_known_one():
+    mock = mocks.simulate(
+        sky=[bc.SyntheticDiffuse(seed=1)], missing=[bc.RandomField(seed=2, fraction=3)]
+    )
+    assert warns(solve(mock), "flux scale is unreliable")
+
+
+@pytest.mark.parametrize("flux", [3e3, 1e5])
+def test_bright_source_near_the_horizon(flux):
+    source = bc.PointSource(ra="250 deg", dec="-20 deg", flux=flux)
+    mock = mocks.simulate(
+        missing=[*mocks.SMALL.missing, source], array=bc.HexArray(), averaged=True
+    )
+    solution = solve(mock)
+    assert (
+        solution.warnings
+        or metrics.mahalanobis_per_parameter(solution, mock.amplitude, mock.tip, mock.tilt) < 2.5
+    )
+
+
+def test_interference_in_one_channel():
+    def add(values, cross):
+        values[:, 2, cross] += 3 * np.random.default_rng(0).standard_normal((6, cross.sum()))
+        return values
+
+    assert warns(with_data(add), "162.00 MHz")
+
+
+def test_a_channel_of_pure_noise_is_flagged():
+    def kill(values, cross):
+        values[:, 2, cross] = (
+            0.39 * np.random.default_rng(0).standard_normal((6, cross.sum(), 2)) @ [1, 1j]
+        )
+        return values
+
+    solution = with_data(kill)
+    assert warns(solution, "want of any signal")
+    assert np.isnan(solution.amplitude[0]).tolist() == [False, False, True, False, False]
+
+
+def test_gains_far_outside_their_prior():
+    assert warns(solve(small_mock(), gains=bc.FourierGains(decay=100)), "from its prior")
+
+
+def test_an_amplitude_outside_its_range_is_an_error():
+    with pytest.raises(bc.InputError, match="prior range"):
+        solve(small_mock(), gains=bc.FreeGains(min_amplitude=2, max_amplitude=3))
+
+
+def test_an_optimiser_that_cannot_move(monkeypatch):
+    monkeypatch.setattr(optimise, "_line_search", lambda *arguments: None)
+    assert warns(solve(small_mock()), "optimiser has not converged")
+
+
+def test_data_that_are_not_redundant():
+    data = small_mock().visibilities
+    gains = np.exp(2j * np.pi * np.random.default_rng(0).random(19))
+    raw = attrs.evolve(
+        data, data=data.data * gains[data.pairs[:, 0]] * gains[data.pairs[:, 1]].conj()
+    )
+    with pytest.raises(bc.InputError, match=r"not redundant.*--gains"):
+        solve(small_mock(), raw)
+    assert warns(
+        solve(small_mock(), attrs.evolve(raw, relative_gains=np.ones((6, 5, 19)) * gains.conj())),
+        "not redundant",
+    )
+
+
+def test_extra_phase_degeneracies():
+    core = bc.HexArray(side=2).antennas().positions
+    mock = mocks.simulate(array=Listed(positions=np.r_[core, core + np.array([14.6 * 9, 0, 0])]))
+    assert warns(solve(mock), "3 phase degeneracies")
+
+
+@pytest.mark.parametrize(("scale", "slope"), [(1.1, 0), (1, 0.01)])
+def test_jumps_in_the_relative_gains(scale, slope):
+    data = small_mock().visibilities
+    gains = np.ones((6, 5, 19), dtype=complex)
+    gains[3:] *= scale * np.exp(1j * slope * data.antennas.positions[:, 0])
+    jumpy = attrs.evolve(data, relative_gains=gains)
+    assert warns(solve(small_mock(), jumpy), "jump between integrations")
+    solution = solve(small_mock(), jumpy, gains=bc.IndependentGains())
+    assert not warns(solution, "jump")
+    np.testing.assert_allclose(solution.amplitude[0] / solution.amplitude[-1], scale**2, rtol=0.02)
+
+
+@pytest.mark.parametrize("flagged", [0, 0.1])
+@pytest.mark.parametrize(("change", "expected"), [(0, False), (0.1, True)])
+def test_a_slow_change_shows_through_noisy_and_flagged_relative_gains(flagged, change, expected):
+    rng, antennas = np.random.default_rng(0), bc.HexArray(side=6).antennas()
+    gains = (
+        np.exp(0.02 * rng.standard_normal((12, 5, 91, 2)) @ [1, 1j])
+        * np.linspace(1, 1 + change / 2, 12)[:, None, None]
+    )
+    gains[rng.random(gains.shape) < flagged] = np.nan
+    assert bool(jump_warnings(gains, antennas, 30)) == expected
+
+
+@pytest.mark.parametrize("gains", [bc.FreeGains(), bc.DriftingGains()])
+def test_a_channel_with_only_long_baselines_has_rival_peaks(gains):
+    data = small_mock().visibilities
+    lengths, nsamples = (
+        np.linalg.norm(data.antennas.baselines(data.pairs), axis=1),
+        data.nsamples.copy(),
+    )
+    nsamples[:, 2, (lengths > 0) & (lengths < 29)] = 0
+    assert warns(
+        solve(
+            small_mock(),
+            attrs.evolve(data, nsamples=nsamples),
+            sky=small_mock().true_sky,
+            gains=gains,
+        ),
+        "rival peak",
+    )
+
+
+def test_noisy_data_are_not_called_unrelated():
+    mock = mocks.simulate(missing=[], noise=bc.RadiometerNoise(system_temperature=3e5))
+    assert not warns(solve(mock, sky=mock.known_sky), "unrelated")
+
+
+@pytest.mark.parametrize("fitted", [(), mocks.FITTED])
+def test_data_that_are_free_of_noise(fitted):
+    mock = small_mock()
+    values = mock.visibilities.data.copy()
+    values[..., 19:] = 0.9 * mock.model["nn"].data
+    solution = solve(
+        mock, attrs.evolve(mock.visibilities, data=values), sky=(mock.known_sky, *fitted)
+    )
+    np.testing.assert_allclose(solution.amplitude, 0.9, rtol=1e-3)
+    assert warns(solution, "noise is overstated")
+
+
+def test_a_complete_model_is_no_cause_for_warning():
+    assert solve(small_mock(), sky=(small_mock().true_sky, *mocks.FITTED)).warnings == ()
+
+
+def test_an_antenna_that_disagrees_is_named():
+    weak = np.where((small_mock().visibilities.pairs == 7).sum(axis=1) == 1, 0.9, 1)
+    assert warns(with_data(lambda values, cross: values * weak), "Antenna 7 disagrees")
+
+
+def test_relative_gains_for_averaged_data():
+    mock = mocks.simulate(averaged=True)
+    unit = np.ones((6, 5, len(mock.visibilities.antennas.numbers)), dtype=complex)
+    assert solve(mock, attrs.evolve(mock.visibilities, relative_gains=unit)).warnings == ()
+    assert warns(
+        solve(
+            mock,
+            attrs.evolve(
+                mock.visibilities, relative_gains=unit * np.linspace(1, 1.1, unit.shape[2])
+            ),
+        ),
+        "Leave out --gains",
+    )
