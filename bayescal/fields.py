@@ -1,9 +1,9 @@
 """Validated fields for components: quantities at the edge, plain floats inside."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -14,11 +14,13 @@ from bayescal.core.priors import Normal, Prior
 
 __all__ = ["choice", "flag", "integer", "part", "parts", "path", "paths", "quantities", "quantity"]
 
+_Given = TypeVar("_Given")
+
 FREQUENCY_RANGE = (1e6, 1e12)
 """Frequencies in Hz outside this range are taken for a slip of unit."""
 
 
-def to_float(value: Any, unit: str, name: str, within: tuple[float, float]) -> float:
+def to_float(value: object, unit: str, name: str, within: tuple[float, float]) -> float:
     """Convert a quantity, a text such as "14.5 m", or a bare number in `unit`, and check it."""
     if isinstance(value, bool) or not isinstance(value, str | Real | units.Quantity):
         raise InputError(f"{name} must be a number or a quantity, not {value!r}.")
@@ -42,8 +44,8 @@ def to_float(value: Any, unit: str, name: str, within: tuple[float, float]) -> f
     return number
 
 
-def _field(convert: Callable[[Any, str], Any], default: Any, **options: Any) -> Any:
-    def converter(value: Any, field: Any) -> Any:
+def _field(convert: Callable[[_Given, str], object], default: object, **options: Any) -> Any:
+    def converter(value: _Given, field: "attrs.Attribute[object]") -> object:
         return None if value is None and default is None else convert(value, field.name)
 
     wrapped = attrs.Converter(converter, takes_field=True)
@@ -53,7 +55,7 @@ def _field(convert: Callable[[Any, str], Any], default: Any, **options: Any) -> 
 def quantity(
     unit: str = "",
     *,
-    default: Any = attrs.NOTHING,
+    default: object = attrs.NOTHING,
     within: tuple[float, float] = (-np.inf, np.inf),
     fittable: bool = False,
 ) -> Any:
@@ -66,7 +68,7 @@ def quantity(
         fittable: Whether a `Prior` may stand in for the number.
     """
 
-    def convert(value: Any, name: str) -> float | Prior:
+    def convert(value: object, name: str) -> float | Prior:
         if not isinstance(value, Prior):
             return to_float(value, unit, name, within)
         if not fittable:
@@ -79,21 +81,24 @@ def quantity(
 
 
 def quantities(
-    unit: str = "", *, default: Any = attrs.NOTHING, within: tuple[float, float] = (-np.inf, np.inf)
+    unit: str = "",
+    *,
+    default: object = attrs.NOTHING,
+    within: tuple[float, float] = (-np.inf, np.inf),
 ) -> Any:
     """Declare a field that holds a tuple of numbers, each read as `quantity` reads one."""
 
-    def convert(values: Any, name: str) -> tuple[float, ...]:
-        several = np.iterable(values) and not isinstance(values, str)
-        return tuple(to_float(v, unit, name, within) for v in (values if several else [values]))
+    def convert(values: object, name: str) -> tuple[float, ...]:
+        listed = values if np.iterable(values) and not isinstance(values, str) else [values]
+        return tuple(to_float(value, unit, name, within) for value in listed)
 
     return _field(convert, default, metadata={"unit": unit})
 
 
-def integer(*, default: Any = attrs.NOTHING, minimum: int = 0) -> Any:
+def integer(*, default: object = attrs.NOTHING, minimum: int = 0) -> Any:
     """Declare a whole-number field."""
 
-    def convert(value: Any, name: str) -> int:
+    def convert(value: object, name: str) -> int:
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
             raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
         return int(value)
@@ -104,7 +109,7 @@ def integer(*, default: Any = attrs.NOTHING, minimum: int = 0) -> Any:
 def flag(*, default: bool) -> Any:
     """Declare a field that is true or false. It refuses text such as "no"."""
 
-    def convert(value: Any, name: str) -> bool:
+    def convert(value: object, name: str) -> bool:
         if not isinstance(value, bool | np.bool_):
             raise InputError(f"{name} must be true or false, not {value!r}.")
         return bool(value)
@@ -112,10 +117,10 @@ def flag(*, default: bool) -> Any:
     return _field(convert, default)
 
 
-def choice(*options: str, default: Any = attrs.NOTHING) -> Any:
+def choice(*options: str, default: object = attrs.NOTHING) -> Any:
     """Declare a field that holds one of a few words."""
 
-    def convert(value: Any, name: str) -> str:
+    def convert(value: object, name: str) -> str:
         if (word := str(value).strip().lower()) not in options:
             raise unknown_name(name, str(value), options)
         return word
@@ -123,7 +128,7 @@ def choice(*options: str, default: Any = attrs.NOTHING) -> Any:
     return _field(convert, default)
 
 
-def existing_path(value: Any, name: str) -> Path:
+def existing_path(value: object, name: str) -> Path:
     """Return an absolute path, having checked that it exists."""
     if not isinstance(value, str | Path):
         raise InputError(f"{name} must be a path, not {value!r}.")
@@ -133,38 +138,38 @@ def existing_path(value: Any, name: str) -> Path:
     return resolved
 
 
-def existing_paths(values: Any, name: str) -> tuple[Path, ...]:
+def existing_paths(values: str | Path | Iterable[str | Path], name: str) -> tuple[Path, ...]:
     """Do as `existing_path` does, for one path or several."""
     listed = [values] if isinstance(values, str | Path) else values
     return tuple(existing_path(value, name) for value in listed)
 
 
-def path(*, default: Any = attrs.NOTHING) -> Any:
+def path(*, default: object = attrs.NOTHING) -> Any:
     """Declare a field that names an existing file."""
     return _field(existing_path, default)
 
 
-def paths(*, default: Any = attrs.NOTHING) -> Any:
+def paths(*, default: object = attrs.NOTHING) -> Any:
     """Declare a field that names one existing file or several."""
     return _field(existing_paths, default)
 
 
-def _instance(value: Any, base: type, name: str) -> Any:
+def _instance(value: object, base: type, name: str) -> object:
     if not isinstance(value, base):
         raise InputError(f"{name} must be an instance of {base.__name__}, not {value!r}.")
     return value
 
 
-def parts(base: type, *, default: Any = attrs.NOTHING) -> Any:
+def parts(base: type, *, default: object = attrs.NOTHING) -> Any:
     """Declare a field that holds a tuple of components."""
 
-    def convert(values: Any, name: str) -> tuple[Any, ...]:
+    def convert(values: object, name: str) -> tuple[object, ...]:
         listed = values if isinstance(values, list | tuple) else [values]
         return tuple(_instance(value, base, name) for value in listed)
 
     return _field(convert, default)
 
 
-def part(base: type, *, default: Any = attrs.NOTHING) -> Any:
+def part(base: type, *, default: object = attrs.NOTHING) -> Any:
     """Declare a field that holds another component."""
     return _field(lambda value, name: _instance(value, base, name), default)

@@ -4,12 +4,13 @@ Each raises `AssertionError`, saying what is wrong, or returns None. None needs 
 """
 
 import pickle
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 
-from bayescal.core.data import SECONDS_PER_DAY, SIDEREAL_RATE, Axes, Site
+from bayescal.core.data import SECONDS_PER_DAY, SIDEREAL_RATE, Axes, Real, Site
 from bayescal.core.errors import InputError
 from bayescal.core.priors import with_values
 from bayescal.core.problem import Problem
@@ -33,13 +34,15 @@ __all__ = [
     "small_observation",
 ]
 
+_Value = TypeVar("_Value")
 
-def _expect(condition: Any, component: object, complaint: str) -> None:
+
+def _expect(condition: bool | np.bool_, component: object, complaint: str) -> None:
     if not condition:
         raise AssertionError(f"{type(component).__name__} {complaint}.")
 
 
-def _call(component: object, function: Any, *arguments: Any) -> Any:
+def _call(component: object, function: Callable[..., object], *arguments: object) -> Any:
     """Call one of the framework's own checked wrappers, and report its complaint as a failure."""
     try:
         return function(*arguments)
@@ -47,7 +50,7 @@ def _call(component: object, function: Any, *arguments: Any) -> Any:
         raise AssertionError(f"{type(component).__name__}: {error}") from error
 
 
-def _copied(component: Any, base: type) -> Any:
+def _copied(component: _Value, base: type) -> _Value:
     _expect(isinstance(component, base), component, f"is not a {base.__name__}")
     try:
         return pickle.loads(pickle.dumps(component))
@@ -57,7 +60,7 @@ def _copied(component: Any, base: type) -> Any:
         ) from error
 
 
-def _expect_covariance(matrix: Any, component: object, what: str) -> None:
+def _expect_covariance(matrix: Real, component: object, what: str) -> None:
     size = np.abs(matrix).max()
     _expect(np.abs(matrix - matrix.T).max() <= 1e-9 * size, component, f"has an asymmetric {what}")
     _expect(

@@ -7,7 +7,7 @@ import typing
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import cattrs
@@ -18,6 +18,8 @@ from bayescal.core import registry
 from bayescal.core.errors import InputError, unknown_name
 from bayescal.core.priors import PRIORS, Prior
 from bayescal.reduction.noise import NOISE_MODELS, Noise
+
+_Built = TypeVar("_Built")
 
 REQUIRED = inspect.Parameter.empty
 _CLOSED_FAMILIES: dict[type, Mapping[str, type]] = {Noise: NOISE_MODELS, Prior: PRIORS}
@@ -40,8 +42,8 @@ class Parameter:
         unit: Its unit if it is a quantity ("" for a pure number), or else None.
     """
 
-    hint: Any
-    default: Any
+    hint: object
+    default: object
     unit: str | None = None
 
 
@@ -58,11 +60,12 @@ def parameters(cls: type) -> dict[str, Parameter]:
     return found
 
 
-def _base_of(hint: Any) -> type | None:
+def _base_of(hint: object) -> type | None:
     """Return the abstract class that a type belongs to, if it is a component of some kind."""
     bases = [*_CLOSED_FAMILIES, *map(registry.base_class, registry.BASES)]
-    plain = isinstance(hint, type) and not isinstance(hint, types.GenericAlias)
-    return next((base for base in bases if plain and issubclass(hint, base)), None)
+    if not isinstance(hint, type) or isinstance(hint, types.GenericAlias):
+        return None
+    return next((base for base in bases if issubclass(hint, base)), None)
 
 
 class Builder:
@@ -83,7 +86,7 @@ class Builder:
             lambda hint: _base_of(hint) is not None, self._component
         )
 
-    def build(self, cls: type, table: Mapping[str, Any], **given: Any) -> Any:
+    def build(self, cls: type[_Built], table: Mapping[str, object], **given: object) -> _Built:
         """Construct `cls` from a table of its arguments, and from ready-made ones."""
         arguments = {**self.arguments(cls, table), **given}
         for name, parameter in parameters(cls).items():
@@ -94,7 +97,7 @@ class Builder:
         except (TypeError, ValueError) as error:
             raise InputError(str(error)) from error
 
-    def arguments(self, cls: type, table: Mapping[str, Any]) -> dict[str, Any]:
+    def arguments(self, cls: type, table: Mapping[str, object]) -> dict[str, Any]:
         """Convert a table to keyword arguments of `cls`."""
         known, result = parameters(cls), {}
         for name, value in table.items():
@@ -108,7 +111,7 @@ class Builder:
                 raise InputError(f"{name}: {error}") from error
         return result
 
-    def _value(self, value: Any, parameter: Parameter) -> Any:
+    def _value(self, value: object, parameter: Parameter) -> object:
         if parameter.unit is None:
             return self.structure(value, parameter.hint)
         if isinstance(value, Mapping):
@@ -117,7 +120,7 @@ class Builder:
             raise InputError(f'an angle needs its unit, as in "{value} deg".')
         return value
 
-    def structure(self, value: Any, hint: Any) -> Any:
+    def structure(self, value: object, hint: Any) -> object:
         """Convert one value to a type. Where a list is wanted, one item stands for a list of it."""
         if typing.get_origin(hint) in (tuple, list) and not isinstance(value, list):
             value = [value]
@@ -132,7 +135,7 @@ class Builder:
         except Exception as error:
             raise InputError(f"{value!r} is not valid here ({error}).") from error
 
-    def _component(self, value: Any, hint: type) -> Any:
+    def _component(self, value: object, hint: type) -> object:
         table = {"kind": value} if isinstance(value, str) else value
         if not isinstance(table, Mapping):
             raise InputError(f'expected a table such as {{kind = "..."}}, not {value!r}.')
@@ -153,7 +156,7 @@ class Builder:
             raise InputError(f"{name}: {error}" if name else str(error)) from error
 
 
-def _primitive(kind: type, value: Any, hint: Any = None) -> Any:
+def _primitive(kind: type, value: Any, hint: object = None) -> Any:
     """Check a value's type. cattrs alone would read "no" as true, and 2.7 as 2."""
     accepted = {float: (int, float), Path: (str,)}.get(kind, (kind,))
     if type(value) not in accepted:
@@ -161,7 +164,7 @@ def _primitive(kind: type, value: Any, hint: Any = None) -> Any:
     return float(value) if kind is float else value
 
 
-def describe(value: Any, unit: str | None = None) -> Any:
+def describe(value: object, unit: str | None = None) -> Any:
     """Return a component as nested tables of JSON's types, which `Builder` reads back."""
     if value is None or isinstance(value, bool | str):
         return value

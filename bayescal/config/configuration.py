@@ -4,18 +4,19 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import attrs
 
 from bayescal import fields
 from bayescal.calibration.calibrator import Calibrator
 from bayescal.config.components import Builder, parameters
+from bayescal.core.data import Json
 from bayescal.core.errors import InputError, unknown_name
 from bayescal.formats.dataset import to_band
 from bayescal.formats.text import read_text
 from bayescal.samplers.base import Sampler
 from bayescal.simulation.simulator import Simulation
+from bayescal.sky.base import SkyComponent
 from bayescal.sky.known.model_files import ModelFiles
 from bayescal.sky.missing.automatic import AutomaticSky, is_unknown
 
@@ -23,7 +24,7 @@ FORMAT_VERSION = 1
 METHODS = ("bayescal", "abscal")
 
 
-def _to_bands(bands: Any) -> dict[str, tuple[float, float]]:
+def _to_bands(bands: Mapping[str, object]) -> dict[str, tuple[float, float]]:
     converted = {name: to_band(edges) for name, edges in bands.items()}
     return dict(sorted(converted.items(), key=lambda item: item[1]))
 
@@ -43,7 +44,7 @@ class DataOptions:
     """
 
     pols: tuple[str, ...] = ()
-    bands: dict[str, Any] = attrs.field(factory=dict, converter=_to_bands)
+    bands: Json = attrs.field(factory=dict, converter=_to_bands)
     x_orientation: str | None = fields.choice("east", "north", default=None)
     block_duration: float = fields.quantity("s", default="11 min", within=(1, 86_400))
     block_bandwidth: float = fields.quantity("Hz", default="20 MHz", within=(1e4, 1e10))
@@ -60,7 +61,7 @@ class Configuration:
     """
 
     path: Path | None = None
-    table: Mapping[str, Any] = attrs.field(factory=dict)
+    table: Json = attrs.field(factory=dict)
 
     @classmethod
     def read(cls, path: Path | None) -> "Configuration":
@@ -88,7 +89,7 @@ class Configuration:
         except InputError as error:
             raise InputError(f"{self.path}: {error}" if self.path else str(error)) from error
 
-    def _section(self, name: str) -> Mapping[str, Any]:
+    def _section(self, name: str) -> Mapping[str, object]:
         if not isinstance(section := self.table.get(name, {}), Mapping):
             raise InputError(f"{self.path}: {name} must be a table, written [{name}].")
         return section
@@ -124,7 +125,7 @@ class Configuration:
         method: str | None = None,
         sampler: str | None = None,
         x_orientation: str | None = None,
-        **overrides: Any,
+        **overrides: object,
     ) -> Calibrator:
         """Compose the calibrator.
 
@@ -135,6 +136,21 @@ class Configuration:
             x_orientation: For model files that do not record it.
             overrides: Arguments of `Calibrator` that replace the file's.
         """
+        arguments, method = self._calibrator_arguments(method)
+        if sampler is not None:
+            chosen = Builder(Path.cwd()).structure(sampler, Sampler)
+            if type(arguments.get("sampler")) is not type(chosen):
+                arguments["sampler"] = chosen
+        sky = self._with_models(list(arguments.pop("sky", ())), models, x_orientation)
+        if method == "abscal":
+            sky = [component for component in sky if not is_unknown(component)]
+        elif not any(component.fitted_terms() for component in sky):
+            sky.append(AutomaticSky())
+        with self._builder():
+            return Calibrator(**{**arguments, **overrides, "sky": tuple(sky)})
+
+    def _calibrator_arguments(self, method: str | None) -> tuple[Json, str]:
+        """Return the file's arguments of `Calibrator`, and `method` or else the file's."""
         table = {key: value for key, value in self.table.items() if key not in ("data", "method")}
         with self._builder() as builder:
             if "alternatives" in table:
@@ -154,12 +170,12 @@ class Configuration:
                 method := method or str(self.table.get("method", METHODS[0])).lower()
             ) not in METHODS:
                 raise unknown_name("method", method, METHODS)
-            arguments = builder.arguments(Calibrator, table)
-        if sampler is not None:
-            chosen = Builder(Path.cwd()).structure(sampler, Sampler)
-            if type(arguments.get("sampler")) is not type(chosen):
-                arguments["sampler"] = chosen
-        sky = list(arguments.pop("sky", ()))
+            return builder.arguments(Calibrator, table), method
+
+    def _with_models(
+        self, sky: list[SkyComponent], models: tuple[Path, ...], x_orientation: str | None
+    ) -> list[SkyComponent]:
+        """Put the model files before the file's sky, having checked that none counts twice."""
         listed = [
             file.resolve()
             for part in sky
@@ -171,18 +187,12 @@ class Configuration:
                 f"{self.path}: sky components add up, so a model might count twice. Name each "
                 "model file once, either all with --model or all under [[sky]]."
             )
-        sky = [
+        return [
             attrs.evolve(part, x_orientation=part.x_orientation or x_orientation)
             if isinstance(part, ModelFiles)
             else part
             for part in ([ModelFiles(files=models)] if models else []) + sky
         ]
-        if method == "abscal":
-            sky = [component for component in sky if not is_unknown(component)]
-        elif not any(component.fitted_terms() for component in sky):
-            sky.append(AutomaticSky())
-        with self._builder():
-            return Calibrator(**{**arguments, **overrides, "sky": tuple(sky)})
 
     def simulation(self, base: Simulation | None = None) -> Simulation:
         """Return the simulation that the file describes, or `base` with the file's changes."""

@@ -18,9 +18,9 @@ class Cache:
 
     def __init__(self, budget: float = 1.5e9) -> None:
         self._budget = budget
-        self._entries: list[tuple[tuple[Any, ...], Any]] = []
+        self._entries: list[tuple[tuple[object, ...], Any]] = []
 
-    def get(self, key: tuple[Any, ...], compute: Callable[[], Value]) -> Value:
+    def get(self, key: tuple[object, ...], compute: Callable[[], Value]) -> Value:
         """Return the stored value of `key`, computing it if there is none."""
         for position, (other, value) in enumerate(self._entries):
             if _equal(key, other):
@@ -36,14 +36,14 @@ class Cache:
         return value
 
 
-def _equal(first: Any, second: Any) -> bool:
+def _equal(first: object, second: object) -> bool:
     if first is second:
         return True
     if type(first) is not type(second):
         return False
-    if isinstance(first, tuple):
+    if isinstance(first, tuple) and isinstance(second, tuple):
         return len(first) == len(second) and all(map(_equal, first, second))
-    if isinstance(first, np.ndarray):
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
         return np.array_equal(first, second)
     try:
         return bool(first == second)

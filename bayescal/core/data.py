@@ -1,6 +1,6 @@
 """Plain containers. The axis order is always time, frequency, baseline."""
 
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import attrs
 import numpy as np
@@ -8,10 +8,19 @@ from numpy.typing import NDArray
 
 from bayescal.core.errors import InputError
 
-Real = NDArray[np.floating[Any]]
-Complex = NDArray[np.complexfloating[Any, Any]]
-Integer = NDArray[np.integer[Any]]
+Real = NDArray[np.floating]
+Complex = NDArray[np.complexfloating]
+Integer = NDArray[np.integer]
 Boolean = NDArray[np.bool_]
+Inexact = NDArray[np.inexact]
+"""An array that may be real or complex."""
+Index = slice | Integer | Boolean | range | list[int]
+"""A numpy index that keeps its axis."""
+Json = dict[str, Any]
+"""A parsed JSON object or TOML table."""
+
+FloatOrArray = TypeVar("FloatOrArray", float, Real)
+Number = TypeVar("Number", bound=np.number)
 
 SPEED_OF_LIGHT = 299_792_458.0
 BOLTZMANN = 1.380649e-23
@@ -20,17 +29,17 @@ SIDEREAL_RATE = 7.292115e-5
 SECONDS_PER_DAY = 86_400.0
 
 
-def wavenumber(freqs: Any) -> Any:
+def wavenumber(freqs: FloatOrArray) -> FloatOrArray:
     """Return 2πν/c in rad/m for frequencies in Hz."""
     return 2 * np.pi * freqs / SPEED_OF_LIGHT
 
 
-def jansky_per_kelvin(freqs: Any) -> Any:
+def jansky_per_kelvin(freqs: FloatOrArray) -> FloatOrArray:
     """Return the Rayleigh–Jeans factor 2kν²/c² in Jy/(K sr) for frequencies in Hz."""
     return 2e26 * BOLTZMANN * (freqs / SPEED_OF_LIGHT) ** 2
 
 
-def wrap_angle(angles: Any) -> Any:
+def wrap_angle(angles: Real) -> Real:
     """Map angles in rad to [−π, π)."""
     return (angles + np.pi) % (2 * np.pi) - np.pi
 
@@ -120,7 +129,7 @@ class Axes:
         """The numbers of integrations and of channels."""
         return len(self.times), len(self.freqs)
 
-    def select(self, times: Any = slice(None), freqs: Any = slice(None)) -> "Axes":
+    def select(self, times: Index = slice(None), freqs: Index = slice(None)) -> "Axes":
         """Keep some integrations and channels, each given as a numpy index."""
         return Axes(
             times=self.times[times],
@@ -175,11 +184,15 @@ class Visibilities:
             )
 
 
-def usable(values: Any) -> Boolean:
+def usable(values: Inexact) -> Boolean:
     """Mark what is finite and not exactly zero: correlators write zeros for lost packets."""
     return np.isfinite(values) & (values != 0)
 
 
-def divide_or_zero(numerator: Any, denominator: Any) -> Any:
+@overload
+def divide_or_zero(numerator: float, denominator: Real) -> Real: ...
+@overload
+def divide_or_zero(numerator: NDArray[Number], denominator: Real) -> NDArray[Number]: ...
+def divide_or_zero(numerator: float | NDArray[np.number], denominator: Real) -> NDArray[np.number]:
     """Divide, giving zero where the denominator is zero."""
     return np.where(denominator != 0, numerator / np.where(denominator != 0, denominator, 1), 0)

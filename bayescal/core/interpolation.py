@@ -1,17 +1,17 @@
 """Polynomial interpolation: on Chebyshev nodes, and through samples with holes in them."""
 
-from typing import Any
-
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
+
+from bayescal.core.data import Integer, Number, Real
 
 _NODE_ACCURACY = 1e-5
 _STENCIL = 6
 _MOST_AMPLIFICATION = 5.0
 
 
-def smooth_nodes(points: NDArray[Any], rate: float) -> tuple[NDArray[Any], NDArray[Any]]:
+def smooth_nodes(points: Real, rate: float) -> tuple[Real, Real]:
     """Choose a few nodes from which any exp(iωx) with |ω| ≤ `rate` follows at `points`.
 
     The error of n Chebyshev nodes on a half-span h is at most 2 (ωh/2)ⁿ / n!.
@@ -32,15 +32,15 @@ def smooth_nodes(points: NDArray[Any], rate: float) -> tuple[NDArray[Any], NDArr
     return centre + half * unit, at_points @ np.linalg.inv(chebyshev.chebvander(unit, count - 1))
 
 
-def stencil(offsets: NDArray[Any], reach: float) -> NDArray[Any]:
+def stencil(offsets: Real, reach: float) -> Integer:
     """Index the samples from which to interpolate to zero: the nearest ones within reach."""
     nearest = np.argsort(np.abs(offsets))[:_STENCIL]
     return nearest[np.abs(offsets[nearest]) <= reach]
 
 
 def interpolate_to_zero(
-    offsets: NDArray[Any], values: NDArray[Any], margin: float, longest_gap: float
-) -> tuple[NDArray[Any], NDArray[Any]]:
+    offsets: Real, values: NDArray[Number], margin: float, longest_gap: float
+) -> tuple[NDArray[Number], Real]:
     """Evaluate at zero the polynomial through the samples that are not NaN.
 
     Args:

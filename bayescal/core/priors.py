@@ -2,26 +2,29 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
 from scipy.special import ndtr
 
+from bayescal.core.data import FloatOrArray
 from bayescal.core.errors import InputError
 
 Component = TypeVar("Component")
+_Dimensioned: TypeAlias = Any
+"""A number, a quantity or a text such as "25 K" when given, and a float once `converted`."""
 
 
 class Prior(ABC):
     """A proper prior on one number."""
 
     @abstractmethod
-    def from_normal(self, deviates: Any) -> Any:
+    def from_normal(self, deviates: FloatOrArray) -> FloatOrArray:
         """Map standard normal deviates, monotonically, to values that follow this prior."""
 
     @abstractmethod
-    def converted(self, convert: Callable[[Any], float]) -> Self:
+    def converted(self, convert: Callable[[object], float]) -> Self:
         """Pass each dimensioned parameter through the converter of the field that holds it."""
 
 
@@ -40,10 +43,10 @@ class Normal(Prior):
     def __attrs_post_init__(self) -> None:
         _require(0 < self.std < np.inf, f"A normal prior needs std > 0, not {self.std}.")
 
-    def from_normal(self, deviates: Any) -> Any:
+    def from_normal(self, deviates: FloatOrArray) -> FloatOrArray:
         return self.mean + self.std * deviates
 
-    def converted(self, convert: Callable[[Any], float]) -> Self:
+    def converted(self, convert: Callable[[object], float]) -> Self:
         return attrs.evolve(self, mean=convert(self.mean))
 
 
@@ -51,16 +54,16 @@ class Normal(Prior):
 class LogNormal(Prior):
     """ln(value / median) is Gaussian with standard deviation `sigma`."""
 
-    median: Any
+    median: _Dimensioned
     sigma: float
 
     def __attrs_post_init__(self) -> None:
         _require(0 < self.sigma < np.inf, f"A log-normal prior needs sigma > 0, not {self.sigma}.")
 
-    def from_normal(self, deviates: Any) -> Any:
+    def from_normal(self, deviates: FloatOrArray) -> FloatOrArray:
         return self.median * np.exp(self.sigma * deviates)
 
-    def converted(self, convert: Callable[[Any], float]) -> Self:
+    def converted(self, convert: Callable[[object], float]) -> Self:
         median = convert(self.median)
         _require(median > 0, f"A log-normal prior needs median > 0, not {median}.")
         return attrs.evolve(self, median=median)
@@ -70,13 +73,13 @@ class LogNormal(Prior):
 class Uniform(Prior):
     """Flat from `low` to `high`."""
 
-    low: Any
-    high: Any
+    low: _Dimensioned
+    high: _Dimensioned
 
-    def from_normal(self, deviates: Any) -> Any:
+    def from_normal(self, deviates: FloatOrArray) -> FloatOrArray:
         return self.low + (self.high - self.low) * ndtr(deviates)
 
-    def converted(self, convert: Callable[[Any], float]) -> Self:
+    def converted(self, convert: Callable[[object], float]) -> Self:
         low, high = convert(self.low), convert(self.high)
         _require(low < high, f"A uniform prior needs low < high, not {low} and {high}.")
         return attrs.evolve(self, low=low, high=high)
@@ -85,9 +88,10 @@ class Uniform(Prior):
 PRIORS = {"normal": Normal, "log_normal": LogNormal, "uniform": Uniform}
 
 
-def priors_of(component: Any) -> dict[str, Prior]:
+def priors_of(component: object) -> dict[str, Prior]:
     """Return the fields of a component that hold a prior, by name."""
-    fields = attrs.fields(type(component)) if attrs.has(type(component)) else ()
+    cls = type(component)
+    fields = attrs.fields(cls) if attrs.has(cls) else ()
     values = {field.name: getattr(component, field.name) for field in fields}
     return {name: value for name, value in values.items() if isinstance(value, Prior)}
 

@@ -1,11 +1,11 @@
 """What a sampler is given, and what it gives back."""
 
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
+
+from bayescal.core.data import Real
 
 
 @attrs.frozen(kw_only=True)
@@ -23,12 +23,12 @@ class Problem:
     """
 
     ndim: int
-    log_likelihood: Callable[[NDArray[Any]], NDArray[Any]]
+    log_likelihood: Callable[[Real], Real]
 
     def widened(self, factor: float) -> "Problem":
         """Restate the problem in v = u / factor. The posterior and the evidence stay the same."""
 
-        def log_likelihood(points: NDArray[Any]) -> NDArray[Any]:
+        def log_likelihood(points: Real) -> Real:
             exchange = self.ndim * np.log(factor) - (factor**2 - 1) * (points**2).sum(axis=1) / 2
             return self.log_likelihood(factor * points) + exchange
 
@@ -48,15 +48,15 @@ class Samples:
         warnings: Plain sentences on whatever makes the run doubtful.
     """
 
-    points: NDArray[Any]
-    log_weights: NDArray[Any]
+    points: Real
+    log_weights: Real
     log_evidence: float | None = None
     log_evidence_error: float | None = None
     diagnostics: dict[str, float] = attrs.field(factory=dict)
     warnings: tuple[str, ...] = ()
 
     @property
-    def weights(self) -> NDArray[Any]:
+    def weights(self) -> Real:
         """Shape (sample,), summing to one."""
         weights = np.exp(self.log_weights - self.log_weights.max())
         return weights / weights.sum()

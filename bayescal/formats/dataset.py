@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -13,6 +13,9 @@ from bayescal.core.errors import InputError
 from bayescal.formats import headers
 from bayescal.formats.gain_files import GainFiles
 from bayescal.formats.visibility_files import VisibilityFiles
+
+if TYPE_CHECKING:
+    from astropy.units import Quantity
 
 Paths = str | Path | Iterable[str | Path]
 
@@ -77,7 +80,7 @@ class Dataset:
         )
 
 
-def to_band(edges: Any) -> tuple[float, float]:
+def to_band(edges: object) -> tuple[float, float]:
     """Convert two frequencies to Hz, the lower first."""
     if isinstance(edges, str) or not np.iterable(edges) or len(list(edges)) != 2:
         raise InputError(f'A band is two frequencies, as in ["151 MHz", "169 MHz"], not {edges!r}.')
@@ -92,8 +95,8 @@ def read_visibilities(
     *,
     gains: Paths = (),
     pol: str | None = None,
-    band: Any = None,
-    max_baseline: Any = None,
+    band: "Iterable[float | str | Quantity] | None" = None,
+    max_baseline: "float | str | Quantity | None" = None,
     x_orientation: str | None = None,
 ) -> Visibilities:
     """Read one polarisation of some files as one block.

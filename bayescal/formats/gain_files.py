@@ -1,9 +1,9 @@
 """Reading antenna gains from calh5 and calfits."""
 
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -13,10 +13,15 @@ from bayescal.core.errors import InputError, counted
 from bayescal.formats import headers
 from bayescal.formats.reading import container_of, reading
 
+if TYPE_CHECKING:
+    from pyuvdata import Telescope, UVCal
+
 _WHAT = "antenna gains (calh5 or calfits)"
 
 
-def open_uvcal(path: Path, telescope: Any, *, header_only: bool = False, **selection: Any) -> Any:
+def open_uvcal(
+    path: Path, telescope: "Telescope", *, header_only: bool = False, **selection: object
+) -> "UVCal":
     """Read a file with pyuvdata. The data's `telescope` supplies what an old header lacks."""
     from astropy.io import fits
     from pyuvdata import UVCal
@@ -54,10 +59,10 @@ class GainFiles:
     """An index of gain files, from which the gains of a block are read on demand."""
 
     files: tuple[_GainFile, ...]
-    telescope: Any
+    telescope: "Telescope"
 
     @classmethod
-    def open(cls, paths: Iterable[Path], telescope: Any) -> "GainFiles":
+    def open(cls, paths: Iterable[Path], telescope: "Telescope") -> "GainFiles":
         """Read the headers. `telescope` is the data's pyuvdata `Telescope`."""
         files = []
         for path in sorted({path.resolve() for path in paths}):
@@ -144,11 +149,11 @@ class GainFiles:
         if pol not in feeds or (channels < 0).all():
             return None
         kept_rows, kept_channels = np.unique(rows), np.unique(channels[channels >= 0])
-        selection: dict[str, Any] = {"freq_chans": kept_channels}
+        selection: dict[str, object] = {"freq_chans": kept_channels}
         if not file.has_ranges:
             selection["times"] = file.centres[kept_rows]
             rows = np.searchsorted(kept_rows, rows)
-        uvcal = open_uvcal(file.path, self.telescope, **selection)
+        uvcal = open_uvcal(file.path, self.telescope, header_only=False, **selection)
         values = uvcal.gain_array[..., feeds.index(pol)].T[rows].astype(complex)
         values[uvcal.flag_array[..., feeds.index(pol)].T[rows] | ~usable(values)] = np.nan
         if uvcal.gain_convention == "multiply":
@@ -160,15 +165,15 @@ class GainFiles:
         values[:, channels < 0] = values[..., columns < 0] = np.nan
         return values, np.outer(channels >= 0, columns >= 0)
 
-    def _columns(self, uvcal: Any, numbers: Integer) -> Integer:
+    def _columns(self, uvcal: "UVCal", numbers: Integer) -> Integer:
         """Match antennas by name, as pyuvdata does. Old files made names up, so then by number."""
 
-        def names(telescope: Any, wanted: Integer) -> list[str]:
+        def names(telescope: "Telescope", wanted: Integer) -> list[str]:
             known = dict(zip(telescope.antenna_numbers, telescope.antenna_names, strict=True))
             return [str(known[number]).strip() for number in wanted]
 
-        ours: list[Any] = names(self.telescope, numbers)
-        theirs: list[Any] = names(uvcal.telescope, uvcal.ant_array)
+        ours: Sequence[str | int] = names(self.telescope, numbers)
+        theirs: Sequence[str | int] = names(uvcal.telescope, uvcal.ant_array)
         if not set(ours) & set(theirs):
             ours, theirs = numbers.tolist(), uvcal.ant_array.tolist()
         column = {name: position for position, name in enumerate(theirs)}

@@ -2,14 +2,18 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 
-from bayescal.core.data import Axes, Complex, Integer, usable
+from bayescal.core.data import Axes, Boolean, Complex, Integer, usable
 from bayescal.formats import headers
 from bayescal.formats.reading import offline
+
+if TYPE_CHECKING:
+    import h5py
+    from pyuvdata import Telescope, UVCal
 
 SMALLEST_PRODUCT = 1e-7
 """`uvcalibrate` flags data whose two gains multiply to less than about 1e-8."""
@@ -41,7 +45,7 @@ class GainLayout:
         history: For the header.
     """
 
-    telescope: Any
+    telescope: "Telescope"
     numbers: Integer
     axes: Axes
     order: Integer
@@ -50,21 +54,21 @@ class GainLayout:
     convention: str
     history: str = "Absolute calibration by bayescal."
 
-    def _jones_numbers(self, telescope: Any) -> list[int]:
+    def _jones_numbers(self, telescope: "Telescope") -> list[int]:
         orientation = telescope.get_x_orientation_from_feeds()
         return [
             headers.POL_NUMBERS.get(pol) or (-5 if headers.pol_name(-5, orientation) == pol else -6)
             for pol in self.pols
         ]
 
-    def _stored(self, gains: Complex) -> tuple[Complex, Any]:
+    def _stored(self, gains: Complex) -> tuple[Complex, Boolean]:
         """Turn (time, frequency, antenna) with NaN into pyuvdata's gains and flags."""
         good = usable(gains)
         values = np.where(good, gains, 1)
         values = 1 / values if self.convention == "multiply" else values
         return values[:, self.order].T, ~good[:, self.order].T
 
-    def uvcal(self, gains: dict[str, Complex], rows: slice = slice(None)) -> Any:
+    def uvcal(self, gains: dict[str, Complex], rows: slice = slice(None)) -> "UVCal":
         """Build a `UVCal` from gains of shape (time, frequency, antenna) by polarisation."""
         from pyuvdata import UVCal
 
@@ -120,25 +124,7 @@ class GainLayout:
         # pyuvdata cannot write a part of a calh5 file, so its one-time file is stretched in place.
         # The file is ours alone, but a process forked by another thread may still hold its lock.
         with h5py.File(path, "r+", locking=False) as file:
-            lsts = headers.sidereal_times(self.axes.times, headers.antennas_of(self.telescope).site)
-            stretched = {
-                "Ntimes": len(lsts),
-                "time_array": self.axes.times,
-                "lst_array": lsts,
-                "integration_time": self.axes.durations,
-            }
-            for name, value in stretched.items():
-                del file["Header"][name]
-                file["Header"][name] = value
-            del file["Data/gains"], file["Data/flags"]
-            shape = (len(self.numbers), len(self.order), len(lsts), len(self.pols))
-            chunks = (*np.minimum(shape[:3], (64, 128, 16)), 1)
-            values = file.create_dataset(
-                "Data/gains", shape, complex, chunks=chunks, fillvalue=1 + 0j
-            )
-            flags = file.create_dataset(
-                "Data/flags", shape, bool, chunks=chunks, fillvalue=True, compression="lzf"
-            )
+            values, flags = self._stretch(file)
             for pol, axes, gains in blocks:
                 first = int(
                     headers.match(axes.times[:1], self.axes.times, headers.TIME_TOLERANCE)[0]
@@ -152,3 +138,24 @@ class GainLayout:
                 values[where], flags[where] = attrs.evolve(self, order=inner[channels])._stored(
                     gains
                 )
+
+    def _stretch(self, file: "h5py.File") -> tuple["h5py.Dataset", "h5py.Dataset"]:
+        """Give a one-time calh5 file all the times. Return its gains and flags, all flagged."""
+        lsts = headers.sidereal_times(self.axes.times, headers.antennas_of(self.telescope).site)
+        stretched = {
+            "Ntimes": len(lsts),
+            "time_array": self.axes.times,
+            "lst_array": lsts,
+            "integration_time": self.axes.durations,
+        }
+        for name, value in stretched.items():
+            del file["Header"][name]
+            file["Header"][name] = value
+        del file["Data/gains"], file["Data/flags"]
+        shape = (len(self.numbers), len(self.order), len(lsts), len(self.pols))
+        chunks = (*np.minimum(shape[:3], (64, 128, 16)), 1)
+        values = file.create_dataset("Data/gains", shape, complex, chunks=chunks, fillvalue=1 + 0j)
+        flags = file.create_dataset(
+            "Data/flags", shape, bool, chunks=chunks, fillvalue=True, compression="lzf"
+        )
+        return values, flags

@@ -1,6 +1,6 @@
 """What the headers of pyuvdata's objects mean in bayescal's terms."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import erfa
 import numpy as np
@@ -17,6 +17,10 @@ from bayescal.core.data import (
 )
 from bayescal.formats.reading import offline
 
+if TYPE_CHECKING:
+    from astropy.coordinates import EarthLocation
+    from pyuvdata import Telescope
+
 POL_NUMBERS = {"xx": -5, "yy": -6, "xy": -7, "yx": -8}
 TIME_TOLERANCE = 0.01 / SECONDS_PER_DAY
 """Julian dates closer than this are one integration."""
@@ -32,7 +36,7 @@ def pol_name(number: int, x_orientation: str | None) -> str | None:
     return name.translate(str.maketrans("xy", "en" if x_orientation == "east" else "ne"))
 
 
-def antennas_of(telescope: Any) -> Antennas:
+def antennas_of(telescope: "Telescope") -> Antennas:
     """Convert a pyuvdata `Telescope`."""
     location, order = telescope.location, np.argsort(telescope.antenna_numbers)
     diameters = telescope.antenna_diameters
@@ -51,7 +55,7 @@ def antennas_of(telescope: Any) -> Antennas:
     )
 
 
-def earth_location(site: Site) -> Any:
+def earth_location(site: Site) -> "EarthLocation":
     """Return the site as an astropy `EarthLocation`."""
     from astropy.coordinates import EarthLocation
 
@@ -60,7 +64,7 @@ def earth_location(site: Site) -> Any:
     )
 
 
-def telescope_of(antennas: Antennas) -> Any:
+def telescope_of(antennas: Antennas) -> "Telescope":
     """Build a pyuvdata `Telescope` whose x feeds point east."""
     from pyuvdata import Telescope, utils
 
@@ -108,7 +112,7 @@ def distinct(values: Real, tolerance: float) -> Integer:
     return order[np.diff(values[order], prepend=-np.inf) > tolerance]
 
 
-def match(values: Real, grid: Real, tolerance: Any) -> Integer:
+def match(values: Real, grid: Real, tolerance: float | Real) -> Integer:
     """Index the nearest point of `grid` for each value, or give −1 if none is within tolerance."""
     order = np.argsort(grid)
     nearest = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, values)]

@@ -1,15 +1,19 @@
 """Reading HEALPix FITS maps and pyradiosky's skyh5 files."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy import units
 from scipy.interpolate import CubicSpline
 
-from bayescal.core.data import Real, jansky_per_kelvin
+from bayescal.core.data import Json, Real, jansky_per_kelvin
 from bayescal.core.errors import InputError
 from bayescal.formats.reading import offline, reading
+
+if TYPE_CHECKING:
+    from astropy.coordinates import BaseCoordinateFrame
+    from pyradiosky import SkyModel
 
 FRAMES = {"icrs": "icrs", "galactic": "galactic", "ecliptic": "barycentricmeanecliptic"}
 _FRAME_CODES = {
@@ -24,7 +28,7 @@ _FRAME_CODES = {
 }
 
 
-def rotation_to_icrs(frame: Any) -> Real:
+def rotation_to_icrs(frame: "str | BaseCoordinateFrame") -> Real:
     """Return the matrix that takes unit vectors from an astropy frame, or its name, to ICRS."""
     from astropy.coordinates import SkyCoord
 
@@ -62,7 +66,7 @@ def to_kelvin(unit: str, frequency: float, pixel_area: float, source: Path) -> f
     raise InputError(f"{source}: the map's unit is '{unit}'. Set unit to K, Jy/sr or Jy/pixel.")
 
 
-def read_healpix_fits(path: Path) -> tuple[Real, dict[str, Any]]:
+def read_healpix_fits(path: Path) -> tuple[Real, Json]:
     """Return I, or I, Q and U (IAU), shape (Stokes, pixel) in RING order, with blanks as NaN.
 
     The dictionary holds the unit, frame and frequency (in Hz) that the header states.
@@ -91,7 +95,7 @@ def read_healpix_fits(path: Path) -> tuple[Real, dict[str, Any]]:
     }
 
 
-def read_skyh5(path: Path, component_type: str) -> Any:
+def read_skyh5(path: Path, component_type: str) -> "SkyModel":
     """Read a pyradiosky `SkyModel` that holds "healpix" or "point" components."""
     from pyradiosky import SkyModel
 
@@ -103,7 +107,7 @@ def read_skyh5(path: Path, component_type: str) -> Any:
     return model
 
 
-def stokes_at(model: Any, freqs: Real, path: Path) -> Real:
+def stokes_at(model: "SkyModel", freqs: Real, path: Path) -> Real:
     """Return a `SkyModel`'s Stokes parameters in its own unit, shape (1 or 4, frequency, item)."""
     if model.spectral_type in ("full", "subband"):
         known = model.freq_array.to_value("Hz")

@@ -5,11 +5,11 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import attrs
 import numpy as np
 from astropy import units
+from numpy.typing import NDArray
 
 from bayescal.core.data import Real
 from bayescal.core.errors import InputError, unknown_name
@@ -44,7 +44,7 @@ def _key(name: str) -> str:
 
 @attrs.frozen
 class _Column:
-    values: Any
+    values: NDArray[np.generic] | list[str]
     unit: str
 
 
@@ -83,7 +83,7 @@ class Table:
             blanks: Whether empty cells are allowed. They become NaN.
         """
         column = self.columns[self.require(name)]
-        if np.asarray(column.values).dtype.kind in "iuf":
+        if isinstance(column.values, np.ndarray) and column.values.dtype.kind in "iuf":
             values = np.ma.filled(column.values.astype(float), np.nan)
             values = np.asarray(values) * self._factor(column.unit, unit, name)
         else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from bayescal.core.data import (
     Antennas,
     Axes,
+    Complex,
     Integer,
     Real,
     Visibilities,
@@ -21,17 +22,21 @@ from bayescal.formats import headers
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, distinct, match
 from bayescal.formats.reading import container_of, reading
 
+if TYPE_CHECKING:
+    from pyuvdata import Telescope, UVData
+    from pyuvdata.uvdata import FastUVH5Meta
+
 _WHAT = "visibilities (uvh5, uvfits, MIRIAD or a Measurement Set)"
 _SAME_POSITION = 0.5
 
 
-def open_uvdata(path: Path, *, header_only: bool = False, **selection: Any) -> Any:
+def open_uvdata(path: Path, *, header_only: bool = False, **selection: object) -> "UVData":
     """Read a file with pyuvdata, whatever its extension. Only uvh5 is read in part."""
     from pyuvdata import UVData
 
     with reading(path, _WHAT):
         container = container_of(path)
-        options: dict[str, Any] = {"run_check": False}
+        options: dict[str, object] = {"run_check": False}
         if container == "hdf5":
             options |= {"file_type": "uvh5", "read_data": not header_only, **selection}
         elif container == "fits":
@@ -92,7 +97,7 @@ class VisibilityFiles:
     antennas: Antennas
     pairs: Integer
     axes: Axes
-    telescope: Any
+    telescope: "Telescope"
 
     @classmethod
     def open(cls, paths: Iterable[Path], x_orientation: str | None = None) -> "VisibilityFiles":
@@ -104,14 +109,16 @@ class VisibilityFiles:
             uvdata = open_uvdata(path, header_only=True)
             with reading(path, _WHAT):
                 files.append(_header_of(uvdata, path, x_orientation))
-                own = np.unique(np.sort(np.c_[uvdata.ant_1_array, uvdata.ant_2_array]), axis=0)
-                antennas = headers.antennas_of(uvdata.telescope).select(np.unique(own))
+                file_pairs = np.unique(
+                    np.sort(np.c_[uvdata.ant_1_array, uvdata.ant_2_array]), axis=0
+                )
+                antennas = headers.antennas_of(uvdata.telescope).select(np.unique(file_pairs))
             for number, position in zip(antennas.numbers.tolist(), antennas.positions, strict=True):
                 if np.abs(known.setdefault(number, position) - position).max() > _SAME_POSITION:
                     raise InputError(
                         f"{path} puts antenna {number} elsewhere than {files[0].path}."
                     )
-            pairs = np.unique(np.r_[pairs, own].astype(int), axis=0)
+            pairs = np.unique(np.r_[pairs, file_pairs].astype(int), axis=0)
             telescopes[frozenset(map(int, uvdata.telescope.antenna_numbers))] = uvdata.telescope
         if not files:
             raise InputError("No visibility files were given.")
@@ -186,7 +193,7 @@ class VisibilityFiles:
         )
 
 
-def _header_of(uvdata: Any, path: Path, x_orientation: str | None) -> FileHeader:
+def _header_of(uvdata: "UVData", path: Path, x_orientation: str | None) -> FileHeader:
     orientation = uvdata.telescope.get_x_orientation_from_feeds() or x_orientation
     named = {headers.pol_name(n, orientation): int(n) for n in uvdata.polarization_array}
     pols = {name: number for name, number in named.items() if name}
@@ -231,7 +238,7 @@ def _union(parts: list[Axes]) -> Axes:
     )
 
 
-def _locate(uvdata: Any, axes: Axes, pairs: Integer) -> tuple[Integer, Integer]:
+def _locate(uvdata: "UVData | FastUVH5Meta", axes: Axes, pairs: Integer) -> tuple[Integer, Integer]:
     """Give each row of a file its time and its pair in the block, or −1."""
     stored = np.sort(np.c_[uvdata.ant_1_array, uvdata.ant_2_array]).astype(float)
     weights = np.array([2.0**20, 1])
@@ -240,7 +247,9 @@ def _locate(uvdata: Any, axes: Axes, pairs: Integer) -> tuple[Integer, Integer]:
     )
 
 
-def _read_part(file: FileHeader, axes: Axes, pairs: Integer, channels: Integer, pol: int) -> Any:
+def _read_part(
+    file: FileHeader, axes: Axes, pairs: Integer, channels: Integer, pol: int
+) -> "UVData | None":
     from pyuvdata.uvdata import FastUVH5Meta
 
     with reading(file.path, _WHAT):
@@ -251,9 +260,9 @@ def _read_part(file: FileHeader, axes: Axes, pairs: Integer, channels: Integer, 
             uvdata.close()
     if not rows.size:
         return None
-    selection: dict[str, Any] = {"blt_inds": rows, "freq_chans": channels, "polarizations": [pol]}
+    selection = {"blt_inds": rows, "freq_chans": channels, "polarizations": [pol]}
     if in_part:
-        uvdata = open_uvdata(file.path, **selection)
+        uvdata = open_uvdata(file.path, header_only=False, **selection)
     with reading(file.path, _WHAT):
         if uvdata.Nblts > len(rows) or uvdata.Nfreqs > len(channels) or uvdata.Npols > 1:
             uvdata.select(run_check=False, **selection)
@@ -265,11 +274,11 @@ def _read_part(file: FileHeader, axes: Axes, pairs: Integer, channels: Integer, 
 
 
 def _paste(
-    uvdata: Any,
+    uvdata: "UVData",
     file: FileHeader,
     axes: Axes,
     pairs: Integer,
-    data: Any,
+    data: Complex,
     nsamples: Real,
     in_jansky: bool,
 ) -> None:

@@ -1,18 +1,21 @@
 """Visibilities as pyuvdata objects."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayescal.core.data import Antennas, Visibilities
+from bayescal.core.data import Antennas, Inexact, Visibilities
 from bayescal.formats import headers
 from bayescal.formats.reading import offline
+
+if TYPE_CHECKING:
+    from pyuvdata import UVData
 
 
 def to_uvdata(
     blocks: Sequence[Visibilities], antennas: Antennas, *, in_jansky: bool, history: str
-) -> Any:
+) -> "UVData":
     """Join the polarisations of one block in an unprojected `UVData` whose x feeds point east."""
     from pyuvdata import UVData
 
@@ -23,7 +26,7 @@ def to_uvdata(
     }
     blocks = sorted(blocks, key=lambda block: -numbers[block.pol])
 
-    def rows(name: str) -> Any:
+    def rows(name: str) -> Inexact:
         stacked = np.stack([getattr(block, name).swapaxes(1, 2) for block in blocks], axis=-1)
         return stacked.reshape(-1, *stacked.shape[2:])
 

@@ -1,13 +1,12 @@
 """Gains that are constant in time."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 
 from bayescal import fields
 from bayescal.core.data import Axes, Real
 from bayescal.core.errors import InputError
+from bayescal.core.priors import Prior
 from bayescal.gains.base import GainBasis, GainModel, Modes
 
 _NEGLIGIBLE = 1e-12
@@ -55,11 +54,15 @@ class FourierGains(GainModel):
     """
 
     mean: float = fields.quantity(default=1.0, within=(1e-15, 1e15))
-    std: Any = fields.quantity(default=0.1, within=(1e-30, 1e15), fittable=True)
+    std: float | Prior = fields.quantity(default=0.1, within=(1e-30, 1e15), fittable=True)
     decay: float = fields.quantity(default=10.0, within=(1, 1e6))
     free_scale: bool = fields.flag(default=False)
-    quadratic_std: Any = fields.quantity(default=None, within=(1e-30, 1e15), fittable=True)
-    slope_std: Any = fields.quantity("rad/m", default=None, within=(1e-12, 10), fittable=True)
+    quadratic_std: float | Prior | None = fields.quantity(
+        default=None, within=(1e-30, 1e15), fittable=True
+    )
+    slope_std: float | Prior | None = fields.quantity(
+        "rad/m", default=None, within=(1e-12, 10), fittable=True
+    )
 
     def basis(self, axes: Axes) -> GainBasis:
         freqs = axes.freqs

@@ -1,7 +1,5 @@
 """Gains that change within a block. Each model wraps one of frequency."""
 
-from typing import Any
-
 import attrs
 import numpy as np
 from numpy.polynomial import legendre
@@ -9,6 +7,7 @@ from numpy.polynomial import legendre
 from bayescal import fields
 from bayescal.core.data import Axes, Real
 from bayescal.core.errors import InputError
+from bayescal.core.priors import Prior
 from bayescal.gains.base import GainBasis, GainModel, Modes
 from bayescal.gains.spectral import FreeGains
 
@@ -41,8 +40,10 @@ class DriftingGains(GainModel):
 
     base: GainModel = fields.part(GainModel, default=FreeGains())
     order: int = fields.integer(default=1, minimum=1)
-    amplitude_std: Any = fields.quantity(default=0.01, within=(1e-9, 10), fittable=True)
-    slope_std: Any = fields.quantity("rad/m", default=None, within=(1e-12, 10), fittable=True)
+    amplitude_std: float | Prior = fields.quantity(default=0.01, within=(1e-9, 10), fittable=True)
+    slope_std: float | Prior | None = fields.quantity(
+        "rad/m", default=None, within=(1e-12, 10), fittable=True
+    )
     per_channel: bool = fields.flag(default=False)
 
     def basis(self, axes: Axes) -> GainBasis:

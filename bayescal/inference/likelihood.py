@@ -13,14 +13,14 @@ that are taken once. Evaluating ln L never touches the data.
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 from scipy.linalg import lapack
 
-from bayescal.core.data import Complex, Real
+from bayescal.core.data import Complex, Index, Integer, Number, Real
 
 _BATCH_BYTES = 100e6
 
@@ -34,20 +34,20 @@ class States:
         slopes: Shape (point, cell, direction), in rad/m.
         noise_scale: Shape (point,).
         variance: Shape (point, mode).
-        colour: Shape (point, cell, family): a factor on each family of modes, which carries a
-            trial spectrum. None means 1.
+        spectral_factors: Shape (point, cell, family): a factor on each family of modes, which
+            carries a trial spectrum. None means 1.
     """
 
     log_amplitude: Real
     slopes: Real
     noise_scale: Real
     variance: Real
-    colour: Real | None = None
+    spectral_factors: Real | None = None
 
     def __len__(self) -> int:
         return len(self.noise_scale)
 
-    def __getitem__(self, points: Any) -> "States":
+    def __getitem__(self, points: Index) -> "States":
         values = attrs.asdict(self, recurse=False)
         return States(**{name: part[points] for name, part in values.items() if part is not None})
 
@@ -87,14 +87,14 @@ class Expansion:
         return result
 
 
-def to_cells(values: Any, slots: int) -> Any:
+def to_cells(values: NDArray[Number], slots: int) -> NDArray[Number]:
     """Rearrange (time, frequency, baseline, ...) as (cell, baseline, time within cell, ...)."""
     times, channels, baselines, *rest = values.shape
     split = values.reshape(slots, times // slots, channels, baselines, *rest)
     return np.moveaxis(split, 1, 3).reshape(slots * channels, baselines, times // slots, *rest)
 
 
-def from_cells(values: Any, slots: int) -> Any:
+def from_cells(values: NDArray[Number], slots: int) -> NDArray[Number]:
     """Undo `to_cells`."""
     cells, baselines, within, *rest = values.shape
     split = values.reshape(slots, cells // slots, baselines, within, *rest)
@@ -110,7 +110,7 @@ class MarginalLikelihood:
         weights: The same shape, 1/σ²; zero means flagged.
         baselines: Shape (baseline, direction), in m.
         modes: Shape (cell, baseline, time within cell, mode). It is kept, not copied.
-        families: The sizes of the consecutive families of modes that have a colour of their own.
+        families: The sizes of the consecutive families of modes that share a spectral factor.
     """
 
     def __init__(
@@ -152,7 +152,7 @@ class MarginalLikelihood:
         rows, columns = np.divmod(self._layout, max(rank, 1))
         self._diagonal = np.flatnonzero(rows == columns)[np.argsort(rows[rows == columns])]
         self._multiplicity = np.where(rows == columns, 1.0, 2.0)
-        self._parts: list[tuple[int, int, Any]] = [(0, 0, slice(None))]
+        self._parts: list[tuple[int, int, slice | Integer]] = [(0, 0, slice(None))]
         if families > 1:
             self._parts = [
                 (i, j, np.flatnonzero((self._family[columns] == i) & (self._family[rows] == j)))
@@ -190,17 +190,20 @@ class MarginalLikelihood:
         scale = states.noise_scale**2
         value = self._normalisation - misfit / (2 * scale) - self.count * np.log(scale)
         drivers = np.concatenate([gains.real, gains.imag, power[..., None]], axis=2)
-        if states.colour is None:
+        if states.spectral_factors is None:
             return value, np.tensordot(drivers, self._to_sky, axes=2)
         by_cell = drivers.swapaxes(0, 1) @ self._to_sky
-        return value, np.einsum("cpm,pcm->pm", by_cell, states.colour[..., self._family])
+        return value, np.einsum("cpm,pcm->pm", by_cell, states.spectral_factors[..., self._family])
 
     def _cell_factors(self, states: States) -> list[Real]:
         """For each part of Υ, the factor on each cell's G, shape (point, cell)."""
         power = np.exp(2 * states.log_amplitude)
-        if states.colour is None:
+        if states.spectral_factors is None:
             return [power] * len(self._parts)
-        return [power * states.colour[..., i] * states.colour[..., j] for i, j, _ in self._parts]
+        return [
+            power * states.spectral_factors[..., i] * states.spectral_factors[..., j]
+            for i, j, _ in self._parts
+        ]
 
     def _packed_precisions(self, states: States) -> Real:
         factors = self._cell_factors(states)
@@ -252,15 +255,19 @@ class MarginalLikelihood:
         )
         return mean, factor / state.noise_scale[0]
 
-    def mode_colours(self, states: States) -> Real:
-        """Return the factor on each mode, broadcastable to (point, cell, mode)."""
-        return np.ones((1, 1, 1)) if states.colour is None else states.colour[..., self._family]
+    def mode_factors(self, states: States) -> Real:
+        """Return the spectral factor on each mode, broadcastable to (point, cell, mode)."""
+        return (
+            np.ones((1, 1, 1))
+            if states.spectral_factors is None
+            else states.spectral_factors[..., self._family]
+        )
 
     def fitted_visibilities(self, states: States, coefficients: Real) -> Complex:
         """Return U z for z of shape (point, mode), as (cell, baseline, time within cell, point)."""
-        coloured = (coefficients[:, None] * self.mode_colours(states)).transpose(1, 2, 0)
+        scaled = (coefficients[:, None] * self.mode_factors(states)).transpose(1, 2, 0)
         flat = self.modes.reshape(len(self.data), self.data[0].size, self.rank)
-        return (flat @ coloured.astype(complex)).reshape(*self.data.shape, len(states))
+        return (flat @ scaled.astype(complex)).reshape(*self.data.shape, len(states))
 
     def expand(self, state: States) -> Expansion:
         """Return ln L and its derivatives at one state."""
@@ -292,7 +299,7 @@ class MarginalLikelihood:
             value=float(values[0]),
             gradient=gradient,
             curvature=np.array([plain, exact]),
-            coupling=coupling * self.mode_colours(state)[0, :, None],
+            coupling=coupling * self.mode_factors(state)[0, :, None],
             factor=factor,
             sky=sky,
         )

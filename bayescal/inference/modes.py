@@ -75,8 +75,8 @@ def best_filtered(values: Complex, weights: Real, modes: Complex, variance: Real
     root = np.sqrt(weights).ravel()
     design = modes.reshape(len(root), -1) * root[:, None] * np.sqrt(variance)
     strengths, turn = np.linalg.eigh(design.real.T @ design.real + design.imag.T @ design.imag)
-    pulls = ((root * values.ravel()).conj() @ design).real @ turn
+    projections = ((root * values.ravel()).conj() @ design).real @ turn
     factors = np.logspace(-4, 8, 49)[:, None]
     totals = 1 + factors * np.maximum(strengths, 0)
-    best = (factors * pulls**2 / totals - np.log(totals)).sum(axis=1).argmax()
-    return modes @ (np.sqrt(variance) * (turn @ (pulls * factors[best] / totals[best])))
+    best = (factors * projections**2 / totals - np.log(totals)).sum(axis=1).argmax()
+    return modes @ (np.sqrt(variance) * (turn @ (projections * factors[best] / totals[best])))

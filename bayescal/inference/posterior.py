@@ -49,7 +49,8 @@ class Posterior:
         likelihood: With the sky marginalised.
         parameters: The gains' coefficients.
         hyperparameters: Numbers or priors by name. One must be "noise_scale".
-        sky: Gives the modes' variances and colours (see `States`) for hyperparameter values.
+        sky: Gives the modes' variances and spectral factors (see `States`) for hyperparameter
+            values.
     """
 
     likelihood: Likelihood
@@ -75,13 +76,13 @@ class Posterior:
     def states(self, x: Real, values: Values) -> States:
         """Return the likelihood's inputs for x of shape (point, size)."""
         log_amplitude, slopes = self.parameters.gains(x)
-        variance, colour = self.sky(values)
+        variance, spectral_factors = self.sky(values)
         return States(
             log_amplitude=log_amplitude,
             slopes=slopes,
             noise_scale=values["noise_scale"],
             variance=variance,
-            colour=colour,
+            spectral_factors=spectral_factors,
         )
 
     def state_at(self, fit: "GainFit") -> States:

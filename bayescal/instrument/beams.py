@@ -1,14 +1,14 @@
 """Primary beams, common to all antennas."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import j1
 
 from bayescal import fields
-from bayescal.core.data import SPEED_OF_LIGHT, Complex, Real, wavenumber
+from bayescal.core.data import SPEED_OF_LIGHT, Complex, Number, Real, wavenumber
 from bayescal.core.errors import InputError
 from bayescal.instrument.coordinates import Directions, unit_vectors
 
@@ -37,7 +37,7 @@ class Beam(ABC):
 
     def checked_jones(self, directions: Directions, frequency: float) -> Real | Complex:
         """Return `jones`, having checked its shape and that it is finite."""
-        jones: Any = np.asarray(self.jones(directions, frequency))
+        jones: np.ndarray = np.asarray(self.jones(directions, frequency))
         if jones.shape != (2, 2, len(directions)):
             raise InputError(
                 f"{type(self).__name__}.jones gave shape {jones.shape}; expected (feed, component, "
@@ -106,7 +106,7 @@ class GaussianBeam(_DishBeam):
         return np.exp(-np.log(2) / 2 * (x / airy_half_power) ** 2)
 
 
-def turned(field: Any, azimuth: Real) -> Any:
+def turned(field: NDArray[Number], azimuth: Real) -> NDArray[Number]:
     """Turn the two field components on the first axis by an angle on the last."""
     cos, sin = np.cos(azimuth), np.sin(azimuth)
     return np.array([cos * field[0] + sin * field[1], cos * field[1] - sin * field[0]])

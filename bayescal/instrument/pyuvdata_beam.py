@@ -2,17 +2,24 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 
 from bayescal import fields
-from bayescal.core.data import Complex, Real
+from bayescal.core.data import Complex, Json, Real
 from bayescal.core.errors import InputError, unknown_name
 from bayescal.formats.reading import offline, reading
 from bayescal.instrument.beams import Beam, turned
 from bayescal.instrument.coordinates import Directions, unit_vectors
+
+if TYPE_CHECKING:
+    from pyuvdata import UVBeam
+    from pyuvdata.analytic_beam import AnalyticBeam
+else:
+    # attrs lists cached properties among the type hints, which the configuration evaluates.
+    AnalyticBeam = UVBeam = object
 
 
 @attrs.frozen(kw_only=True)
@@ -31,8 +38,8 @@ class PyuvdataBeam(Beam):
     """
 
     file: Path | None = fields.path(default=None)
-    model: Any = None
-    parameters: dict[str, Any] = attrs.field(factory=dict)
+    model: object = None
+    parameters: Json = attrs.field(factory=dict)
     frequency: float | None = fields.quantity("Hz", default=None, within=fields.FREQUENCY_RANGE)
 
     def __attrs_post_init__(self) -> None:
@@ -42,7 +49,7 @@ class PyuvdataBeam(Beam):
             raise InputError("parameters belong to an analytic beam that is named in model.")
 
     @cached_property
-    def _beam(self) -> Any:
+    def _beam(self) -> "UVBeam | AnalyticBeam":
         from pyuvdata import UVBeam, analytic_beam
 
         if self.file is not None:
@@ -95,7 +102,7 @@ class PyuvdataBeam(Beam):
         from pyuvdata import BeamInterface
 
         beam, frequency = self._beam, self.frequency or frequency
-        options: dict[str, Any] = {}
+        options: dict[str, str] = {}
         if (freqs := getattr(beam, "freq_array", None)) is not None:
             if not freqs.min() - 1 <= frequency <= freqs.max() + 1:
                 raise InputError(
@@ -120,7 +127,7 @@ class PyuvdataBeam(Beam):
         return values.swapaxes(0, 1)
 
 
-def _prepared(beam: Any) -> Any:
+def _prepared(beam: "UVBeam") -> "UVBeam":
     """Normalise a `UVBeam` in place, and make a HEALPix one fit to interpolate."""
     efield, values = beam.beam_type == "efield", beam.data_array
     # pyuvdata's own normalisation is to the largest field component, which can be √2 too small.

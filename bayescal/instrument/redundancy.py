@@ -1,14 +1,14 @@
 """Redundant groups, and the phases that they leave free."""
 
 from functools import cached_property
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from bayescal.core.data import Antennas, Complex, Integer, Real, wavenumber
+from bayescal.core.data import Antennas, Complex, Integer, Number, Real, wavenumber
 
 DEFAULT_TOLERANCE = 0.5
 """Baselines whose horizontal parts differ by less than this, in m, are redundant."""
@@ -59,7 +59,7 @@ class Groups:
         """The number of baselines in each group."""
         return np.bincount(self.index)
 
-    def total(self, values: Any) -> Any:
+    def total(self, values: NDArray[Number]) -> NDArray[Number]:
         """Sum over each group along the last axis."""
         members = sparse.csr_array(
             (np.ones(len(self.index)), (self.index, np.arange(len(self.index))))

@@ -1,9 +1,10 @@
 """Colours and labels that all plots share."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TypedDict
 
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 
 from bayescal.results.solution import Solution
 
@@ -16,7 +17,14 @@ FREQUENCY = "Frequency (MHz)"
 FLAGGED = "0.8"
 
 
-def line(number: int) -> dict[str, Any]:
+class _Line(TypedDict):
+    """Keyword arguments for matplotlib's curves."""
+
+    color: str
+    linestyle: str
+
+
+def line(number: int) -> _Line:
     """Return the colour and dashes of the nth curve."""
     return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
@@ -31,6 +39,6 @@ def several(solutions: Solution | Iterable[Solution]) -> Iterable[Solution]:
     return [solutions] if isinstance(solutions, Solution) else solutions
 
 
-def add_colour_bar(ax: Axes, image: Any, label: str, extend: str = "neither") -> None:
+def add_colour_bar(ax: Axes, image: ScalarMappable, label: str, extend: str = "neither") -> None:
     """Put a colour bar beside an image."""
     ax.figure.colorbar(image, ax=ax, label=label, extend=extend)

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import attrs
 import jinja2
@@ -15,6 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bayescal.report import figures
+from bayescal.results.solution import Solution
 from bayescal.results.store import Results
 from bayescal.results.summary import comparison_of
 
@@ -114,27 +114,11 @@ def _pictures(results: Results, blocks: list[_Block]) -> dict[str, list[_Picture
         )
     series = dict(list(series.items())[:_MOST_SERIES])
     typical = {
-        name: sorted(own, key=lambda block: block.chi2)[(len(own) - 1) // 2]
-        for name, own in series.items()
+        name: sorted(members, key=lambda block: block.chi2)[(len(members) - 1) // 2]
+        for name, members in series.items()
     }
 
-    spectra = {
-        name: (results[b.number] for b in own if b.start == typical[name].start)
-        for name, own in series.items()
-    }
-    several = any(len({block.start for block in own}) > 1 for own in series.values())
-    caption = "Means with 68% and 95% credible bands" + (
-        ", for a time block of median χ²." if several else "."
-    )
-    pictures = {"Gains": [_Picture(caption, figures.gains(spectra))]}
-    for name, own in series.items():
-        if several or own[0].varies:
-            pictures["Gains"].append(
-                _Picture(
-                    f"{name}: change over time. Grey is flagged.",
-                    figures.waterfalls(results[block.number] for block in own),
-                )
-            )
+    pictures = {"Gains": _gain_pictures(results, series, typical)}
 
     shown = {name: results[block.number] for name, block in typical.items()}
     caption = "Ripples of the amplitude. They are real where they lie above their error."
@@ -154,26 +138,55 @@ def _pictures(results: Results, blocks: list[_Block]) -> dict[str, list[_Picture
             "Median χ²": results[by_chi2[len(blocks) // 2].number],
             "Highest χ²": results[by_chi2[-1].number],
         }
-    close = dict(list(close.items())[:2])
+    return pictures | _close_ups(dict(list(close.items())[:2]))
+
+
+def _gain_pictures(
+    results: Results, series: dict[str, list[_Block]], typical: dict[str, _Block]
+) -> list[_Picture]:
+    """Show the gains at each series' typical time, and any change over time."""
+    spectra = {
+        name: (results[b.number] for b in members if b.start == typical[name].start)
+        for name, members in series.items()
+    }
+    several = any(len({block.start for block in members}) > 1 for members in series.values())
+    caption = "Means with 68% and 95% credible bands" + (
+        ", for a time block of median χ²." if several else "."
+    )
+    pictures = [_Picture(caption, figures.gains(spectra))]
+    for name, members in series.items():
+        if several or members[0].varies:
+            pictures.append(
+                _Picture(
+                    f"{name}: change over time. Grey is flagged.",
+                    figures.waterfalls(results[block.number] for block in members),
+                )
+            )
+    return pictures
+
+
+def _close_ups(solutions: dict[str, Solution]) -> dict[str, list[_Picture]]:
+    """Show the residuals and the missing sky of a few named solutions."""
     titles = {
         name: each.title if name == each.pol else f"{name}: {each.title}"
-        for name, each in close.items()
+        for name, each in solutions.items()
     }
-    pictures["Residuals"] = [
-        _Picture(titles[name], figures.residuals(each)) for name, each in close.items()
-    ]
-    pictures["Missing sky and hyperparameters"] = [
-        _Picture(titles[name], figures.missing_sky(each))
-        for name, each in close.items()
-        if each.sky.missing_map is not None or len(each.hyperparameters) > 1
-    ]
-    return pictures
+    return {
+        "Residuals": [
+            _Picture(titles[name], figures.residuals(each)) for name, each in solutions.items()
+        ],
+        "Missing sky and hyperparameters": [
+            _Picture(titles[name], figures.missing_sky(each))
+            for name, each in solutions.items()
+            if each.sky.missing_map is not None or len(each.hyperparameters) > 1
+        ],
+    }
 
 
 def write_report(results: Results, folder: Path) -> None:
     """Write report.html, and for a comparison or the demonstration its main picture too."""
     blocks, pictures = list(_blocks(results)), {}
-    ranking: Any = None
+    ranking = None
     if results.kind == "comparison":
         comparison = comparison_of(results)
         ranking, pictures["Ranking"] = (

@@ -1,7 +1,7 @@
 """The posterior of one block of data."""
 
 import html
-from typing import Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -9,6 +9,10 @@ import numpy as np
 from bayescal.core.data import Antennas, Axes, Complex, Integer, Real
 from bayescal.core.errors import InputError
 from bayescal.formats import gain_writing, headers
+
+if TYPE_CHECKING:
+    import anesthetic
+    from pyuvdata import UVCal
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -220,7 +224,7 @@ class Solution:
         )
         return gains * relative
 
-    def to_uvcal(self) -> Any:
+    def to_uvcal(self) -> "UVCal":
         """Return `antenna_gains` as a pyuvdata `UVCal` for this block's times and channels."""
         gains, count = self.antenna_gains(), len(self.axes.freqs)
         return gain_writing.GainLayout(
@@ -233,7 +237,7 @@ class Solution:
             convention=gain_writing.convention_for(*gain_writing.extreme_products(gains)),
         ).uvcal({self.pol: gains})
 
-    def to_anesthetic(self) -> Any:
+    def to_anesthetic(self) -> "anesthetic.Samples":
         """Return the weighted samples as `anesthetic.Samples`, without flagged channels.
 
         The columns are the hyperparameters, and gains named like "tip[time,channel]".

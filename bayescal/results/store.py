@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 
 from bayescal.core import registry
+from bayescal.core.data import Json
 from bayescal.core.errors import InputError
 from bayescal.formats.reading import reading
 from bayescal.results.solution import Solution
@@ -49,7 +50,7 @@ def package_versions() -> dict[str, str]:
     return {name: metadata.version(name) for name in (*_PACKAGES, *plug_ins)}
 
 
-def write(path: Path, solutions: Iterable[Solution], **header: Any) -> None:
+def write(path: Path, solutions: Iterable[Solution], **header: object) -> None:
     """Write solutions one by one. `header` holds the JSON-valued attributes of `Results`."""
     # A lock could be inherited by a process that another thread forks, and outlast the writing.
     with h5py.File(path, "w", locking=False) as file:
@@ -60,9 +61,9 @@ def write(path: Path, solutions: Iterable[Solution], **header: Any) -> None:
         file["header"] = json.dumps({"versions": package_versions(), **header})
 
 
-def _put(parent: h5py.Group, name: str, value: Any) -> None:
-    if attrs.has(type(value)):
-        value = attrs.asdict(value, recurse=False)
+def _put(parent: h5py.Group, name: str, value: object) -> None:
+    if attrs.has(cls := type(value)):
+        value = {field.name: getattr(value, field.name) for field in attrs.fields(cls)}
     if isinstance(value, Mapping):
         group = parent.create_group(name, track_order=True)
         for key, item in value.items():
@@ -75,7 +76,7 @@ def _put(parent: h5py.Group, name: str, value: Any) -> None:
         parent.attrs[name] = value
 
 
-def _get(node: Any, hint: Any) -> Any:
+def _get(node: h5py.Group | h5py.Dataset, hint: type) -> Any:
     if isinstance(node, h5py.Dataset):
         return tuple(node.asstr()[()]) if node.dtype.kind == "O" else node[()]
     hints = typing.get_type_hints(hint) if attrs.has(hint) else {}
@@ -103,9 +104,9 @@ class Results(Sequence[Solution]):
     path: Path
     kind: str = "calibration"
     labels: list[str]
-    configuration: dict[str, Any] = attrs.field(factory=dict)
+    configuration: Json = attrs.field(factory=dict)
     versions: dict[str, str]
-    gaps: list[dict[str, Any]] = attrs.field(factory=list)
+    gaps: list[Json] = attrs.field(factory=list)
     _stamp: tuple[int, int]
 
     def __len__(self) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from bayescal.core.data import Json, Real
 from bayescal.formats import atomic
 from bayescal.results import store
 from bayescal.results.comparison import Comparison
@@ -28,11 +29,11 @@ RESULT_FILES = (
 """Every file that a result may have. Overwriting a result removes those of the old one."""
 
 
-def _nullable(values: Any) -> Any:
+def _nullable(values: Real | float | tuple[float, float]) -> Any:
     return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
 
 
-def entry(solution: Solution, label: str) -> dict[str, Any]:
+def entry(solution: Solution, label: str) -> Json:
     """Return one item of the list of solutions."""
     evidence = [None, None] if solution.evidence is None else _nullable(solution.evidence)
     names = [name + suffix for name in ("amplitude", "tip", "tilt") for suffix in ("", "_std")]
@@ -64,7 +65,7 @@ def comparison_of(results: store.Results) -> Comparison:
     return Comparison(grouped)
 
 
-def write_result(folder: Path, solutions: Iterable[Solution], **header: Any) -> store.Results:
+def write_result(folder: Path, solutions: Iterable[Solution], **header: object) -> store.Results:
     """Write solutions.h5 and summary.json, holding one solution in memory at a time."""
     store.write(folder / store.FILE, solutions, **header)
     results = store.load(folder)

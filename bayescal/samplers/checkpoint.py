@@ -8,11 +8,11 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayescal.core.data import Real
 from bayescal.core.errors import InputError
 from bayescal.core.problem import Problem
 
@@ -38,7 +38,7 @@ def journalled(problem: Problem, path: Path) -> Iterator[Problem]:
                 _HEADER + np.array([(0, value) for value in probes], dtype=_RECORD).tobytes()
             )
 
-        def log_likelihood(points: NDArray[Any]) -> NDArray[Any]:
+        def log_likelihood(points: Real) -> Real:
             nonlocal position
             batch = np.zeros(len(points), dtype=_RECORD)
             batch["point"] = [zlib.crc32(point.tobytes()) for point in points]
@@ -54,7 +54,7 @@ def journalled(problem: Problem, path: Path) -> Iterator[Problem]:
         yield Problem(ndim=problem.ndim, log_likelihood=log_likelihood)
 
 
-def _read(path: Path, probes: NDArray[Any]) -> NDArray[Any]:
+def _read(path: Path, probes: Real) -> NDArray[np.void]:
     content = path.read_bytes() if path.exists() else b""
     if content[: len(_HEADER)] != _HEADER[: len(content)]:
         what = "from a newer bayescal" if content.startswith(_NAME) else "not a checkpoint"

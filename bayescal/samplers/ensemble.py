@@ -1,12 +1,12 @@
 """Markov chain Monte Carlo with emcee."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 from bayescal import fields
+from bayescal.core.data import Real
 from bayescal.core.problem import Problem, Samples
 from bayescal.core.progress import Progress
 from bayescal.samplers.base import Sampler
@@ -17,7 +17,7 @@ _CHECK_EVERY = 200
 _MOST_SAMPLES = 5000
 
 
-def _draw_from_prior(points: NDArray[Any], rng: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+def _draw_from_prior(points: Real, rng: np.random.RandomState) -> tuple[Real, Real]:
     fresh = rng.standard_normal(points.shape)
     return fresh, ((fresh**2).sum(axis=1) - (points**2).sum(axis=1)) / 2
 
@@ -45,7 +45,7 @@ class Emcee(Sampler):
     def sample(self, problem: Problem, *, seed: int, progress: Progress) -> Samples:
         import emcee
 
-        def log_posterior(points: NDArray[Any]) -> NDArray[Any]:
+        def log_posterior(points: Real) -> Real:
             return problem.log_likelihood(points) - (points**2).sum(axis=1) / 2
 
         walkers = max(self.walkers or 0, 2 * problem.ndim + 8)

@@ -2,11 +2,12 @@
 
 import itertools
 import json
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from bayescal import fields
@@ -33,7 +34,7 @@ _POLS = ("ee", "nn", "en", "ne")
 _MOST_VALUES = 5e7
 
 
-def _to_tuple(names: Any) -> tuple[str, ...]:
+def _to_tuple(names: str | Iterable[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
@@ -158,9 +159,9 @@ class Simulation:
     averaged: bool = fields.flag(default=True)
     noise: RadiometerNoise = fields.part(RadiometerNoise, default=RadiometerNoise())
     gains: GainModel | None = fields.part(GainModel, default=None)
-    amplitude: Any = 1.0
-    tip: Any = 0.0
-    tilt: Any = 0.0
+    amplitude: ArrayLike = 1.0
+    tip: ArrayLike = 0.0
+    tilt: ArrayLike = 0.0
     description: str | None = None
 
     def __attrs_post_init__(self) -> None:
@@ -195,8 +196,6 @@ class Simulation:
         factors = amplitude[..., None] * np.exp(
             -1j * np.stack([tip, tilt], axis=-1) @ baselines[:, :2].T
         )
-        autos = np.repeat(antennas.numbers[: 1 if self.averaged else None, None], 2, axis=1)
-        shape = (*axes.shape, len(pairs))
 
         data, model, truth = {}, {}, {}
         for number, pol in enumerate(self.pols):
@@ -209,45 +208,19 @@ class Simulation:
                 beam=self.beam,
                 cache=cache,
             )
-            whole = known_visibilities((*self.sky, *self.missing), observation)[..., inverse]
-            known = known_visibilities(self.sky, attrs.evolve(observation, beam=nominal))
-            if not np.isfinite(whole).all():
-                raise InputError(
-                    "The sky has no value at some of these times, channels or baselines."
-                )
+            whole, known = (values[..., inverse] for values in self._skies(observation, nominal))
             truth[pol] = Visibilities(
                 antennas=antennas,
                 axes=axes,
                 pol=pol,
                 pairs=pairs,
                 data=whole,
-                nsamples=np.ones(shape),
+                nsamples=np.ones(whole.shape),
             )
-            sigma = np.sqrt(self.noise.variance(truth[pol]) / counts)
-            in_data, in_model = (
-                np.random.default_rng([seed, stream, _POLS.index(pol)]).standard_normal((*shape, 2))
-                @ [1, 1j]
-                * sigma
-                for stream in (1, 2)
-            )
-            model[pol] = attrs.evolve(
-                truth[pol], data=known[..., inverse] + self.model_noise * in_model
-            )
-            observed = factors * (whole + in_data)
-            power = np.broadcast_to(
-                amplitude[..., None] * self.noise.system_flux * (pol[0] == pol[1]),
-                (*axes.shape, len(autos)),
-            )
-            data[pol] = attrs.evolve(
-                model[pol],
-                pairs=np.r_[autos, pairs],
-                data=np.dstack([power, observed]),
-                nsamples=np.dstack([np.ones(power.shape), np.broadcast_to(counts, shape)]),
-            )
-        names = [
-            ", ".join(type(part).__name__ for part in parts) or "nothing"
-            for parts in (self.sky, self.missing)
-        ]
+            in_data, in_model = self._draw_noise(truth[pol], counts, seed)
+            model[pol] = attrs.evolve(truth[pol], data=known + self.model_noise * in_model)
+            observed = attrs.evolve(truth[pol], data=factors * (whole + in_data))
+            data[pol] = self._with_autocorrelations(observed, counts, amplitude)
         return MockObservation(
             data=data,
             model=model,
@@ -256,8 +229,47 @@ class Simulation:
             tip=tip,
             tilt=tilt,
             array=array,
-            description=self.description or "Known: {}. Missing: {}.".format(*names),
+            description=self.description or self._list_components(),
         )
+
+    def _skies(self, observation: Observation, model_beam: Beam) -> tuple[Complex, Complex]:
+        """Return the visibilities of the whole sky, and of the known sky through `model_beam`."""
+        whole = known_visibilities((*self.sky, *self.missing), observation)
+        known = known_visibilities(self.sky, attrs.evolve(observation, beam=model_beam))
+        if not np.isfinite(whole).all():
+            raise InputError("The sky has no value at some of these times, channels or baselines.")
+        return whole, known
+
+    def _draw_noise(self, truth: Visibilities, counts: Real, seed: int) -> list[Complex]:
+        """Draw the noise of the data before the gains, and as much again for the model."""
+        sigma = np.sqrt(self.noise.variance(truth) / counts)
+        streams = (np.random.default_rng([seed, n, _POLS.index(truth.pol)]) for n in (1, 2))
+        return [rng.standard_normal((*truth.data.shape, 2)) @ [1, 1j] * sigma for rng in streams]
+
+    def _with_autocorrelations(
+        self, observed: Visibilities, counts: Real, amplitude: Real
+    ) -> Visibilities:
+        """Add autocorrelations that match the noise, and say how many baselines each datum is."""
+        numbers, pol = observed.antennas.numbers, observed.pol
+        autos = np.repeat(numbers[: 1 if self.averaged else None, None], 2, axis=1)
+        power = np.broadcast_to(
+            amplitude[..., None] * self.noise.system_flux * (pol[0] == pol[1]),
+            (*observed.axes.shape, len(autos)),
+        )
+        nsamples = np.broadcast_to(counts, observed.data.shape)
+        return attrs.evolve(
+            observed,
+            pairs=np.r_[autos, observed.pairs],
+            data=np.dstack([power, observed.data]),
+            nsamples=np.dstack([np.ones(power.shape), nsamples]),
+        )
+
+    def _list_components(self) -> str:
+        known, missing = (
+            ", ".join(type(part).__name__ for part in parts) or "nothing"
+            for parts in (self.sky, self.missing)
+        )
+        return f"Known: {known}. Missing: {missing}."
 
     def _axes(self, array: Antennas) -> Axes:
         from astropy.time import Time
@@ -290,8 +302,8 @@ class Simulation:
         return pairs[np.unique(groups.index, return_index=True)[1]], groups.sizes.astype(float)
 
     def _gains(self, axes: Axes, rng: np.random.Generator) -> list[Real]:
-        def draw(families: tuple[Modes, ...]) -> Any:
-            total: Any = 0.0
+        def draw(families: tuple[Modes, ...]) -> float | Real:
+            total: float | Real = 0.0
             for modes in families:
                 std = (
                     modes.std.from_normal(rng.normal())
@@ -301,7 +313,7 @@ class Simulation:
                 total = total + modes.shapes @ rng.normal(0, std or 0, modes.shapes.shape[2])
             return total
 
-        drawn = [1.0, 0.0, 0.0]
+        drawn: list[float | Real] = [1.0, 0.0, 0.0]
         if self.gains is not None:
             basis = self.gains.checked_basis(axes)
             drawn = [

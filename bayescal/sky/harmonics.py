@@ -12,6 +12,7 @@ from bayescal.core.data import Complex, Real, wavenumber
 from bayescal.core.errors import InputError
 from bayescal.instrument.coordinates import Directions, equatorial_to_enu, unit_vectors
 from bayescal.sky.base import Observation
+from bayescal.sky.covariance import real_blocks
 
 HIGHEST_MULTIPOLE = 640
 """scipy's Legendre functions overflow a little above this degree."""
@@ -86,22 +87,26 @@ class Response:
         for row, column, plain, pseudo in zip(
             rows, columns, *sums.reshape(2, -1, size, size), strict=True
         ):
-            total, difference = (pseudo + plain) / 2, (pseudo - plain) / 2
-            block = np.array([[total.real, difference.imag], [total.imag, -difference.real]])
+            block = real_blocks(plain, pseudo)
             result[:, row, :, :, column] = block.transpose(0, 2, 1, 3)
             result[:, column, :, :, row] = block.transpose(1, 3, 0, 2)
         return result.reshape(2 * len(lsts) * size, -1)
 
-    def back_project(self, power: Real, lsts: Real, pull: Complex) -> Complex:
-        """Return the covariance of a_ℓm with Re Σ pull* V, in healpy's order.
+    def back_project(self, power: Real, lsts: Real, weighted_residual: Complex) -> Complex:
+        """Return the covariance of a_ℓm with Re Σ weighted_residual* V, in healpy's order.
 
-        `pull` has shape (time, frequency × baseline).
+        `weighted_residual` has shape (time, frequency × baseline).
         """
         coefficients = []
         for m, (up, down) in enumerate(self.orders):
             turn = np.exp(-1j * m * lsts)
             coefficients.append(
-                power[m:] * (up.conj() @ (turn @ pull) + down @ (turn @ pull.conj())) / 2
+                power[m:]
+                * (
+                    up.conj() @ (turn @ weighted_residual)
+                    + down @ (turn @ weighted_residual.conj())
+                )
+                / 2
             )
         return np.concatenate(coefficients)
 

@@ -162,7 +162,7 @@ def _fringe_sum(baselines: Real, source_count: int) -> Callable[[float, Real, Co
     dimensions = 3 if np.abs(baselines[:, 2]).max() > 1e-7 else 2
     if len(baselines) < (8 if dimensions == 2 else 60) or source_count < 2000:
         return direct
-    transform: Any = finufft.nufft2d3 if dimensions == 2 else finufft.nufft3d3
+    transform: Callable[..., Complex] = finufft.nufft2d3 if dimensions == 2 else finufft.nufft3d3
     targets = np.ascontiguousarray(baselines.T[:dimensions])
     return lambda k, enu, strengths: transform(
         *enu[:dimensions], strengths, *(k * targets), **options

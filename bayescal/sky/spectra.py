@@ -1,7 +1,7 @@
 """Spectra of brightness temperature."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import attrs
 import numpy as np
@@ -10,6 +10,9 @@ from scipy.interpolate import PchipInterpolator
 from bayescal import fields
 from bayescal.core.data import Real
 from bayescal.core.errors import InputError
+
+_Fittable: TypeAlias = Any
+"""A float or a `Prior` when given, but always a float by the time that `mean` is called."""
 
 
 @attrs.frozen(kw_only=True)
@@ -39,7 +42,9 @@ class SpectralModel(ABC):
         return np.ones((len(freqs), len(freqs)))
 
 
-def _index_first(cls: type, declared: list[Any]) -> list[Any]:
+def _index_first(
+    cls: type, declared: list["attrs.Attribute[object]"]
+) -> list["attrs.Attribute[object]"]:
     """Let the index alone be positional, as in `PowerLaw(-2.6)`."""
     return [field.evolve(kw_only=field.name != "index") for field in declared]
 
@@ -56,7 +61,7 @@ class PowerLaw(SpectralModel):
 
     smooth: ClassVar[bool] = True
 
-    index: Any = fields.quantity(default=-2.6, within=(-10, 10), fittable=True)
+    index: _Fittable = fields.quantity(default=-2.6, within=(-10, 10), fittable=True)
     index_scatter: float = fields.quantity(default=0.0, within=(0, 2))
 
     def mean(self, freqs: Real) -> Real:
@@ -71,7 +76,7 @@ class PowerLaw(SpectralModel):
 class CurvedPowerLaw(PowerLaw):
     """T ∝ x^(index + curvature ln x) with x = ν/ν₀. Index and curvature may be priors."""
 
-    curvature: Any = fields.quantity(default=0.0, within=(-50, 50), fittable=True)
+    curvature: _Fittable = fields.quantity(default=0.0, within=(-50, 50), fittable=True)
 
     def mean(self, freqs: Real) -> Real:
         x = freqs / self.reference

@@ -3,10 +3,10 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import attrs
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayescal import plots
@@ -45,13 +45,13 @@ def run_study(
             for name, solution in solutions.items():
                 scores[level][name].append(Score.of(solution, mock.amplitude, mock.tip, mock.tilt))
     medians = {
-        level: {name: Score.median(each) for name, each in own.items()}
-        for level, own in scores.items()
+        level: {name: Score.median(each) for name, each in by_method.items()}
+        for level, by_method in scores.items()
     }
     rows = [
         [level, METHODS[name], *score.cells()]
-        for level, own in medians.items()
-        for name, score in own.items()
+        for level, by_method in medians.items()
+        for name, score in by_method.items()
     ]
     table = [["incompleteness", "method", *SCORE_HEADINGS], *rows]
     sky = mock.description.partition(". ")[2]
@@ -76,14 +76,14 @@ def run_study(
     return caption, table
 
 
-def _canvas(rows: int, height: float, title: str) -> tuple[Figure, dict[str, Any]]:
+def _canvas(rows: int, height: float, title: str) -> tuple[Figure, dict[str, list[Axes]]]:
     """Make one column of axes for each level."""
     figure = Figure(figsize=(13, height), layout="constrained")
     figure.suptitle(plots.style.literal(title))
     columns = figure.subplots(rows, len(LEVELS), sharex=True, sharey="row", squeeze=False).T
     for level, column in zip(LEVELS, columns, strict=True):
         column[0].set_title(f"{level} incompleteness")
-    return figure, dict(zip(LEVELS, columns, strict=True))
+    return figure, dict(zip(LEVELS, columns.tolist(), strict=True))
 
 
 def _figures(

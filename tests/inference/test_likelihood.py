@@ -52,7 +52,7 @@ def random_case(seed, slots, sizes, flagged, coloured, points=1):
         slopes=rng.normal(0, 0.1, (points, cells, 2)),
         noise_scale=rng.uniform(0.5, 2, points),
         variance=rng.uniform(0.1, 3, (points, rank)),
-        colour=rng.uniform(0.5, 2, (points, cells, len(sizes))) if coloured else None,
+        spectral_factors=rng.uniform(0.5, 2, (points, cells, len(sizes))) if coloured else None,
     )
     return likelihood, states, arrays
 
@@ -77,7 +77,7 @@ def test_equals_a_dense_normal(seed, slots, sizes, flagged, coloured):
         gains = np.broadcast_to(gains.reshape(slots, CHANNELS, -1), arrays["data"].shape)
         modes = arrays["modes"] * np.sqrt(states.variance[point])
         if coloured:
-            modes = modes * np.repeat(states.colour[point], sizes, axis=1).reshape(
+            modes = modes * np.repeat(states.spectral_factors[point], sizes, axis=1).reshape(
                 slots, CHANNELS, 1, sum(sizes)
             )
         stacked = np.r_[modes.real, modes.imag].reshape(2 * gains.size, sum(sizes))

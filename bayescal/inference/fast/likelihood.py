@@ -119,9 +119,9 @@ class QuadraticLikelihood:
         slope = p @ self.gram / scale
         precision = 2 * self.gram[free, free] * (widths / scale)[:, :, None] * widths[:, None]
         precision += np.eye(widths.shape[1])
-        pull = 2 * widths * slope[:, free]
-        deviates = np.linalg.solve(precision, pull[..., None])[..., 0]
-        value = ((pull * deviates).sum(axis=1) - np.linalg.slogdet(precision)[1]) / 2
+        gradient = 2 * widths * slope[:, free]
+        deviates = np.linalg.solve(precision, gradient[..., None])[..., 0]
+        value = ((gradient * deviates).sum(axis=1) - np.linalg.slogdet(precision)[1]) / 2
         value -= (p * slope).sum(axis=1) + self.count * np.log(scale[:, 0]) + self.constant
         p[:, free] = -widths * deviates
         return value, p, precision

@@ -187,11 +187,12 @@ class PowerFit:
             covariance = np.tensordot(level @ mapping, terms, axes=1)
             covariance += _ROUNDING * np.trace(covariance).real * terms[-1]
             inverse = np.linalg.inv(covariance if fixed is None else covariance + fixed[number])
-            products, pull = terms @ inverse, inverse @ modes[number]
+            products, weighted_residual = terms @ inverse, inverse @ modes[number]
             flat = products.reshape(len(terms), -1)
             overlaps = (flat @ products.swapaxes(1, 2).reshape(flat.shape).T).real
             fisher += mapping @ overlaps @ mapping.T
-            gradient += mapping @ (terms @ pull @ pull.conj() - np.einsum("kii->k", products)).real
+            explained = terms @ weighted_residual @ weighted_residual.conj()
+            gradient += mapping @ (explained - np.einsum("kii->k", products)).real
         return fisher, gradient
 
 

@@ -227,12 +227,12 @@ def _at_fixed_power(gram: Real, sky_modes: Real, in_time: Real, coefficients: Re
     """
     templates = len(coefficients)
     by_cell, total = (in_time @ sky_modes).ravel(), max(sky_modes.sum(), 1e-300)
-    kept, own = (
-        np.arange(len(gram)) != 1 + templates,
-        slice(1 + templates, 1 + templates + len(by_cell)),
-    )
+    kept = np.arange(len(gram)) != 1 + templates
+    amplitudes = slice(1 + templates, 1 + templates + len(by_cell))
     change = np.eye(len(gram))[:, kept]
-    change[1 : 2 + templates, own] = -np.outer(np.r_[coefficients, 1], by_cell / total)
+    change[1 : 2 + templates, amplitudes] = -np.outer(np.r_[coefficients, 1], by_cell / total)
     gram = change.T @ gram @ change
-    gram[own, own] += _by_channel(in_time, sky_modes) - np.outer(by_cell, by_cell) / total
+    gram[amplitudes, amplitudes] += (
+        _by_channel(in_time, sky_modes) - np.outer(by_cell, by_cell) / total
+    )
     return gram

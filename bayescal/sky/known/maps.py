@@ -4,7 +4,7 @@ import logging
 from abc import abstractmethod
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -18,6 +18,13 @@ from bayescal.formats.reading import container_of, reading
 from bayescal.sky.base import Observation
 from bayescal.sky.measurement import Sources, SourceSky, ever_visible
 from bayescal.sky.spectra import PowerLaw, SpectralModel
+
+if TYPE_CHECKING:
+    from pygdsm.gsm16 import GlobalSkyModel16
+    from pyradiosky import SkyModel
+else:
+    # attrs lists cached properties among the type hints, which the configuration evaluates.
+    GlobalSkyModel16 = SkyModel = object
 
 _LOG = logging.getLogger("bayescal")
 
@@ -80,9 +87,9 @@ def regrid(maps: Real, nside: int, pixels: Integer) -> Real:
     return np.apply_along_axis(one, -1, maps)
 
 
-def _own_resolution(own: int, needed: int) -> int:
+def _working_resolution(native: int, needed: int) -> int:
     """Keep a map's own grid unless it is too coarse, or far finer than the baselines can tell."""
-    return int(np.clip(own, needed, 4 * needed))
+    return int(np.clip(native, needed, 4 * needed))
 
 
 @attrs.frozen(kw_only=True)
@@ -110,7 +117,7 @@ class HealpixMap(DiffuseSky):
             raise InputError("The spectrum of a known map cannot be fitted. Give it numbers.")
 
     @cached_property
-    def _model(self) -> Any:
+    def _model(self) -> "SkyModel | None":
         if container_of(self.file) != "hdf5":
             return None
         if self.frequency or self.unit or self.frame or self.spectrum != PowerLaw(-2.6):
@@ -145,8 +152,8 @@ class HealpixMap(DiffuseSky):
         )
 
     def resolution(self, needed: int) -> int:
-        own = np.sqrt(self._fits[0].shape[1] / 12) if self._model is None else self._model.nside
-        return _own_resolution(round(own), needed)
+        native = np.sqrt(self._fits[0].shape[1] / 12) if self._model is None else self._model.nside
+        return _working_resolution(round(native), needed)
 
     def brightness(self, freqs: Real, nside: int, pixels: Integer) -> Real:
         import healpy
@@ -178,7 +185,7 @@ class GlobalSkyModel(DiffuseSky):
     file: Path | None = fields.path(default=None)
 
     @cached_property
-    def _model(self) -> Any:
+    def _model(self) -> "GlobalSkyModel16":
         from unittest import mock
 
         import h5py
@@ -205,7 +212,7 @@ class GlobalSkyModel(DiffuseSky):
         return sky_files.rotation_to_icrs("galactic")
 
     def resolution(self, needed: int) -> int:
-        return _own_resolution(self._model.nside, needed)
+        return _working_resolution(self._model.nside, needed)
 
     def brightness(self, freqs: Real, nside: int, pixels: Integer) -> Real:
         maps = (self._model.generate(float(frequency)).astype(float) for frequency in freqs)

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
@@ -16,6 +16,12 @@ from bayescal.formats.tables import Table, read_table
 from bayescal.instrument.coordinates import unit_vectors
 from bayescal.sky.base import Observation
 from bayescal.sky.measurement import Sources, SourceSky
+
+if TYPE_CHECKING:
+    from pyradiosky import SkyModel
+else:
+    # attrs lists cached properties among the type hints, which the configuration evaluates.
+    SkyModel = object
 
 _ROLES = {"ra", "dec", "flux", "index", "frequency", "q", "u", "v"}
 _RA = ("ra", "raj2000", "ra_j2000", "ra_icrs", "gleam_raj2000", "right_ascension")
@@ -129,7 +135,7 @@ class Catalogue(SourceSky):
         return Sources(directions=directions[:, kept], flux=flux[..., kept], pole=rotation[:, 2])
 
     @cached_property
-    def _model(self) -> Any:
+    def _model(self) -> "SkyModel":
         if self.frequency or self.columns:
             raise InputError(f"{self.file} has no columns to name, and states its own frequency.")
         return sky_files.read_skyh5(self.file, "point")

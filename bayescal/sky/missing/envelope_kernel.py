@@ -185,11 +185,14 @@ class EnvelopeKernel:
                 result += strengths[envelope] * self.term(first, second, envelope)
         return result
 
-    def moments(self, first: Points, second: Points, envelope: int, pull: Complex) -> Complex:
-        """Return `term` @ `pull` with the sky weighted by 1, e, n, e², n², en and (e² + n²)².
+    def moments(
+        self, first: Points, second: Points, envelope: int, weighted_residual: Complex
+    ) -> Complex:
+        """Return `term` @ `weighted_residual` with the sky weighted in seven ways.
 
-        e and n are the east and north offsets from the zenith, in units of the envelope's own
-        width. The result has shape (first point, 7). It holds for narrow envelopes.
+        The weights are 1, e, n, e², n², en and (e² + n²)², where e and n are the east and north
+        offsets from the zenith, in units of the envelope's own width. The result has shape
+        (first point, 7). It holds for narrow envelopes.
         """
         term, inverse = self._integral(first, second, envelope)
         frames, q = self._frames[first.times], self._vectors(second, envelope).conj()
@@ -204,4 +207,4 @@ class EnvelopeKernel:
         square = east**2 + north**2
         quartic = square**2 + 8 * spread * (square + spread)
         weights = (1, east, north, east**2 + spread, north**2 + spread, east * north, quartic)
-        return np.stack([(term * weight) @ pull for weight in weights], axis=1)
+        return np.stack([(term * weight) @ weighted_residual for weight in weights], axis=1)

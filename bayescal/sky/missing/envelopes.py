@@ -1,6 +1,6 @@
 """A prior on the missing sky that needs no beam model."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -9,6 +9,7 @@ from bayescal import fields
 from bayescal.core.data import Real
 from bayescal.core.priors import LogNormal, Prior, with_values
 from bayescal.sky.base import FittedSky, Observation
+from bayescal.sky.covariance import real_blocks
 from bayescal.sky.missing.envelope_kernel import (
     ENVELOPES,
     FALLS,
@@ -38,10 +39,10 @@ class FittedEnvelopes(FittedSky):
 
     rms: float = fields.quantity(default=1.0, within=(1e-6, 1e6))
     spectrum: SpectralModel = fields.part(SpectralModel, default=PowerLaw(-2.8, index_scatter=0.2))
-    distortion: Any = fields.quantity(
+    distortion: float | Prior = fields.quantity(
         default=LogNormal(median=0.01, sigma=2.0), within=(1e-9, 1e3), fittable=True
     )
-    sidelobe_error: Any = fields.quantity(
+    sidelobe_error: float | Prior = fields.quantity(
         default=LogNormal(median=0.1, sigma=1.0), within=(1e-9, 1e3), fittable=True
     )
 
@@ -73,8 +74,7 @@ class FittedEnvelopes(FittedSky):
                 envelopes = SHARED + PRIVATE * (row == column)
                 plain = kernel.between(first, second, powers, envelopes)
                 pseudo = kernel.between(first, second.mirrored, powers, SHARED)
-                total, difference = (pseudo + plain) / 2, (pseudo - plain) / 2
-                block = np.array([[total.real, difference.imag], [total.imag, -difference.real]])
+                block = real_blocks(plain, pseudo)
                 result[:, :, row, :, :, column] = block.transpose(0, 2, 1, 3)
                 result[:, :, column, :, :, row] = block.transpose(1, 3, 0, 2)
         return result.reshape(2 * times * channels * groups, -1)

@@ -1,7 +1,7 @@
 """Priors on the missing sky."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.special import eval_legendre
 from bayescal import fields
 from bayescal.core.data import Complex, Real, jansky_per_kelvin
 from bayescal.core.errors import InputError
-from bayescal.core.priors import LogNormal
+from bayescal.core.priors import LogNormal, Prior
 from bayescal.instrument import coordinates
 from bayescal.sky.base import FittedSky, Observation
 from bayescal.sky.harmonics import Response
@@ -73,8 +73,10 @@ class IsotropicSky(FittedSky):
             return pixels.to_map(correlation @ pixels.back_project(pull), nside)
         response, axes = Response.of(observation), observation.axes
         limit = len(response.orders) - 1
-        pull = (pull * jansky_per_kelvin(axes.freqs)[:, None]).reshape(len(pull), -1)
-        coefficients = response.back_project(self.angular_power(limit), axes.lsts, pull)
+        weighted_residual = (pull * jansky_per_kelvin(axes.freqs)[:, None]).reshape(len(pull), -1)
+        coefficients = response.back_project(
+            self.angular_power(limit), axes.lsts, weighted_residual
+        )
         healpy.rotate_alm(
             coefficients, matrix=coordinates.precession(axes.times.mean()).T, lmax=limit
         )
@@ -89,7 +91,7 @@ class FittedDiffuse(IsotropicSky):
         rms: Its RMS about the mean within a field 40° across, at a resolution of 1°.
     """
 
-    rms: Any = fields.quantity(
+    rms: float | Prior = fields.quantity(
         "K", default=LogNormal(median=25.0, sigma=1.5), within=(1e-9, 1e9), fittable=True
     )
     spectrum: SpectralModel = fields.part(SpectralModel, default=PowerLaw(-2.6, index_scatter=0.02))
@@ -109,7 +111,7 @@ class FittedSources(IsotropicSky):
         monopole: The expected Σ S over one steradian, in units of `rms`.
     """
 
-    rms: Any = fields.quantity(
+    rms: float | Prior = fields.quantity(
         "Jy", default=LogNormal(median=20.0, sigma=1.5), within=(1e-9, 1e9), fittable=True
     )
     spectrum: SpectralModel = fields.part(SpectralModel, default=PowerLaw(-2.8, index_scatter=0.2))
@@ -132,7 +134,7 @@ class FittedPixels(FittedSky):
         radius: Pixels count in the integrations in which they are this close to the zenith.
     """
 
-    rms: Any = fields.quantity(
+    rms: float | Prior = fields.quantity(
         "K", default=LogNormal(median=25.0, sigma=1.5), within=(1e-9, 1e9), fittable=True
     )
     spectrum: SpectralModel = fields.part(SpectralModel, default=PowerLaw(-2.6))

@@ -1,7 +1,6 @@
 """The few times and frequencies at which the fitted sky's covariance is evaluated."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -72,7 +71,7 @@ class Nodes:
                 observation, axes=attrs.evolve(observation.axes, lsts=self.offsets)
             )
         # Terms that differ only in amplitude or spectrum share one covariance.
-        bare: Any = attrs.evolve(
+        bare = attrs.evolve(
             term, rms=1.0, spectrum=PowerLaw(0.0, reference=term.spectrum.reference)
         )
         key = ("covariance", bare, *observation.key, observation.axes.lsts)
@@ -86,12 +85,16 @@ class Nodes:
         return result
 
     def sky_map(
-        self, term: FittedSky, spectrum: SpectralModel, pull: Complex, nside: int
+        self, term: FittedSky, spectrum: SpectralModel, weighted_residual: Complex, nside: int
     ) -> Real | None:
-        """Return `term.sky_map` at the band's centre, for a `pull` on the data's own axes."""
+        """Return `term.sky_map` at the band's centre, for a residual on the data's own axes."""
         freqs = self.observation.axes.freqs
         scatter = spectrum.scatter(np.r_[freqs.mean(), freqs])[0, 1:]
-        pulled = np.einsum(
-            "ti,fj,tfb->ijb", self.to_times, self.to_freqs * scatter, pull, optimize=True
+        at_nodes = np.einsum(
+            "ti,fj,tfb->ijb",
+            self.to_times,
+            self.to_freqs * scatter,
+            weighted_residual,
+            optimize=True,
         )
-        return term.sky_map(self.observation, pulled, nside)
+        return term.sky_map(self.observation, at_nodes, nside)

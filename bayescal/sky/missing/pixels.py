@@ -65,9 +65,9 @@ class PixelResponse:
         weights = (2 * np.arange(len(power)) + 1) * power / (4 * np.pi)
         return CubicSpline(grid, np.polynomial.legendre.legval(np.cos(grid), weights))(angles)
 
-    def back_project(self, pull: Complex) -> Real:
-        """Return the gradient of Re Σ pull* V with respect to the pixels."""
-        return np.array([pull.real, pull.imag]).ravel() @ self.matrix
+    def back_project(self, weighted_residual: Complex) -> Real:
+        """Return the gradient of Re Σ weighted_residual* V with respect to the pixels."""
+        return np.array([weighted_residual.real, weighted_residual.imag]).ravel() @ self.matrix
 
     def to_map(self, values: Real, nside: int) -> Real:
         """Put one value for each pixel on a whole-sky map, which is zero elsewhere."""
