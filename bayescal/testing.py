@@ -233,6 +233,8 @@ def check_sampler(sampler: Sampler) -> None:
         f"gives widths that are off by factors of {widths}",
     )
     if sampler.gives_evidence:
+        stated = samples.log_evidence is not None and samples.log_evidence_error is not None
+        _expect(stated, sampler, "claims to give the evidence, but lacks ln Z or its error")
         close = abs(samples.log_evidence - log_evidence) <= 4 * samples.log_evidence_error
         _expect(
             close,

@@ -8,7 +8,7 @@ import numpy as np
 from pyuvdata import UVCal, UVData
 
 import bayescal as bc
-from bayescal.calibration.best_fit import assemble
+from bayescal.calibration.best_fit import assemble, plain_solution
 from bayescal.calibration.block.known_sky import KnownSky
 from bayescal.calibration.settings import Settings
 from bayescal.calibration.solving import prepare
@@ -67,7 +67,8 @@ def assembled(calibrator, visibilities):
         calibrator, visibilities.antennas, visibilities.pairs, [visibilities.axes]
     )
     block = prepare(settings, visibilities, CACHE, silent)
-    return assemble(settings, KnownSky(block, bc.FittedEnvelopes(), silent), silent, fast=False)
+    known = KnownSky(block, bc.FittedEnvelopes(), silent)
+    return assemble(settings, known, plain_solution(settings, known), silent, fast=False)
 
 
 def gains_of(solution):

@@ -61,35 +61,16 @@ class BandMeans:
         """Compare a posterior with the plain solution."""
         model, coefficients = fit.model, fit.sky.coefficients
         block, plain, live = model.block, model.plain, model.block.live
-        slopes = (
-            np.stack([samples.tip, samples.tilt], axis=-1)[:, live] @ block.lattice.directions.T
-        )
-        draws = np.dstack([np.log(samples.amplitude[:, live]), slopes])
-        own, spread = samples.mean(draws), samples.std(draws.mean(axis=1))
-        cells = np.broadcast_to(
-            np.dstack([np.log(plain.amplitude), plain.slopes]), (*live.shape, own.shape[1])
-        )
-        apart = cells[live] - own
-        if block.lattice.exact:
-            apart[:, 1:] = block.search.wrap(apart[:, 1:])
-        information = np.broadcast_to(plain.information, live.shape)[live]
-        gap, scatter = np.average(apart, axis=0, weights=information), plain.band_means()[1]
+        means, spread, gap = _means_and_gap(model, samples)
+        scatter = plain.band_means()[1]
 
-        beam_error, detected, shift = 0.0, False, 0 * gap
+        beam_error, detected = 0.0, False
         if coefficients is not None:
             beam_error = model.known.relative_error(coefficients, plain.groups)
             detected = fit.evidence_of_errors() > _DETECTED
-            extra = beam_error * _sizes(model, _IN_FIT)
-            if long_groups(block) is not None:
-                if detected:
-                    shift, extra = _weighed(model, gap, spread, beam_error)
-                extra = np.hypot(extra, _BY_PRIOR * spread)
-        elif fit.sky.modes:
-            extra = _beyond(gap, _CHANCE * np.hypot(scatter, spread))
-            extra[0] = max(extra[0], fit.doubt)
+            shift, extra = _for_the_beam(model, gap, spread, beam_error, detected=detected)
         else:
-            # This fit is a plain one too, and takes the missing sky for noise.
-            extra = np.where(np.isfinite(scatter), _beyond(scatter, 2 * spread), 0)
+            shift, extra = 0 * gap, _for_a_trusted_beam(fit, gap, spread, scatter)
 
         by_beam = beam_error * _sizes(model, (1, _IN_FIT[1]))
         tension = np.abs(gap - shift) / np.sqrt(scatter**2 + spread**2 + by_beam**2)
@@ -97,7 +78,6 @@ class BandMeans:
         unrelated = fit.diagnostics["coherence"] < _UNRELATED and scatter[0] > _UNDETERMINED
         amplitude = np.exp(shift[0]) * samples.mean(samples.amplitude)
         collapsed = live & (_unsound(amplitude, plain) | unrelated)
-        means = own.mean(axis=0)
         return cls(
             shift=shift,
             errors=extra,
@@ -164,6 +144,44 @@ class BandMeans:
                 f"{self.beam_error:.0%}. They are allowed for, but leave the flux scale uncertain "
                 f"by {self.errors[0]:.1%}."
             )
+
+
+def _means_and_gap(model: BlockModel, samples: GainSamples) -> tuple[Real, Real, Real]:
+    """Return the posterior's band means, their widths, and the plain solution's less them."""
+    block, plain, live = model.block, model.plain, model.block.live
+    slopes = np.stack([samples.tip, samples.tilt], axis=-1)[:, live] @ block.lattice.directions.T
+    draws = np.dstack([np.log(samples.amplitude[:, live]), slopes])
+    by_cell, spread = samples.mean(draws), samples.std(draws.mean(axis=1))
+    cells = np.broadcast_to(
+        np.dstack([np.log(plain.amplitude), plain.slopes]), (*live.shape, by_cell.shape[1])
+    )
+    apart = cells[live] - by_cell
+    if block.lattice.exact:
+        apart[:, 1:] = block.search.wrap(apart[:, 1:])
+    information = np.broadcast_to(plain.information, live.shape)[live]
+    return by_cell.mean(axis=0), spread, np.average(apart, axis=0, weights=information)
+
+
+def _for_the_beam(
+    model: BlockModel, gap: Real, spread: Real, beam_error: float, *, detected: bool
+) -> tuple[Real, Real]:
+    """Return the shift and the further errors of a fit that allowed for a wrong beam."""
+    shift, extra = 0 * gap, beam_error * _sizes(model, _IN_FIT)
+    if long_groups(model.block) is None:
+        return shift, extra
+    if detected:
+        shift, extra = _weighed(model, gap, spread, beam_error)
+    return shift, np.hypot(extra, _BY_PRIOR * spread)
+
+
+def _for_a_trusted_beam(fit: Fit, gap: Real, spread: Real, scatter: Real) -> Real:
+    """Return the further errors of a fit that took the beam to be right."""
+    if not fit.sky.modes:
+        # This fit is a plain one too, and takes the missing sky for noise.
+        return np.where(np.isfinite(scatter), _beyond(scatter, 2 * spread), 0)
+    extra = _beyond(gap, _CHANCE * np.hypot(scatter, spread))
+    extra[0] = max(extra[0], fit.doubt)
+    return extra
 
 
 def _unsound(amplitude: Real, plain: PlainSolution) -> Boolean:

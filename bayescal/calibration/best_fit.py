@@ -1,11 +1,15 @@
 """A block's best fit: with the prior that suits it, and without the channels that spoil it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import attrs
 import numpy as np
 
 from bayescal.calibration import fit_quality
 from bayescal.calibration.block.data import Block
 from bayescal.calibration.block.known_sky import KnownSky
+from bayescal.calibration.block.plain import PlainSolution
 from bayescal.calibration.models.base import BlockModel, SkyAtPeak
 from bayescal.calibration.models.exact import ExactModel
 from bayescal.calibration.models.fast import FastModel
@@ -68,28 +72,49 @@ class Fit:
         return float(state.log_amplitude[0, self.model.block.live.ravel()].mean())
 
 
-def assemble(settings: Settings, known: KnownSky, progress: Progress, *, fast: bool) -> BlockModel:
-    """Evaluate the components on a block, and build its posterior."""
+def plain_solution(settings: Settings, known: KnownSky) -> PlainSolution:
+    """Solve the block, as the fit will see it, without a fitted sky."""
     calibrator, block = settings.calibrator, known.denoised
     if calibrator.weights == "equal":
         block = block.equally_weighted()
     basis = calibrator.gains.checked_basis(block.observation.axes)
+    return PlainSolution.of(block, each_integration=basis.free_in_time)
+
+
+def assemble(
+    settings: Settings, known: KnownSky, plain: PlainSolution, progress: Progress, *, fast: bool
+) -> BlockModel:
+    """Evaluate the components on a block, and build its posterior."""
+    calibrator, block = settings.calibrator, plain.block
+    basis = calibrator.gains.checked_basis(block.observation.axes)
     parameters = GainParameters(basis, block.live, block.lattice.reciprocal)
     if fast:
-        return FastModel(block, known, known.term, parameters, calibrator.noise_scale, progress)
+        return FastModel(plain, known, parameters, calibrator.noise_scale, progress)
     terms, budget = fitted_terms(calibrator), budget_of(calibrator, block.observation, 0)
-    return ExactModel(block, known, terms, parameters, calibrator.noise_scale, budget, progress)
+    return ExactModel(plain, known, terms, parameters, calibrator.noise_scale, budget, progress)
+
+
+@contextmanager
+def _in_double_precision() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise lost_precision() from error
 
 
 def _climb(
-    settings: Settings, known: KnownSky, seed: int, progress: Progress, *, fast: bool
+    settings: Settings,
+    known: KnownSky,
+    plain: PlainSolution,
+    seed: int,
+    progress: Progress,
+    *,
+    fast: bool,
 ) -> Fit:
     anneal = settings.calibrator.optimiser == "dual_annealing"
-    try:
-        model = assemble(settings, known, progress, fast=fast)
+    with _in_double_precision():
+        model = assemble(settings, known, plain, progress, fast=fast)
         first, peak = model.climb(anneal=anneal, seed=seed, progress=progress)
-    except np.linalg.LinAlgError as error:
-        raise lost_precision() from error
     sky = model.sky_at(model.posterior.state_at(peak.fit))
     found, badness = fit_quality.measure(model, first, peak, sky)
     kind = "fast" if fast else "exact"
@@ -110,11 +135,13 @@ def _challenged(settings: Settings, block: Block, seed: int, progress: Progress)
     terms = fitted_terms(settings.calibrator)
     envelopes = [term for term in terms if type(term) is FittedEnvelopes]
     known = KnownSky(block, envelopes[0] if envelopes else FittedEnvelopes(), progress)
-    fit = _climb(settings, known, seed, progress, fast=is_fast(settings.calibrator))
+    with _in_double_precision():
+        plain = plain_solution(settings, known)
+    fit = _climb(settings, known, plain, seed, progress, fast=is_fast(settings.calibrator))
     if envelopes or not terms:
         return fit
     try:
-        rival = _climb(settings, known, seed, progress, fast=True)
+        rival = _climb(settings, known, plain, seed, progress, fast=True)
     except PrecisionError:
         return fit
     margin = rival.peak.log_evidence - fit.peak.log_evidence

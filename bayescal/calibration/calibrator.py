@@ -1,7 +1,6 @@
 """The composition of components into one calibration."""
 
 from pathlib import Path
-from typing import Any
 
 import attrs
 from threadpoolctl import threadpool_limits
@@ -61,7 +60,7 @@ class Calibrator:
     gains: GainModel = fields.part(GainModel, default=FreeGains())
     sampler: Sampler = fields.part(Sampler, default=ImportanceSampler())
     noise: Noise = fields.part(Noise, default=AutomaticNoise())
-    noise_scale: Any = fields.quantity(
+    noise_scale: float | Prior = fields.quantity(
         default=LogNormal(median=1.0, sigma=1.0), within=(1e-9, 1e9), fittable=True
     )
     max_baseline: float | None = fields.quantity("m", default=None, within=(0.01, 1e7))

@@ -1,7 +1,6 @@
 """Solving several models of the same data, so that their evidences can be compared."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
 
 import attrs
 
@@ -28,14 +27,14 @@ def check_comparable(models: Mapping[str, Calibrator | Solution]) -> None:
 
 
 def on_the_same_data(
-    calibrators: Mapping[str, Calibrator], cut_of: Callable[[Calibrator], float]
+    calibrators: Mapping[str, Calibrator], cuts: Iterable[float]
 ) -> dict[str, Calibrator]:
     """Keep calibrators from choosing different data, which would make their evidences unrelated.
 
     None drops the channels that it fits badly. Those that state no baseline cut share the shortest
-    of all, where `cut_of` gives the one in m that a calibrator would use by itself.
+    of `cuts`, in m.
     """
-    shortest = min(map(cut_of, calibrators.values()), default=None)
+    shortest = min(cuts, default=None)
     return {
         name: attrs.evolve(each, refit=False, max_baseline=each.max_baseline or shortest)
         for name, each in calibrators.items()
@@ -66,7 +65,9 @@ def compare(
     cache, solutions = Cache(), {}
     calibrators = {name: each for name, each in models.items() if isinstance(each, Calibrator)}
     if isinstance(visibilities, Visibilities):
-        calibrators = on_the_same_data(calibrators, partial(_cut_on, visibilities))
+        unstated = [each for each in calibrators.values() if each.max_baseline is None]
+        cuts = [_cut_on(visibilities, each) for each in unstated]
+        calibrators = on_the_same_data(calibrators, cuts)
     for name, model in {**models, **calibrators}.items():
         if isinstance(model, Calibrator):
             if visibilities is None:

@@ -53,51 +53,37 @@ class Settings:
         cls, calibrator: "Calibrator", antennas: Antennas, pairs: Integer, blocks: Sequence[Axes]
     ) -> "Settings":
         """Choose the beam, the baselines, the prior and the likelihood, from headers alone."""
-        notes, beam, tolerance = [], calibrator.beam, calibrator.tolerance
-        if beam is None:
-            beam = AiryBeam(diameter=antennas.diameter) if antennas.diameter else AiryBeam()
-            if not antennas.diameter:
-                notes.append(
-                    f"The data give no dish diameter, so the beam is that of {beam.diameter:g} m."
-                )
-        layout = _Layout.of(antennas, pairs, blocks, beam, calibrator.max_baseline, tolerance)
+        beam, notes = _beam_for(calibrator, antennas)
+        layout = _Layout.of(
+            antennas, pairs, blocks, beam, calibrator.max_baseline, calibrator.tolerance
+        )
         automatic = (
             calibrator.likelihood == "automatic"
             and len(fitted_terms(calibrator)) == 1
             and any(isinstance(component, AutomaticSky) for component in calibrator.sky)
         )
         calibrator, cut = attrs.evolve(calibrator, beam=beam), layout.cut
-        own = _with_prior(calibrator, few_groups=layout.few)
-        if automatic and not layout.budget(own, cut).fits:
+        settled = _with_prior(calibrator, few_groups=layout.few)
+        if automatic and not layout.budget(settled, cut).fits:
             # This also keeps a block that is thinned to a few groups from the larger, exact fit.
-            own = _with_prior(attrs.evolve(calibrator, likelihood="fast"), few_groups=layout.few)
-        exact = fitted_terms(own) and not is_fast(own)
+            fast = attrs.evolve(calibrator, likelihood="fast")
+            settled = _with_prior(fast, few_groups=layout.few)
+        exact = fitted_terms(settled) and not is_fast(settled)
         if exact and not automatic and calibrator.max_baseline is None:
-            cut = layout.short
-            if layout.spans.max() > cut:
-                notes.append(
-                    f"Baselines over {cut:.1f} m are left out of the fit, to bound the cost of the "
-                    "exact likelihood; all antennas still get gains. --max-baseline changes this."
-                )
-        if not (needs := layout.budget(own, cut)).fits:
-            wanted, cut = needs.shape[2], layout.longest_that_fits(own, cut)
-            (needs := layout.budget(own, cut)).check()
-            notes.append(
-                f"To stay within the memory_limit, the {wanted} baseline groups are thinned to the "
-                f"{needs.shape[2]} within {cut:.1f} m. Shorter blocks or a higher limit keep more."
-            )
+            cut, notes = layout.short, notes + layout.notes_on_the_short_cut()
+        cut, needs, thinning = layout.thinned(settled, cut)
         if (calibrator.min_baseline or 0) > cut:
             raise InputError(
                 f"min_baseline is {calibrator.min_baseline:g} m, but the fit has no baseline "
                 f"beyond {cut:.1f} m."
             )
         return cls(
-            calibrator=attrs.evolve(own, max_baseline=cut),
+            calibrator=attrs.evolve(settled, max_baseline=cut),
             automatic=automatic,
             beam=beam,
             max_baseline=cut,
             memory=needs.estimate(),
-            notes=tuple(notes),
+            notes=(*notes, *thinning),
         )
 
 
@@ -160,7 +146,31 @@ class _Layout:
             (budget_of(calibrator, each, pairs) for each in blocks), key=MemoryBudget.estimate
         )
 
-    def longest_that_fits(self, calibrator: "Calibrator", cut: float) -> float:
+    def notes_on_the_short_cut(self) -> list[str]:
+        """Say so if the exact likelihood's usual cut leaves groups out."""
+        if self.spans.max() <= self.short:
+            return []
+        return [
+            f"Baselines over {self.short:.1f} m are left out of the fit, to bound the cost of the "
+            "exact likelihood; all antennas still get gains. --max-baseline changes this."
+        ]
+
+    def thinned(
+        self, calibrator: "Calibrator", cut: float
+    ) -> tuple[float, MemoryBudget, list[str]]:
+        """Shorten a cut until it fits in memory. Return it, its needs, and a note if it moved."""
+        if (wanted := self.budget(calibrator, cut)).fits:
+            return cut, wanted, []
+        cut = self._longest_that_fits(calibrator, cut)
+        (needs := self.budget(calibrator, cut)).check()
+        note = (
+            f"To stay within the memory_limit, the {wanted.shape[2]} baseline groups are thinned "
+            f"to the {needs.shape[2]} within {cut:.1f} m. Shorter blocks or a higher limit keep "
+            "more."
+        )
+        return cut, needs, [note]
+
+    def _longest_that_fits(self, calibrator: "Calibrator", cut: float) -> float:
         """Return the longest cut that fits in memory, or else the shortest that allows a fit."""
         lengths = np.sort(self.spans[self.spans <= cut + 1e-3])
         cuts = lengths[np.diff(lengths, append=np.inf) > _SAME_LENGTH].round(2) + 0.01
@@ -171,6 +181,16 @@ class _Layout:
         return round(float(cuts[max(too_long - 1, 0)]), 2)
 
 
+def _beam_for(calibrator: "Calibrator", antennas: Antennas) -> tuple[Beam, list[str]]:
+    """Return the calibrator's beam or else an Airy one, with a note if its size is a guess."""
+    if calibrator.beam is not None:
+        return calibrator.beam, []
+    if antennas.diameter:
+        return AiryBeam(diameter=antennas.diameter), []
+    beam = AiryBeam()
+    return beam, [f"The data give no dish diameter, so the beam is that of {beam.diameter:g} m."]
+
+
 def _with_prior(calibrator: "Calibrator", *, few_groups: bool) -> "Calibrator":
     """Replace `AutomaticSky`, and check that the likelihood can serve the result."""
     exact = calibrator.likelihood == "exact"
@@ -179,13 +199,13 @@ def _with_prior(calibrator: "Calibrator", *, few_groups: bool) -> "Calibrator":
     sky: list[SkyComponent] = []
     for component in calibrator.sky:
         sky += component.chosen(exact=exact) if isinstance(component, AutomaticSky) else [component]
-    own = attrs.evolve(calibrator, sky=tuple(sky))
-    if own.likelihood == "fast" and fitted_terms(own) and not is_fast(own):
+    settled = attrs.evolve(calibrator, sky=tuple(sky))
+    if settled.likelihood == "fast" and fitted_terms(settled) and not is_fast(settled):
         raise InputError(
             "The fast likelihood needs fitted_envelopes as the only fitted sky, with no prior in "
             'its spectrum. Set likelihood to "automatic" or "exact".'
         )
-    return own
+    return settled
 
 
 def fitted_terms(calibrator: "Calibrator") -> list[FittedSky]:
@@ -219,24 +239,24 @@ def placed(calibrator: "Calibrator", antennas: Antennas) -> Antennas:
     """Return the data's antennas at the positions of the calibrator's array, if it has one."""
     if calibrator.array is None:
         return antennas
-    own = calibrator.array.antennas().select(antennas.numbers)
+    surveyed = calibrator.array.antennas().select(antennas.numbers)
     apart = np.abs(
         wrap_angle(
             np.array(
                 [
-                    own.site.latitude - antennas.site.latitude,
-                    own.site.longitude - antennas.site.longitude,
+                    surveyed.site.latitude - antennas.site.latitude,
+                    surveyed.site.longitude - antennas.site.longitude,
                 ]
             )
         )
     )
     if apart.max() > np.radians(0.1):
         raise InputError(
-            f"The array stands at latitude {np.degrees(own.site.latitude):.3f}°, longitude "
-            f"{np.degrees(own.site.longitude):.3f}°, but the data were taken at "
+            f"The array stands at latitude {np.degrees(surveyed.site.latitude):.3f}°, longitude "
+            f"{np.degrees(surveyed.site.longitude):.3f}°, but the data were taken at "
             f"{np.degrees(antennas.site.latitude):.3f}°, "
             f"{np.degrees(antennas.site.longitude):.3f}°."
         )
     return attrs.evolve(
-        antennas, positions=own.positions, diameter=own.diameter or antennas.diameter
+        antennas, positions=surveyed.positions, diameter=surveyed.diameter or antennas.diameter
     )

@@ -6,17 +6,18 @@ import math
 from argparse import Namespace
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import attrs
 
 from bayescal import fields
+from bayescal.calibration.calibrator import Calibrator
 from bayescal.cli import output
 from bayescal.cli.output import say
 from bayescal.cli.startup import import_pyuvdata_uncompiled
 from bayescal.config.components import REQUIRED, describe, parameters
 from bayescal.config.configuration import Configuration, DataOptions
 from bayescal.core import registry
+from bayescal.core.data import Json
 from bayescal.core.errors import InputError
 from bayescal.formats import atomic
 from bayescal.formats.dataset import Dataset
@@ -49,11 +50,13 @@ def _with_unit(number: float | None, unit: str) -> str | None:
     return None if number is None else f"{number} {unit}"
 
 
-def _given(options: dict[str, Any]) -> dict[str, Any]:
+def _given(options: Json) -> Json:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _calibrator(configuration: Configuration, arguments: Namespace, options: DataOptions) -> Any:
+def _calibrator(
+    configuration: Configuration, arguments: Namespace, options: DataOptions
+) -> Calibrator:
     overrides = {
         "max_baseline": arguments.max_baseline,
         "min_baseline": arguments.min_baseline,
@@ -164,7 +167,7 @@ def demo(arguments: Namespace) -> None:
     say(f"See {folder / 'demo.png'} and {folder / 'report.html'}.")
 
 
-def _real_skies(arguments: Namespace) -> dict[str, Any]:
+def _real_skies(arguments: Namespace) -> Json:
     from bayescal.sky.known.maps import GlobalSkyModel, HealpixMap
     from bayescal.sky.known.sources import Catalogue
 

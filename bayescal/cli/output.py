@@ -5,12 +5,12 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from rich import box, progress
 from rich.console import Console
 from rich.table import Column, Table
 
+from bayescal.core.data import Json
 from bayescal.core.progress import Progress
 from bayescal.results.store import Results
 
@@ -18,9 +18,9 @@ _LOG_INTERVAL = 10.0
 _MOST_LINES = 20
 
 
-def _console(**options: Any) -> Console:
+def _console() -> Console:
     width = None if sys.stdout.isatty() else 200
-    return Console(markup=False, highlight=False, emoji=False, width=width, **options)
+    return Console(markup=False, highlight=False, emoji=False, width=width)
 
 
 def say(text: str = "") -> None:
@@ -75,7 +75,7 @@ def progress_display() -> Iterator[Progress]:
     yield log
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """Put a described component on one line."""
     if isinstance(value, dict):
         inner = ", ".join(f"{key}={brief(item)}" for key, item in value.items() if key != "kind")
@@ -99,7 +99,7 @@ def brief(value: Any) -> str:
         return value
 
 
-def settings(configuration: dict[str, Any], blocks: int) -> None:
+def settings(configuration: Json, blocks: int) -> None:
     """Print what a calibration will use, defaults included."""
     calibrator = dict(configuration["calibrator"])
     bands = [

@@ -108,8 +108,10 @@ class GainLayout:
                 )
         return uvcal
 
-    def write_calh5(self, path: Path, blocks: Iterable[tuple[str, Axes, Complex]]) -> None:
+    def write_calh5(self, path: Path, blocks: Iterable[tuple[str, Axes, Complex]]) -> str:
         """Write a file block by block, so that a night's gains are never in memory at once.
+
+        The convention that suits the gains is known only after the last block. It is returned.
 
         Args:
             path: The new file. Whatever no block covers is flagged.
@@ -125,6 +127,7 @@ class GainLayout:
         # The file is ours alone, but a process forked by another thread may still hold its lock.
         with h5py.File(path, "r+", locking=False) as file:
             values, flags = self._stretch(file)
+            smallest, largest = np.inf, 0.0
             for pol, axes, gains in blocks:
                 first = int(
                     headers.match(axes.times[:1], self.axes.times, headers.TIME_TOLERANCE)[0]
@@ -138,6 +141,14 @@ class GainLayout:
                 values[where], flags[where] = attrs.evolve(self, order=inner[channels])._stored(
                     gains
                 )
+                least, most = extreme_products(gains)
+                smallest, largest = min(smallest, least), max(largest, most)
+            if (convention := convention_for(smallest, largest)) != self.convention:
+                for chunk in values.iter_chunks():
+                    values[chunk] = 1 / values[chunk]
+                del file["Header/gain_convention"]
+                file["Header/gain_convention"] = np.bytes_(convention)
+        return convention
 
     def _stretch(self, file: "h5py.File") -> tuple["h5py.Dataset", "h5py.Dataset"]:
         """Give a one-time calh5 file all the times. Return its gains and flags, all flagged."""

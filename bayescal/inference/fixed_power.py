@@ -3,11 +3,13 @@
 That power says nothing of the flux scale, so in Jy² it must fall as the mean amplitude rises.
 """
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 from scipy import linalg
 
-from bayescal.core.data import Real
+from bayescal.core.data import Complex, Real
 from bayescal.inference.likelihood import Expansion, MarginalLikelihood, States
 
 
@@ -33,7 +35,26 @@ class FixedPowerLikelihood(MarginalLikelihood):
         pivot: The mean of ln A at which the power was measured.
     """
 
-    pivot: float
+    def __init__(
+        self,
+        *,
+        data: Complex,
+        known: Complex,
+        weights: Real,
+        baselines: Real,
+        modes: Complex,
+        families: Sequence[int] = (),
+        pivot: float,
+    ) -> None:
+        super().__init__(
+            data=data,
+            known=known,
+            weights=weights,
+            baselines=baselines,
+            modes=modes,
+            families=families,
+        )
+        self.pivot = pivot
 
     @property
     def _shares(self) -> Real:

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import attrs
 
+from bayescal.core.data import Json
 from bayescal.core.errors import BayescalError, InputError
 from bayescal.core.progress import Progress, silent
 from bayescal.formats import atomic
 from bayescal.pipeline import workers, workspace
 from bayescal.pipeline.gain_output import check_calfits, write_gains
-from bayescal.pipeline.plan import Plan
+from bayescal.pipeline.plan import Plan, Task
 from bayescal.results import store
 from bayescal.results.summary import RESULT_FILES, write_result
 
@@ -63,6 +64,24 @@ class Calibration:
                     "No block was left to do.",
                     *self._derive(earlier, plan, scratch, progress),
                 ]
+        solved, gaps = self._solve(plan, progress)
+        progress("Writing the result", None)
+        with atomic.staged(self.folder, RESULT_FILES) as scratch:
+            results = write_result(
+                scratch,
+                map(work.solution, solved),
+                labels=[task.band for task in solved],
+                configuration=configuration,
+                gaps=gaps,
+            )
+            notes = self._derive(results, plan, scratch, progress)
+        if not any(gap["failed"] for gap in gaps):
+            work.remove()
+        return store.load(self.folder), notes
+
+    def _solve(self, plan: Plan, progress: Progress) -> tuple[list[Task], list[Json]]:
+        """Finish all blocks, and return those with a solution and the gaps. With none, fail."""
+        work = self._workspace
         fresh = not self.folder.exists()
         work.begin(plan, resume=self.resume)
         try:
@@ -89,20 +108,7 @@ class Calibration:
                     if fresh:
                         self.folder.rmdir()
             raise
-
-        progress("Writing the result", None)
-        with atomic.staged(self.folder, RESULT_FILES) as scratch:
-            results = write_result(
-                scratch,
-                map(work.solution, solved),
-                labels=[task.band for task in solved],
-                configuration=configuration,
-                gaps=gaps,
-            )
-            notes = self._derive(results, plan, scratch, progress)
-        if not any(gap["failed"] for gap in gaps):
-            work.remove()
-        return store.load(self.folder), notes
+        return solved, gaps
 
     def _derive(
         self, results: store.Results, plan: Plan, folder: Path, progress: Progress

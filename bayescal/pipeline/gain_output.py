@@ -14,7 +14,7 @@ from bayescal.results.store import Results
 _CALFITS_BYTES = 2e9
 
 
-def _layout(dataset: Dataset, convention: str, history: str) -> gain_writing.GainLayout:
+def _layout(dataset: Dataset, history: str) -> gain_writing.GainLayout:
     files = dataset.files
     order, first = dataset.channel_order(files.axes), files.files[0]
     stored = headers.match(files.axes.freqs[order], first.stored_freqs, headers.FREQUENCY_TOLERANCE)
@@ -25,14 +25,14 @@ def _layout(dataset: Dataset, convention: str, history: str) -> gain_writing.Gai
         order=order,
         windows=first.windows[stored] if (stored >= 0).all() else np.zeros(len(order), dtype=int),
         pols=tuple(files.pols),
-        convention=convention,
+        convention="divide",
         history=history,
     )
 
 
 def check_calfits(dataset: Dataset) -> None:
     """Fail before the work if calfits cannot hold these data's gains."""
-    layout = _layout(dataset, "divide", "")
+    layout = _layout(dataset, "")
     axes = layout.axes
     steps = (
         (np.diff(axes.times), headers.TIME_TOLERANCE / 10),
@@ -58,9 +58,6 @@ def check_calfits(dataset: Dataset) -> None:
 
 def write_gains(folder: Path, results: Results, dataset: Dataset, *, calfits: bool) -> list[str]:
     """Write gains.calh5, and gains.calfits if asked. Return notes for `uvcalibrate`'s users."""
-    smallest, largest = np.array(
-        [gain_writing.extreme_products(each.antenna_gains()) for each in results]
-    ).T
     edges = ", ".join(
         f"{band['first_hz'] / 1e6:.6g}-{band['last_hz'] / 1e6:.6g}"
         for band in results.configuration["bands"]
@@ -69,17 +66,22 @@ def write_gains(folder: Path, results: Results, dataset: Dataset, *, calfits: bo
         f"Absolute calibration by bayescal {results.versions['bayescal']}, solved apart in "
         f"{edges} MHz."
     )
-    layout = _layout(dataset, gain_writing.convention_for(smallest.min(), largest.max()), history)
-    layout.write_calh5(
+    layout = _layout(dataset, history)
+    convention = layout.write_calh5(
         folder / "gains.calh5", ((each.pol, each.axes, each.antenna_gains()) for each in results)
     )
     if calfits:
         uvcal = open_uvcal(folder / "gains.calh5", layout.telescope)
         with offline():
             uvcal.write_calfits(str(folder / "gains.calfits"))
+    return _application_notes(dataset, layout, convention)
 
+
+def _application_notes(
+    dataset: Dataset, layout: gain_writing.GainLayout, convention: str
+) -> list[str]:
     notes, files = [], dataset.files.files
-    if layout.convention == "multiply":
+    if convention == "multiply":
         notes.append(
             "The gains are so small that uvcalibrate would flag all data, so they are stored "
             'inverted, with gain_convention = "multiply".'

@@ -2,7 +2,6 @@
 
 import itertools
 from pathlib import Path
-from typing import Any
 
 import attrs
 import numpy as np
@@ -11,7 +10,7 @@ from bayescal.calibration.calibrator import Calibrator
 from bayescal.calibration.settings import Settings, placed
 from bayescal.config.components import describe
 from bayescal.config.configuration import DataOptions
-from bayescal.core.data import SECONDS_PER_DAY, Axes, Integer, Real, Visibilities
+from bayescal.core.data import SECONDS_PER_DAY, Axes, Integer, Json, Real, Visibilities
 from bayescal.core.errors import InputError
 from bayescal.formats.dataset import Dataset
 
@@ -69,13 +68,13 @@ class Plan:
         largest = [files.axes.select(max(spans, key=len), channels) for channels in bands.values()]
         settings = Settings.of(calibrator, antennas, files.pairs, largest)
         # Each block settles an automatic sky by its own evidence.
-        own = attrs.evolve(settings.calibrator, sky=calibrator.sky)
+        settled = attrs.evolve(settings.calibrator, sky=calibrator.sky)
         return cls(
             dataset=dataset,
-            calibrator=own,
+            calibrator=settled,
             options=options,
             seed=seed,
-            pairs=dataset.pairs_within(_reach(own), antennas),
+            pairs=dataset.pairs_within(_reach(settled), antennas),
             bands=bands,
             tasks=tuple(
                 Task(number=n, pol=pol, band=band, times=span, freqs=bands[band])
@@ -93,10 +92,10 @@ class Plan:
         """Read what a block needs, and no more."""
         return self.dataset.read(self.axes(task), task.pol, self.pairs, _reach(self.calibrator))
 
-    def configuration(self) -> dict[str, Any]:
+    def configuration(self) -> Json:
         """Return everything that decides the result, in JSON's types."""
         files, gains, freqs = self.dataset.files, self.dataset.gains, self.dataset.files.axes.freqs
-        settings = {
+        settings: Json = {
             "data_files": [str(file.path) for file in files.files],
             "gain_files": [str(file.path) for file in gains.files] if gains else [],
             "calibrator": describe(self.calibrator),
@@ -114,14 +113,14 @@ class Plan:
         return {**settings, "file_stamps": {str(path): _stamp(Path(path)) for path in paths}}
 
 
-def _reach(calibrator: Any) -> float:
+def _reach(calibrator: Calibrator) -> float:
     """The longest pair to read: members of a group may be longer than its mean."""
-    return calibrator.max_baseline + 2 * calibrator.tolerance
+    return (calibrator.max_baseline or np.inf) + 2 * calibrator.tolerance
 
 
-def _paths_in(value: Any) -> list[Path]:
-    if attrs.has(type(value)):
-        value = attrs.astuple(value, recurse=False)
+def _paths_in(value: object) -> list[Path]:
+    if attrs.has(kind := type(value)):
+        value = [getattr(value, field.name) for field in attrs.fields(kind)]
     if isinstance(value, tuple | list):
         return [path for item in value for path in _paths_in(item)]
     return [value] if isinstance(value, Path) and value.exists() else []

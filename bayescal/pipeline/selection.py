@@ -25,8 +25,8 @@ def plan_alternatives(
     def plan(calibrator: Calibrator) -> Plan:
         return Plan.of(dataset, calibrator, options, seed)
 
-    alike = on_the_same_data(calibrators, lambda each: plan(each).calibrator.max_baseline or 0)
-    return {name: plan(each) for name, each in alike.items()}
+    cuts = [plan(each).calibrator.max_baseline or 0 for each in calibrators.values()]
+    return {name: plan(each) for name, each in on_the_same_data(calibrators, cuts).items()}
 
 
 def run_comparison(

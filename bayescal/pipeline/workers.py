@@ -3,10 +3,9 @@
 import itertools
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, wait
+from concurrent.futures import Executor, Future, wait
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
-from typing import Any
 
 from bayescal.calibration.settings import fitted_terms
 from bayescal.core.errors import InputError
@@ -124,7 +123,7 @@ def _run_on(
     """Return the error by which a worker was lost, if one was."""
     with pool() as (executor, workers):
         size = min(-(-len(tasks) // (2 * workers)), _LONGEST_BATCH)
-        futures: list[Any] = [
+        futures: list[Future[None]] = [
             executor.submit(workspace.solve, plan, batch) for batch in _batches(tasks, size)
         ]
         while wait(futures, timeout=0.5).not_done:

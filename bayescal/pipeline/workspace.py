@@ -4,11 +4,11 @@ import json
 import shutil
 import traceback
 from pathlib import Path
-from typing import Any
 
 import attrs
 
 from bayescal.core.cache import Cache
+from bayescal.core.data import Json
 from bayescal.core.errors import BayescalError, InputError, NoDataError
 from bayescal.core.progress import Progress, silent
 from bayescal.formats import atomic
@@ -24,7 +24,7 @@ _MANIFEST = "manifest.json"
 _LATER_SETTINGS = {"weights": "noise", "likelihood": "automatic", "refit": True}
 
 
-def check_unchanged(stored: dict[str, Any], current: dict[str, Any], where: Path) -> None:
+def check_unchanged(stored: Json, current: Json, where: Path) -> None:
     """Refuse to go on from work that was done with other inputs or settings."""
     stored = {**stored, "calibrator": _LATER_SETTINGS | stored.get("calibrator", {})}
     changed = [key for key in current if key != "notes" and stored.get(key) != current[key]]
@@ -92,7 +92,7 @@ class Workspace:
         """Read a block's solution."""
         return store.load(self._path(task, ".h5"))[0]
 
-    def gap(self, task: Task) -> dict[str, Any] | None:
+    def gap(self, task: Task) -> Json | None:
         """Return the record of a block that finished without a solution."""
         path = self._path(task, ".json")
         return json.loads(path.read_text()) if path.exists() and not self.solved(task) else None

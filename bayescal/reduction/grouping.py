@@ -80,40 +80,16 @@ def within_cut(baselines: Real, cut: float, tolerance: float) -> Integer:
 def reduce(visibilities: Visibilities, noise: Noise, cut: float, tolerance: float) -> GroupedData:
     """Divide out the relative gains, weight by the noise, and average redundant baselines."""
     relative = _divide_relative_gains(visibilities)
-    antennas, freqs = relative.antennas, relative.axes.freqs
+    antennas, gains = relative.antennas, visibilities.relative_gains
     kept = within_cut(antennas.baselines(relative.pairs), cut, tolerance)
     pairs, nsamples = relative.pairs[kept], relative.nsamples[..., kept]
-    if not nsamples.any():
-        raise NoDataError(f"All {visibilities.pol} data in this band and time span are flagged.")
-
-    variance = np.broadcast_to(noise.variance(relative), relative.data.shape)[..., kept]
-    weights = np.where(usable(variance), nsamples / np.where(usable(variance), variance, 1), 0)
-    if not weights.any():
-        raise InputError(
-            "The noise cannot be told from these data: that takes autocorrelations, or two "
-            'integrations. Configure [noise] with kind = "radiometer", and for raw data its '
-            "amplitude."
-        )
-    warnings = list(visibilities.warnings)
-    if lost := np.count_nonzero(nsamples.any(axis=(0, 2)) & ~weights.any(axis=(0, 2))):
-        warnings.append(f"{counted(lost, 'channel')} flagged for want of a noise level.")
-
+    weights, unweighted = _noise_weights(relative, noise, kept)
     groups = Groups.of(antennas.baselines(pairs), tolerance)
-    mean = average(relative.data[..., kept], weights, antennas, pairs, groups, freqs)
+    mean = average(relative.data[..., kept], weights, antennas, pairs, groups, relative.axes.freqs)
     averaged = bool(groups.sizes.max() == 1 and np.median(nsamples[nsamples > 0]) > 1)
-    # The noise is allowed to be twice as large as stated.
-    if mean.scatter - 4 * mean.freedoms.sum() > _NOT_REDUNDANT * mean.power > 0:
-        found = f"{mean.scatter / mean.power:.0%} of their power differs within redundant groups"
-        if visibilities.relative_gains is None:
-            raise InputError(
-                f"The data are not redundant: {found}. Give their redundant gains with --gains."
-            )
-        warnings.append(
-            f"The data are not redundant after the relative gains are divided out: {found}. "
-            "Check that the gains belong to these data, and their gain_convention."
-        )
+
+    warnings = [*visibilities.warnings, *unweighted, *_redundancy_warnings(mean, gains)]
     warnings += _antenna_warnings(mean, pairs)
-    gains = visibilities.relative_gains
     if averaged and gains is not None and not np.allclose(gains, gains[..., :1]):
         warnings.append(
             "The data look redundantly averaged, so the relative gains of the antennas that label "
@@ -130,6 +106,40 @@ def reduce(visibilities: Visibilities, noise: Noise, cut: float, tolerance: floa
         averaged=averaged,
         warnings=tuple(warnings),
     )
+
+
+def _noise_weights(relative: Visibilities, noise: Noise, kept: Integer) -> tuple[Real, list[str]]:
+    """Return 1/σ² for the pairs that `kept` indexes, and a warning on channels that have none."""
+    nsamples = relative.nsamples[..., kept]
+    if not nsamples.any():
+        raise NoDataError(f"All {relative.pol} data in this band and time span are flagged.")
+    variance = np.broadcast_to(noise.variance(relative), relative.data.shape)[..., kept]
+    weights = np.where(usable(variance), nsamples / np.where(usable(variance), variance, 1), 0)
+    if not weights.any():
+        raise InputError(
+            "The noise cannot be told from these data: that takes autocorrelations, or two "
+            'integrations. Configure [noise] with kind = "radiometer", and for raw data its '
+            "amplitude."
+        )
+    if lost := np.count_nonzero(nsamples.any(axis=(0, 2)) & ~weights.any(axis=(0, 2))):
+        return weights, [f"{counted(lost, 'channel')} flagged for want of a noise level."]
+    return weights, []
+
+
+def _redundancy_warnings(mean: Average, gains: Complex | None) -> list[str]:
+    """Refuse data that are not redundant, or warn if they stay so with their relative gains."""
+    # The noise is allowed to be twice as large as stated.
+    if not mean.scatter - 4 * mean.freedoms.sum() > _NOT_REDUNDANT * mean.power > 0:
+        return []
+    found = f"{mean.scatter / mean.power:.0%} of their power differs within redundant groups"
+    if gains is None:
+        raise InputError(
+            f"The data are not redundant: {found}. Give their redundant gains with --gains."
+        )
+    return [
+        f"The data are not redundant after the relative gains are divided out: {found}. "
+        "Check that the gains belong to these data, and their gain_convention."
+    ]
 
 
 def _antenna_warnings(mean: Average, pairs: Integer) -> list[str]:

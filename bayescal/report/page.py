@@ -146,7 +146,9 @@ def _gain_pictures(
 ) -> list[_Picture]:
     """Show the gains at each series' typical time, and any change over time."""
     spectra = {
-        name: (results[b.number] for b in members if b.start == typical[name].start)
+        name: map(
+            results.__getitem__, [b.number for b in members if b.start == typical[name].start]
+        )
         for name, members in series.items()
     }
     several = any(len({block.start for block in members}) > 1 for members in series.values())

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -11,6 +11,7 @@ from bayescal import fields
 from bayescal.core.cache import Cache
 from bayescal.core.data import Axes, Complex, Real, Site, wavenumber
 from bayescal.core.errors import InputError
+from bayescal.core.priors import Prior
 from bayescal.instrument.beams import Beam
 from bayescal.sky.spectra import SpectralModel
 
@@ -75,12 +76,12 @@ class Observation:
         return self.beam.field_of_view <= np.pi / 2
 
     @property
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[object, ...]:
         """A cache key for everything but the absolute time."""
         return (self.site, self.beam, self.pol, self.axes.freqs, self.baselines, self.averaged)
 
     @property
-    def full_key(self) -> tuple[Any, ...]:
+    def full_key(self) -> tuple[object, ...]:
         """A cache key for everything."""
         return (*self.key, *attrs.astuple(self.axes))
 
@@ -121,7 +122,7 @@ class FittedSky(SkyComponent):
     smooth_in_time: ClassVar[bool] = False
     stationary: ClassVar[bool] = False
 
-    rms: Any = fields.quantity(within=(1e-12, 1e12), fittable=True)
+    rms: float | Prior = fields.quantity(within=(1e-12, 1e12), fittable=True)
     spectrum: SpectralModel = fields.part(SpectralModel)
 
     @abstractmethod
@@ -136,7 +137,7 @@ class FittedSky(SkyComponent):
         """Return the covariance of the sky with Re Σ pull* V, or None if there is no such map.
 
         It is taken for `rms` = 1 and a flat spectrum, in K, on a RING-ordered HEALPix grid in
-        ICRS. `pull` has the observation's shape.
+        ICRS. `pull`, the weighted residual C⁻¹r of the fit, has the observation's shape.
         """
         return None
 

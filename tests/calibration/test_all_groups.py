@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tests.test_calibrator import Listed
 
 import bayescal as bc
 from bayescal import metrics
 from tests import mocks
+from tests.calibration.test_calibrator import Listed
 from tests.mocks import QUICK, assert_near_truth, errors_of, gains_of, warns
 
 WRONG = bc.DistortedBeam(

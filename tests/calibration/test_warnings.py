@@ -3,13 +3,13 @@
 import attrs
 import numpy as np
 import pytest
-from tests.test_calibrator import Listed
 
 import bayescal as bc
 from bayescal import metrics
 from bayescal.inference import optimise
 from bayescal.reduction.degeneracies import jump_warnings
 from tests import mocks
+from tests.calibration.test_calibrator import Listed
 from tests.mocks import small_mock, solve, warns
 
 

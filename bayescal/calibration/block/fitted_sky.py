@@ -46,23 +46,23 @@ class FittedModel:
             }
         self._nodes = Nodes.of(block.observation, terms) if terms else None
 
-        sociable = [
+        sharing = [
             name
             for name, term in self._terms.items()
             if term.spectrum.smooth and not priors_of(term.spectrum)
         ]
-        self._groups = [sociable[n : n + 2] for n in range(0, len(sociable), 2)]
-        self._groups += [[name] for name in self._terms if name not in sociable]
+        self._members = [sharing[n : n + 2] for n in range(0, len(sharing), 2)]
+        self._members += [[name] for name in self._terms if name not in sharing]
         factored = []
-        for number, names in enumerate(self._groups):
-            progress("Building the missing sky's covariance", number / len(self._groups))
+        for number, names in enumerate(self._members):
+            progress("Building the missing sky's covariance", number / len(self._members))
             factored.append(self._factor(names))
         sizes = [each.shapes.shape[1] for each in factored]
         budget.check(rank=sum(sizes))
         self._shares = [each.shares for each in factored]
         self.families = sizes if any(priors_of(term.spectrum) for term in terms) else []
         self._spectra = [
-            self._spectrum(names[0], {}, block.observation.axes.freqs) for names in self._groups
+            self._spectrum(names[0], {}, block.observation.axes.freqs) for names in self._members
         ]
         self.modes = self._interpolate(factored, sizes)
 
@@ -90,7 +90,7 @@ class FittedModel:
         return mean
 
     def _factor(self, names: list[str]) -> SharedModes:
-        """Factor a group's covariances on the nodes, without the first term's mean spectrum."""
+        """Factor a family's covariances on the nodes, without the first term's mean spectrum."""
         assert self._nodes is not None
         block, nodes = self._block, self._nodes
         times, channels, groups = nodes.observation.shape
@@ -108,13 +108,15 @@ class FittedModel:
         covariances, amplitudes = [], []
         for name in names:
             term = self._terms[name]
-            colour = np.ones(channels)
+            relative_spectrum = np.ones(channels)
             if name != names[0]:
-                colour = self._spectrum(name, {}, node_freqs) / self._spectrum(
+                relative_spectrum = self._spectrum(name, {}, node_freqs) / self._spectrum(
                     names[0], {}, node_freqs
                 )
             # The spectra scale each pair of frequency nodes, for all parts, times and groups.
-            spectral = np.outer(colour, colour) * self._fixed_spectrum(name, {}).scatter(node_freqs)
+            spectral = np.outer(relative_spectrum, relative_spectrum) * self._fixed_spectrum(
+                name, {}
+            ).scatter(node_freqs)
             channel_of = np.tile(np.repeat(np.arange(channels), groups), 2 * times)
             flat = nodes.covariance(term).reshape(2 * times, channels, groups, -1)
             covariance = (flat * spectral[:, None, channel_of]).reshape(len(channel_of), -1)
@@ -148,30 +150,32 @@ class FittedModel:
         return modes.reshape(slots * channels, groups, times // slots, sum(sizes))
 
     def prior(self, values: Values) -> tuple[Real, Real | None]:
-        """Return the modes' variances and colours, as `States` holds them."""
+        """Return the modes' variances and spectral factors, as `States` holds them."""
         count, freqs = len(values["noise_scale"]), self._block.observation.axes.freqs
         variances = [np.empty((count, 0))]
-        for names, shares in zip(self._groups, self._shares, strict=True):
+        for names, shares in zip(self._members, self._shares, strict=True):
             variances.append(np.array([values[f"{name}.rms"] for name in names]).T ** 2 @ shares)
         if not self.families:
             return np.hstack(variances), None
-        colour = np.ones((count, len(freqs), len(self._groups)))
-        for family, (name, *_) in enumerate(self._groups):
+        spectral_factors = np.ones((count, len(freqs), len(self._members)))
+        for family, (name, *_) in enumerate(self._members):
             for point in range(count if priors_of(self._terms[name].spectrum) else 0):
                 trial = {key: float(value[point]) for key, value in values.items()}
-                colour[point, :, family] = (
+                spectral_factors[point, :, family] = (
                     self._spectrum(name, trial, freqs) / self._spectra[family]
                 )
-        return np.hstack(variances), np.tile(colour, (1, self._block.slots, 1))
+        return np.hstack(variances), np.tile(spectral_factors, (1, self._block.slots, 1))
 
-    def sky_map(self, values: dict[str, float], pull: Complex) -> Real | None:
+    def sky_map(self, values: dict[str, float], weighted_residual: Complex) -> Real | None:
         """Return the posterior mean of the terms that have a map, in K at the band's centre."""
         freqs, maps = self._block.observation.axes.freqs, []
         for name, term in self._terms.items():
             assert self._nodes is not None
             spectrum = self._fixed_spectrum(name, values)
             mean = spectrum.mean(np.r_[freqs, freqs.mean()])
-            unit_map = self._nodes.sky_map(term, spectrum, pull * mean[:-1, None], MAP_NSIDE)
+            unit_map = self._nodes.sky_map(
+                term, spectrum, weighted_residual * mean[:-1, None], MAP_NSIDE
+            )
             if unit_map is not None:
                 maps.append(values[f"{name}.rms"] ** 2 * mean[-1] * unit_map)
         return np.sum(maps, axis=0).astype(np.float32) if maps else None

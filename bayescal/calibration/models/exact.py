@@ -1,12 +1,12 @@
 """A block's posterior with the exact likelihood."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import attrs
 import numpy as np
 from scipy import linalg
 
-from bayescal.calibration.block.data import Block
 from bayescal.calibration.block.fitted_sky import FittedModel, named
 from bayescal.calibration.block.known_sky import KnownSky
 from bayescal.calibration.block.plain import PlainSolution
@@ -38,7 +38,7 @@ class ExactModel(BlockModel):
 
     def __init__(
         self,
-        block: Block,
+        plain: PlainSolution,
         known: KnownSky,
         terms: Sequence[FittedSky],
         parameters: GainParameters,
@@ -46,46 +46,17 @@ class ExactModel(BlockModel):
         budget: MemoryBudget,
         progress: Progress,
     ) -> None:
-        self.block, self.known, basis = block, known, parameters.basis
-        self.plain = PlainSolution.of(block, each_integration=basis.free_in_time)
-        by_name, extra = named(terms), []
-        self.errors = {}
+        self.block, self.known, self.plain, self.errors = plain.block, known, plain, {}
+        by_name, pivot = named(terms), None
         for name, term in by_name.items():
             if type(term) is FittedEnvelopes:
-                last, _ = FastFit(block, known, term, basis, noise_scale, progress).settle(
-                    self.plain
-                )
-                freqs = block.observation.axes.freqs
-                by_name[name] = MeasuredEnvelopes.of(term, last.levels.powers, freqs)
+                fit = FastFit(self.block, known, term, parameters.basis, noise_scale, progress)
+                by_name[name], pivot = self._measured(term, fit)
                 self.errors = term.errors(name)
-        self._fitted = fitted = FittedModel(by_name, block, budget, progress)
-        if terms and known.noise and not self.errors:
-            extra.append(self._beyond_the_prior())
-        if terms and known.noise:
-            extra.append(known.uncertainty_modes())
-        if self.errors or extra:
-            extra.append(known.rough_mode())
-        if self.errors:
-            extra.append(known.template_modes())
-
-        modes, families = fitted.modes, fitted.families
+        self._fitted = fitted = FittedModel(by_name, self.block, budget, progress)
+        extra = self._known_sky_modes() if terms else []
         self._extra = sum(each.shape[3] for each in extra)
-        if extra:
-            modes = np.concatenate(
-                [modes, *(to_cells(each, block.slots) for each in extra)], axis=3
-            )
-            families = families and [*families, self._extra]
-        measured = bool(self.errors) and len(terms) == 1
-        self._likelihood = (FixedPowerLikelihood if measured else MarginalLikelihood)(
-            data=to_cells(block.data, block.slots),
-            known=to_cells(block.known, block.slots),
-            weights=to_cells(block.weights, block.slots),
-            baselines=block.search.baselines,
-            modes=modes,
-            families=families,
-        )
-        if isinstance(self._likelihood, FixedPowerLikelihood):
-            self._likelihood.pivot = float(np.log(last.estimate.amplitude[block.live]).mean())
+        self._likelihood = self._likelihood_with(extra, pivot if len(terms) == 1 else None)
         self.posterior = Posterior(
             likelihood=self._likelihood,
             parameters=parameters,
@@ -96,6 +67,45 @@ class ExactModel(BlockModel):
                 **parameters.spreads,
             },
             sky=self._prior,
+        )
+
+    def _measured(self, term: FittedEnvelopes, fit: FastFit) -> tuple[MeasuredEnvelopes, float]:
+        """Fix the envelopes' powers. Also return the mean ln A at which they were measured."""
+        last, _ = fit.settle(self.plain)
+        return (
+            MeasuredEnvelopes.of(term, last.levels.powers, self.block.observation.axes.freqs),
+            float(np.log(last.estimate.amplitude[self.block.live]).mean()),
+        )
+
+    def _known_sky_modes(self) -> list[Complex]:
+        """Return the ways in which the known sky may be wrong: (time, frequency, group, mode)."""
+        known, modes = self.known, []
+        if known.noise and not self.errors:
+            modes.append(self._beyond_the_prior())
+        if known.noise:
+            modes.append(known.uncertainty_modes())
+        if known.noise or self.errors:
+            modes.append(known.rough_mode())
+        if self.errors:
+            modes.append(known.template_modes())
+        return modes
+
+    def _likelihood_with(self, extra: list[Complex], pivot: float | None) -> MarginalLikelihood:
+        """Join the fitted modes and the extra ones. With a `pivot`, their power is fixed."""
+        block, modes, families = self.block, self._fitted.modes, self._fitted.families
+        if extra:
+            modes = np.concatenate(
+                [modes, *(to_cells(each, block.slots) for each in extra)], axis=3
+            )
+            families = families and [*families, self._extra]
+        build = MarginalLikelihood if pivot is None else partial(FixedPowerLikelihood, pivot=pivot)
+        return build(
+            data=to_cells(block.data, block.slots),
+            known=to_cells(block.known, block.slots),
+            weights=to_cells(block.weights, block.slots),
+            baselines=block.search.baselines,
+            modes=modes,
+            families=families,
         )
 
     def _beyond_the_prior(self) -> Complex:
@@ -109,19 +119,21 @@ class ExactModel(BlockModel):
             name: np.array([value.from_normal(0.0) if isinstance(value, Prior) else value])
             for name, value in {"noise_scale": 1.0, **fitted.hyperparameters}.items()
         }
-        values, weights = (to_cells(each, slots) for each in self.known.as_data())
-        smooth = best_filtered(values, weights, fitted.modes, fitted.prior(medians)[0][0])
+        (values, weights), variances = self.known.as_data(), fitted.prior(medians)[0][0]
+        smooth = best_filtered(
+            to_cells(values, slots), to_cells(weights, slots), fitted.modes, variances
+        )
         return (self.block.known - from_cells(smooth, slots))[..., None]
 
     def _prior(self, values: Values) -> tuple[Real, Real | None]:
-        variance, colour = self._fitted.prior(values)
+        variance, spectral_factors = self._fitted.prior(values)
         extra = np.ones((len(variance), self._extra))
         if self.errors:
             templates = self.known.variances(*(values[name] for name in self.errors))
             extra[:, -templates.shape[1] :] = templates
-        if colour is not None:
-            colour = np.dstack([colour, np.ones(colour.shape[:2])])
-        return np.hstack([variance, extra]), colour
+        if spectral_factors is not None:
+            spectral_factors = np.dstack([spectral_factors, np.ones(spectral_factors.shape[:2])])
+        return np.hstack([variance, extra]), spectral_factors
 
     def climb(self, *, anneal: bool, seed: int, progress: Progress) -> tuple[FirstFit, Peak]:
         progress("Searching for the slopes", None)
@@ -169,7 +181,7 @@ class ExactModel(BlockModel):
         missing = self._visibilities(state, likelihood.sky_posterior(state)[0])
         gains = likelihood.gains(state)[0][..., None]
         residual = likelihood.data - gains * (likelihood.known + missing)
-        pull = gains.conj() * likelihood.weights * residual / state.noise_scale**2
+        weighted_residual = gains.conj() * likelihood.weights * residual / state.noise_scale**2
 
         variance, rng = np.zeros(likelihood.data.shape), np.random.default_rng([seed, 1])
         picked = samples.resample(_SKY_DRAWS if likelihood.rank else 0, seed)
@@ -187,7 +199,8 @@ class ExactModel(BlockModel):
             from_cells(missing, slots),
             from_cells(np.sqrt(variance / (2 * _SKY_DRAWS)), slots),
             self._fitted.sky_map(
-                {name: float(value[0]) for name, value in values.items()}, from_cells(pull, slots)
+                {name: float(value[0]) for name, value in values.items()},
+                from_cells(weighted_residual, slots),
             ),
         )
 

@@ -3,7 +3,6 @@
 import attrs
 import numpy as np
 
-from bayescal.calibration.block.data import Block
 from bayescal.calibration.block.known_sky import KnownSky
 from bayescal.calibration.block.plain import PlainSolution
 from bayescal.calibration.models.base import BlockModel, SkyAtPeak
@@ -17,7 +16,6 @@ from bayescal.inference.optimise import Peak, find_peak, fit_gains
 from bayescal.inference.parameters import GainParameters
 from bayescal.inference.posterior import Posterior
 from bayescal.results.solution import GainSamples, SkyFit
-from bayescal.sky.missing.envelopes import FittedEnvelopes
 
 # Gains that drift further than this from the expansion's are followed, at most this many times.
 _LARGE_DRIFT, _MOST_MOVES = 0.03, 10
@@ -28,16 +26,14 @@ class FastModel(BlockModel):
 
     def __init__(
         self,
-        block: Block,
+        plain: PlainSolution,
         known: KnownSky,
-        term: FittedEnvelopes,
         parameters: GainParameters,
         noise_scale: float | Prior,
         progress: Progress,
     ) -> None:
-        self.block, self.known, basis = block, known, parameters.basis
-        self.plain = PlainSolution.of(block, each_integration=basis.free_in_time)
-        self._fit = FastFit(block, known, term, basis, noise_scale, progress)
+        self.block, self.known, self.plain, term = plain.block, known, plain, known.term
+        self._fit = FastFit(self.block, known, term, parameters.basis, noise_scale, progress)
         self._pass, self._settled = self._fit.settle(self.plain)
         self.errors = errors = term.errors("fitted_envelopes")
         self.posterior = Posterior(

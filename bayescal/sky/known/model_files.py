@@ -54,15 +54,18 @@ class ModelFiles(SkyComponent):
         return VisibilityFiles.open(self.files, self.x_orientation)
 
     def visibilities(self, observation: Observation) -> Complex:
-        return self._matched(observation)[0]
+        values, error = self._match(observation)
+        # The caller caches the values. The error is a by-product, kept for `sampling_error`.
+        observation.cache.get(self._error_key(observation), lambda: error)
+        return values
 
     def sampling_error(self, observation: Observation) -> Real:
-        return self._matched(observation)[1]
-
-    def _matched(self, observation: Observation) -> tuple[Complex, Real]:
         return observation.cache.get(
-            ("model", self, *observation.full_key), lambda: self._match(observation)
+            self._error_key(observation), lambda: self._match(observation)[1]
         )
+
+    def _error_key(self, observation: Observation) -> tuple[object, ...]:
+        return ("sampling error", self, *observation.full_key)
 
     def _match(self, observation: Observation) -> tuple[Complex, Real]:
         index, axes = self._index, observation.axes
