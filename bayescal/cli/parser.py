@@ -2,8 +2,17 @@
 
 import argparse
 from collections.abc import Callable
-from importlib import metadata
 from pathlib import Path
+
+
+class _Version(argparse.Action):
+    """Looks the version up only when asked: that takes as long as all the rest of --help."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:  # type: ignore[override]
+        from importlib import metadata
+
+        print(metadata.version("bayescal"))
+        parser.exit()
 
 
 def _at_least(minimum: int) -> Callable[[str], int]:
@@ -111,7 +120,7 @@ def build_parser() -> argparse.ArgumentParser:
         description="Bayesian absolute calibration of redundant radio interferometers.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=metadata.version("bayescal"))
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
