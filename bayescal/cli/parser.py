@@ -8,7 +8,7 @@ from pathlib import Path
 class _Version(argparse.Action):
     """Looks the version up only when asked: that takes as long as all the rest of --help."""
 
-    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:
         from importlib import metadata
 
         print(metadata.version("bayescal"))
