@@ -5,6 +5,8 @@ from . import metrics as metrics
 from . import plots as plots
 from . import testing as testing
 from .calibration.calibrator import Calibrator as Calibrator
+from .calibration.cross_phase import tie_feeds as tie_feeds
+from .calibration.relative import RelativeCalibrator as RelativeCalibrator
 from .calibration.selection import compare as compare
 from .core.cache import Cache as Cache
 from .core.data import Antennas as Antennas
@@ -20,6 +22,7 @@ from .core.problem import Problem as Problem
 from .core.problem import Samples as Samples
 from .core.progress import Progress as Progress
 from .formats.dataset import read_visibilities as read_visibilities
+from .formats.flags import Flags as Flags
 from .gains.base import GainBasis as GainBasis
 from .gains.base import GainModel as GainModel
 from .gains.base import Modes as Modes
@@ -41,6 +44,7 @@ from .reduction.noise import AutocorrelationNoise as AutocorrelationNoise
 from .reduction.noise import RadiometerNoise as RadiometerNoise
 from .reduction.noise import TimeDifferenceNoise as TimeDifferenceNoise
 from .results.comparison import Comparison as Comparison
+from .results.relative import RelativeSolution as RelativeSolution
 from .results.solution import Solution as Solution
 from .results.store import Results as Results
 from .results.store import load as load

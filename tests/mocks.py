@@ -66,7 +66,7 @@ def assembled(calibrator, visibilities):
     settings = Settings.of(
         calibrator, visibilities.antennas, visibilities.pairs, [visibilities.axes]
     )
-    block = prepare(settings, visibilities, CACHE, silent)
+    block, _ = prepare(settings, visibilities, CACHE, silent)
     known = KnownSky(block, bc.FittedEnvelopes(), silent)
     return assemble(settings, known, plain_solution(settings, known), silent, fast=False)
 

@@ -11,9 +11,11 @@ import numpy as np
 
 from bayescal.calibration.best_fit import Fit
 from bayescal.calibration.block.plain import PlainSolution, long_groups
+from bayescal.calibration.gain_samples import with_phase_terms
 from bayescal.calibration.models.base import BlockModel
 from bayescal.core.data import Boolean, Real
-from bayescal.results.solution import GainSamples
+from bayescal.instrument.lattice import Lattice
+from bayescal.results.solution import GainSamples, phase_terms
 
 # The beam looks wrong if its fitted errors change the known sky by more than this fraction.
 _WRONG_BEAM = 0.02
@@ -85,26 +87,22 @@ class BandMeans:
             wrong_beam=detected and beam_error > _WRONG_BEAM,
             amplitudes=(float(np.exp(means[0] + shift[0])), float(np.exp(means[0] + gap[0]))),
             slopes=(
-                (means + shift)[1:] @ block.lattice.directions,
-                (means + gap)[1:] @ block.lattice.directions,
+                block.lattice.to_gains((means + shift)[1:])[:2],
+                block.lattice.to_gains((means + gap)[1:])[:2],
             ),
             tension=(float(tension[0]), float(tension[1:].max())),
             collapsed=collapsed,
         )
 
-    def applied(self, samples: GainSamples, directions: Real, seed: int) -> GainSamples:
+    def applied(self, samples: GainSamples, lattice: Lattice, seed: int) -> GainSamples:
         """Move the samples, and give the slopes their further errors, which all cells share."""
         deviates = np.random.default_rng([seed, 2]).standard_normal(
-            (len(samples.weights), len(directions))
+            (len(samples.weights), len(lattice.reciprocal))
         )
         deviates = (deviates - samples.mean(deviates)) / np.maximum(samples.std(deviates), 1e-300)
-        tip, tilt = ((self.shift[1:] + deviates * self.errors[1:]) @ directions).T[..., None, None]
-        return attrs.evolve(
-            samples,
-            amplitude=samples.amplitude * np.exp(self.shift[0]),
-            tip=samples.tip + tip,
-            tilt=samples.tilt + tilt,
-        )
+        changes = lattice.to_gains(self.shift[1:] + deviates * self.errors[1:])[:, None, None]
+        scaled = attrs.evolve(samples, amplitude=samples.amplitude * np.exp(self.shift[0]))
+        return with_phase_terms(scaled, phase_terms(samples) + changes)
 
     @property
     def diagnostics(self) -> dict[str, float]:
@@ -149,7 +147,7 @@ class BandMeans:
 def _means_and_gap(model: BlockModel, samples: GainSamples) -> tuple[Real, Real, Real]:
     """Return the posterior's band means, their widths, and the plain solution's less them."""
     block, plain, live = model.block, model.plain, model.block.live
-    slopes = np.stack([samples.tip, samples.tilt], axis=-1)[:, live] @ block.lattice.directions.T
+    slopes = block.lattice.to_slopes(phase_terms(samples)[:, live])
     draws = np.dstack([np.log(samples.amplitude[:, live]), slopes])
     by_cell, spread = samples.mean(draws), samples.std(draws.mean(axis=1))
     cells = np.broadcast_to(
@@ -202,9 +200,11 @@ def _beyond(value: Real, allowance: Real) -> Real:
 
 def _sizes(model: BlockModel, shares: tuple[float, float]) -> Real:
     """Turn errors of ln A and of a typical baseline's phase into those of ln A and each slope."""
-    baselines = model.block.search.baselines[model.plain.groups]
+    lattice = model.block.lattice
+    baselines = model.block.search.baselines[model.plain.groups, : len(lattice.basis)]
     length = np.sqrt((baselines**2).sum(axis=1).mean())
-    return np.r_[shares[0], np.full(baselines.shape[1], shares[1] / length)]
+    lengths = np.repeat([length, lattice.step_length], [len(lattice.basis), len(lattice.offsets)])
+    return np.r_[shares[0], shares[1] / lengths]
 
 
 def _weighed(model: BlockModel, gap: Real, spread: Real, beam_error: float) -> tuple[Real, Real]:

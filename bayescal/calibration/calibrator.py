@@ -6,7 +6,7 @@ import attrs
 from threadpoolctl import threadpool_limits
 
 from bayescal import fields
-from bayescal.calibration.settings import Settings, placed
+from bayescal.calibration.settings import Settings
 from bayescal.calibration.solving import solve
 from bayescal.core.cache import Cache
 from bayescal.core.data import Visibilities
@@ -15,7 +15,7 @@ from bayescal.core.priors import LogNormal, Prior
 from bayescal.core.progress import Progress, silent
 from bayescal.gains.base import GainModel
 from bayescal.gains.spectral import FreeGains
-from bayescal.instrument.arrays import Array
+from bayescal.instrument.arrays import Array, placed
 from bayescal.instrument.beams import Beam
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE
 from bayescal.reduction.noise import AutomaticNoise, Noise
@@ -110,7 +110,9 @@ class Calibrator:
                 f"Expected Visibilities, not a {type(visibilities).__name__}. Read files with "
                 "bayescal.read_visibilities."
             )
-        visibilities = attrs.evolve(visibilities, antennas=placed(self, visibilities.antennas))
+        visibilities = attrs.evolve(
+            visibilities, antennas=placed(self.array, visibilities.antennas)
+        )
         arguments = (visibilities, seed, progress, cache or Cache(), checkpoint)
         # Threads slow matrices this small. Cores are better spent on separate blocks.
         with threadpool_limits(1):

@@ -4,9 +4,9 @@ import attrs
 import numpy as np
 
 from bayescal.calibration.block.data import Block
-from bayescal.core.data import Boolean, Real, Visibilities, usable
+from bayescal.core.data import Boolean, Integer, Real, Visibilities, usable
 from bayescal.inference.posterior import Posterior
-from bayescal.results.solution import GainSamples, SkyFit
+from bayescal.results.solution import GainSamples, SkyFit, levers, phase_terms
 
 
 def from_coefficients(
@@ -14,56 +14,66 @@ def from_coefficients(
 ) -> GainSamples:
     """Convert coefficients, shape (sample, size), and θ, shape (sample, fitted)."""
     log_amplitude, slopes = posterior.parameters.gains(x)
-    amplitude, tip, tilt = (
-        np.where(block.live, values.reshape(len(x), *block.live.shape), np.nan)
-        for values in (np.exp(log_amplitude), *np.moveaxis(slopes @ block.lattice.directions, 2, 0))
-    )
-    values = posterior.values(theta)
-    return GainSamples(
+    values, shape = posterior.values(theta), (len(x), *block.live.shape)
+    unit = np.ones(shape)
+    samples = GainSamples(
         weights=weights,
-        amplitude=amplitude,
-        tip=tip,
-        tilt=tilt,
+        amplitude=np.exp(log_amplitude).reshape(shape),
+        tip=unit,
+        tilt=unit,
         hyperparameters={name: values[name] for name in posterior.fitted},
     )
+    terms = block.lattice.to_gains(slopes).reshape(*shape, -1)
+    return flagged(with_phase_terms(samples, terms), ~block.live)
+
+
+def with_phase_terms(samples: GainSamples, terms: Real) -> GainSamples:
+    """Replace tip, tilt and the subarrays' phases by those on the last axis of `terms`."""
+    phases = terms[..., 2:] if terms.shape[-1] > 2 else None
+    return attrs.evolve(samples, tip=terms[..., 0], tilt=terms[..., 1], subarray_phases=phases)
 
 
 def flagged(samples: GainSamples, cells: Boolean) -> GainSamples:
     """Flag some cells, marked in an array that broadcasts to (slot, frequency)."""
-    amplitude, tip, tilt = np.where(cells, np.nan, [samples.amplitude, samples.tip, samples.tilt])
-    return attrs.evolve(samples, amplitude=amplitude, tip=tip, tilt=tilt)
+    terms = np.where(cells[..., None], np.nan, phase_terms(samples))
+    amplitude = np.where(cells, np.nan, samples.amplitude)
+    return with_phase_terms(attrs.evolve(samples, amplitude=amplitude), terms)
 
 
 def rescaled(sky: SkyFit, before: GainSamples, after: GainSamples) -> SkyFit:
     """Change the missing sky so that other mean gains leave the same residuals."""
-    amplitude, tip, tilt = (
-        np.nan_to_num(after.mean(change))[..., None]
-        for change in (
-            np.log(after.amplitude / before.amplitude),
-            after.tip - before.tip,
-            after.tilt - before.tilt,
-        )
-    )
-    east, north = sky.ideal_baselines.T
-    ratio = np.exp(1j * (tip * east + tilt * north) - amplitude)
+    amplitude = np.nan_to_num(after.mean(np.log(after.amplitude / before.amplitude)))
+    terms = np.nan_to_num(after.mean(phase_terms(after) - phase_terms(before)))
+    phases = terms @ levers(sky.ideal_baselines, sky.subarray_steps).T
+    ratio = np.exp(1j * phases - amplitude[..., None])
     return attrs.evolve(sky, missing=ratio * (sky.known + sky.missing) - sky.known)
 
 
 def antenna_geometry(
     block: Block, visibilities: Visibilities, tolerance: float
-) -> tuple[Real, list[str]]:
-    """Return the antennas' ideal positions, and a warning on those whose phase is ambiguous."""
+) -> tuple[Real, Integer, list[str]]:
+    """Return the antennas' ideal positions and steps, and a warning on any ambiguous phase."""
     antennas, lattice = visibilities.antennas, block.lattice
-    positions = antennas.positions[:, :2]
+    positions, gains = antennas.positions[:, :2], visibilities.relative_gains
+    solved = (
+        np.ones(len(positions), dtype=bool) if gains is None else usable(gains).any(axis=(0, 1))
+    )
     central = np.hypot(*(positions - positions.mean(axis=0)).T).round(2).argmin()
-    ideal = lattice.snap(positions - positions[central], tolerance)
-    turns = ideal @ lattice.directions.T @ lattice.reciprocal.T / (2 * np.pi)
-    astray = (np.abs(turns - turns.round()) > 1e-6).any(axis=1)
-    if visibilities.relative_gains is not None:
-        astray &= usable(visibilities.relative_gains).any(axis=(0, 1))
+    if block.antenna_steps.size:
+        # An antenna that nothing ties has no steps, so it cannot be the origin.
+        distances = np.hypot(*(positions - positions.mean(axis=0)).T).round(2)
+        central = np.lexsort((distances, block.antenna_steps.any(axis=1) | ~solved))[0]
+    steps = block.antenna_steps
+    ideal = lattice.snap(positions - positions[central], tolerance, steps)
+    turns = lattice.along(ideal, steps) @ lattice.reciprocal.T / (2 * np.pi)
+    astray = solved & (np.abs(turns - turns.round()) > 1e-6).any(axis=1)
     if not (lattice.exact and astray.any()):
-        return ideal, []
-    return ideal, [
-        f"Antennas {antennas.numbers[astray].tolist()} are off the grid of the fitted baselines, "
-        "so their phases are right only if the slopes have not wrapped. Raise --max-baseline."
-    ]
+        return ideal, steps, []
+    return (
+        ideal,
+        steps,
+        [
+            f"Antennas {antennas.numbers[astray].tolist()} are off the fitted baselines' grid, "
+            "so their phases are right only if the slopes have not wrapped. Raise --max-baseline."
+        ],
+    )

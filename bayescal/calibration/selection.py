@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping
 import attrs
 
 from bayescal.calibration.calibrator import Calibrator
-from bayescal.calibration.settings import Settings, placed
+from bayescal.calibration.settings import Settings
 from bayescal.core.cache import Cache
 from bayescal.core.data import Visibilities
 from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress, prefixed, silent
+from bayescal.instrument.arrays import placed
 from bayescal.results.comparison import Comparison
 from bayescal.results.solution import Solution
 
@@ -42,7 +43,7 @@ def on_the_same_data(
 
 
 def _cut_on(data: Visibilities, calibrator: Calibrator) -> float:
-    antennas = placed(calibrator, data.antennas)
+    antennas = placed(calibrator.array, data.antennas)
     return Settings.of(calibrator, antennas, data.pairs, [data.axes]).max_baseline
 
 

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from bayescal.calibration.memory import MemoryBudget
-from bayescal.core.data import Antennas, Axes, Integer, Real, wrap_angle
+from bayescal.core.data import Antennas, Axes, Integer, Real
 from bayescal.core.errors import InputError
 from bayescal.core.priors import priors_of
 from bayescal.instrument.beams import AiryBeam, Beam
@@ -53,7 +53,7 @@ class Settings:
         cls, calibrator: "Calibrator", antennas: Antennas, pairs: Integer, blocks: Sequence[Axes]
     ) -> "Settings":
         """Choose the beam, the baselines, the prior and the likelihood, from headers alone."""
-        beam, notes = _beam_for(calibrator, antennas)
+        beam, notes = beam_for(calibrator, antennas)
         layout = _Layout.of(
             antennas, pairs, blocks, beam, calibrator.max_baseline, calibrator.tolerance
         )
@@ -181,7 +181,7 @@ class _Layout:
         return round(float(cuts[max(too_long - 1, 0)]), 2)
 
 
-def _beam_for(calibrator: "Calibrator", antennas: Antennas) -> tuple[Beam, list[str]]:
+def beam_for(calibrator: "Calibrator", antennas: Antennas) -> tuple[Beam, list[str]]:
     """Return the calibrator's beam or else an Airy one, with a note if its size is a guess."""
     if calibrator.beam is not None:
         return calibrator.beam, []
@@ -232,31 +232,4 @@ def budget_of(calibrator: "Calibrator", observation: Observation, pairs: int) ->
         calibrator.gains.checked_basis(observation.axes),
         pairs,
         fast=is_fast(calibrator),
-    )
-
-
-def placed(calibrator: "Calibrator", antennas: Antennas) -> Antennas:
-    """Return the data's antennas at the positions of the calibrator's array, if it has one."""
-    if calibrator.array is None:
-        return antennas
-    surveyed = calibrator.array.antennas().select(antennas.numbers)
-    apart = np.abs(
-        wrap_angle(
-            np.array(
-                [
-                    surveyed.site.latitude - antennas.site.latitude,
-                    surveyed.site.longitude - antennas.site.longitude,
-                ]
-            )
-        )
-    )
-    if apart.max() > np.radians(0.1):
-        raise InputError(
-            f"The array stands at latitude {np.degrees(surveyed.site.latitude):.3f}°, longitude "
-            f"{np.degrees(surveyed.site.longitude):.3f}°, but the data were taken at "
-            f"{np.degrees(antennas.site.latitude):.3f}°, "
-            f"{np.degrees(antennas.site.longitude):.3f}°."
-        )
-    return attrs.evolve(
-        antennas, positions=surveyed.positions, diameter=surveyed.diameter or antennas.diameter
     )

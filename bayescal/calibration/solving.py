@@ -25,7 +25,7 @@ from bayescal.sky.base import Observation
 
 def prepare(
     settings: Settings, visibilities: Visibilities, cache: Cache, progress: Progress
-) -> Block:
+) -> tuple[Block, grouping.GroupedData]:
     """Average the data over redundant groups, and put the known sky beside them."""
     calibrator = settings.calibrator
     grouped = grouping.reduce(
@@ -49,12 +49,14 @@ def prepare(
         basis,
         calibrator.tolerance,
         calibrator.min_baseline or 0,
+        visibilities.antennas.numbers,
     )
-    if visibilities.relative_gains is not None and not basis.free_in_time:
+    given = not isinstance(visibilities, grouping.AveragedVisibilities)
+    if given and grouped.relative_gains is not None and not basis.free_in_time:
         reach = float(np.hypot(*block.ideal_baselines.T).max())
-        jumps = jump_warnings(visibilities.relative_gains, visibilities.antennas, reach)
+        jumps = jump_warnings(grouped.relative_gains, visibilities.antennas, reach)
         block = attrs.evolve(block, warnings=(*block.warnings, *jumps))
-    return block
+    return block, grouped
 
 
 def solve(
@@ -67,7 +69,9 @@ def solve(
 ) -> Solution:
     """Return the posterior of the gains. `Calibrator.calibrate` describes the arguments."""
     calibrator = settings.calibrator
-    best = best_fit(settings, prepare(settings, visibilities, cache, progress), seed, progress)
+    block, grouped = prepare(settings, visibilities, cache, progress)
+    visibilities = attrs.evolve(visibilities, relative_gains=grouped.relative_gains)
+    best = best_fit(settings, block, seed, progress)
     model, block, posterior, top = best.model, best.model.block, best.model.posterior, best.peak.fit
     if not posterior.parameters.within_bounds(top.mean[None], top.mean)[0]:
         low, high = posterior.parameters.basis.limits
@@ -82,14 +86,19 @@ def solve(
     samples = gain_samples.from_coefficients(block, posterior, x, theta, drawn.weights)
     sky = model.sky_fit(samples, x, theta, seed)
     means = BandMeans.of(best, samples)
-    moved = means.applied(samples, block.lattice.directions, seed)
-    positions, warnings = gain_samples.antenna_geometry(block, visibilities, calibrator.tolerance)
+    moved = means.applied(samples, block.lattice, seed)
+    positions, steps, warnings = gain_samples.antenna_geometry(
+        block, visibilities, calibrator.tolerance
+    )
     return Solution(
         pol=visibilities.pol,
         axes=visibilities.axes,
         antennas=visibilities.antennas,
         ideal_positions=positions,
         relative_gains=visibilities.relative_gains,
+        subarray_steps=steps if steps.size else None,
+        redundant_chi2=grouped.chi2,
+        antenna_chi2=grouped.antenna_chi2,
         channel_order=visibilities.channel_order,
         samples=gain_samples.flagged(moved, means.collapsed | best.bad),
         sky=gain_samples.rescaled(sky, samples, moved) if means.shift.any() else sky,

@@ -7,96 +7,42 @@ from argparse import Namespace
 from importlib import resources
 from pathlib import Path
 
-import attrs
-
 from bayescal import fields
-from bayescal.calibration.calibrator import Calibrator
-from bayescal.cli import output
+from bayescal.cli import inputs, output
 from bayescal.cli.output import say
-from bayescal.cli.startup import import_pyuvdata_uncompiled
 from bayescal.config.components import REQUIRED, describe, parameters
-from bayescal.config.configuration import Configuration, DataOptions
+from bayescal.config.configuration import Configuration
 from bayescal.core import registry
 from bayescal.core.data import Json
 from bayescal.core.errors import InputError
 from bayescal.formats import atomic
-from bayescal.formats.dataset import Dataset
-
-
-def _data_options(configuration: Configuration, arguments: Namespace) -> DataOptions:
-    changes = {
-        "pols": arguments.pol and tuple(arguments.pol),
-        "bands": arguments.band
-        and {
-            f"{min(band):g}-{max(band):g} MHz": [1e6 * edge for edge in band]
-            for band in arguments.band
-        },
-        "x_orientation": arguments.x_orientation,
-        "block_duration": _with_unit(arguments.block_minutes, "min"),
-        "block_bandwidth": _with_unit(arguments.block_mhz, "MHz"),
-        "block_channels": arguments.block_channels,
-    }
-    if any(not 1 <= edge <= 1e6 for band in arguments.band or () for edge in band):
-        raise InputError("--band takes frequencies in MHz, as in --band 151 169.")
-    return attrs.evolve(configuration.data_options(), **_given(changes))
-
-
-def _dataset(arguments: Namespace, options: DataOptions) -> Dataset:
-    import_pyuvdata_uncompiled()
-    return Dataset.open(arguments.data, arguments.gains, options.x_orientation)
-
-
-def _with_unit(number: float | None, unit: str) -> str | None:
-    return None if number is None else f"{number} {unit}"
-
-
-def _given(options: Json) -> Json:
-    return {name: value for name, value in options.items() if value is not None}
-
-
-def _calibrator(
-    configuration: Configuration, arguments: Namespace, options: DataOptions
-) -> Calibrator:
-    overrides = {
-        "max_baseline": arguments.max_baseline,
-        "min_baseline": arguments.min_baseline,
-        "weights": getattr(arguments, "weights", None),
-        "memory_limit": _with_unit(arguments.memory_limit, "GB"),
-    }
-    return configuration.calibrator(
-        models=tuple(arguments.model),
-        method=getattr(arguments, "method", None),
-        sampler=arguments.sampler,
-        x_orientation=options.x_orientation,
-        **_given(overrides),
-    )
 
 
 def calibrate(arguments: Namespace) -> int:
     """Solve data files."""
-    from bayescal.pipeline.calibration import Calibration
+    from bayescal.pipeline import calibration
     from bayescal.pipeline.plan import Plan
 
-    names = ("overwrite", "resume", "calfits", "report", "workers", "scheduler")
-    job = Calibration(folder=arguments.out, **{name: getattr(arguments, name) for name in names})
-    job.check_folder()
-    configuration = Configuration.read(arguments.config)
-    options = _data_options(configuration, arguments)
-    calibrator = _calibrator(configuration, arguments, options)
-    plan = Plan.of(
-        _dataset(arguments, options),
-        calibrator,
-        options,
-        arguments.seed,
-    )
+    job, configuration = inputs.job(arguments), Configuration.read(arguments.config)
+    calibrator = inputs.calibrator(configuration, arguments)
+    plan = Plan.of(inputs.selection(configuration, arguments), calibrator, arguments.seed)
     output.settings(plan.configuration(), len(plan.tasks))
     with output.progress_display() as progress:
-        results, notes = job.run(plan, progress)
-    output.outcome(results)
-    for note in notes:
+        results, notes = calibration.calibrate(job, plan, progress)
+    return output.outcome(results, notes, arguments.out)
+
+
+def relative(arguments: Namespace) -> int:
+    """Solve raw files from their redundancy alone."""
+    from bayescal.pipeline.relative import calibrate_relatively
+
+    job = inputs.job(arguments)
+    selection = inputs.selection(Configuration.read(arguments.config), arguments)
+    for note in selection.dataset.flags.notes:
         say(f"Note: {note}")
-    say(f"The result is in {arguments.out}.")
-    return int(any(gap["failed"] for gap in results.gaps))
+    with output.progress_display() as progress:
+        results, notes = calibrate_relatively(job, selection, progress)
+    return output.outcome(results, notes, arguments.out)
 
 
 def compare(arguments: Namespace) -> None:
@@ -112,14 +58,18 @@ def compare(arguments: Namespace) -> None:
     ]
     if len(dict(models)) < len(models):
         raise InputError("Two models have the same name. Rename a file or an alternative.")
-    options, *others = (_data_options(configuration, arguments) for _, configuration in models)
-    if any(other != options for other in others):
-        raise InputError("The models would see different data: their [data] tables differ.")
-    calibrators = {
-        name: _calibrator(configuration, arguments, options) for name, configuration in models
-    }
-    dataset = _dataset(arguments, options)
-    plans = plan_alternatives(dataset, calibrators, options, arguments.seed)
+    seen, *others = (
+        (inputs.data_options(each, arguments), each.flags(), each.table.get("relative"))
+        for _, each in models
+    )
+    if any(other != seen for other in others):
+        raise InputError(
+            "The models would see different data: their [data] tables differ, or their [flags] "
+            "or [relative] ones."
+        )
+    calibrators = {name: inputs.calibrator(each, arguments) for name, each in models}
+    selection = inputs.selection(models[0][1], arguments)
+    plans = plan_alternatives(selection, calibrators, arguments.seed)
     with output.progress_display() as progress:
         comparison = run_comparison(
             plans, arguments.out, report=arguments.report, progress=progress
@@ -173,7 +123,7 @@ def _real_skies(arguments: Namespace) -> Json:
 
     gsm = arguments.gsm and GlobalSkyModel(file=None if arguments.gsm is True else arguments.gsm)
     diffuse = HealpixMap(file=arguments.map) if arguments.map else gsm
-    return _given(
+    return inputs.given(
         {
             "diffuse": diffuse,
             "catalogue": arguments.catalogue and Catalogue(file=arguments.catalogue),

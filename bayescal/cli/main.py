@@ -19,6 +19,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"bayescal: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        hint = " Pass --resume to go on." if arguments.command == "calibrate" else ""
+        hint = " Pass --resume to go on." if hasattr(arguments, "resume") else ""
         print(f"bayescal: interrupted.{hint}", file=sys.stderr)
         return 130

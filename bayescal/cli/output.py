@@ -1,10 +1,12 @@
 """Printing. Text from files and users is never read as markup."""
 
 import json
+import statistics
 import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 from rich import box, progress
 from rich.console import Console
@@ -12,7 +14,8 @@ from rich.table import Column, Table
 
 from bayescal.core.data import Json
 from bayescal.core.progress import Progress
-from bayescal.results.store import Results
+from bayescal.reduction.inspection import sentences
+from bayescal.results.store import Results, failures
 
 _LOG_INTERVAL = 10.0
 _MOST_LINES = 20
@@ -110,6 +113,11 @@ def settings(configuration: Json, blocks: int) -> None:
         ("pols", ", ".join(configuration["data"]["pols"])),
         ("bands", f"{', '.join(bands)} MHz"),
         ("blocks", f"{blocks}, of at most {brief(configuration['data']['block_duration'])}"),
+        *(
+            (key, brief(configuration[key]))
+            for key in ("flags", "relative")
+            if key in configuration
+        ),
         *(("sky", brief(component)) for component in calibrator.pop("sky")),
         *((name, brief(value)) for name, value in calibrator.items()),
         ("seed", str(configuration["seed"])),
@@ -121,7 +129,29 @@ def settings(configuration: Json, blocks: int) -> None:
         say(f"Note: {note}")
 
 
-def outcome(results: Results) -> None:
+def outcome(results: Results, notes: list[str], folder: Path) -> int:
+    """Print how a job went, and return its exit status."""
+    record = results.inspection
+    for line in sentences(record):
+        say(line)
+    for pol, share in record.get("flagged", {}).items():
+        fits = [each for each in record["antennas"] if each["pol"] == pol and not each["flags"]]
+        chi2 = [each["chi2"] for each in fits if each["chi2"] is not None]
+        fit = f", with a median χ² of {statistics.median(chi2):.3g}" if chi2 else ""
+        say(f"{pol}: {len(fits)} antennas kept{fit}; {share:.1%} of the gains are flagged.")
+    if results.labels:
+        _solutions(results)
+    for text in record.get("warnings", ()):
+        say(f"Warning: {text}")
+    for path, reason in record.get("lost_files", {}).items():
+        say(f"LOST {path}: {reason}")
+    for note in notes:
+        say(f"Note: {note}")
+    say(f"The result is in {folder}.")
+    return int(failures(results) > 0)
+
+
+def _solutions(results: Results) -> None:
     """Print the solutions in brief, then the notes, the warnings and the blocks without gains."""
     rows = [["pol", "band", "from JD", "mean A", "flux scale error", "reduced χ²", "ln Z"]]
     warnings, notes = [], []

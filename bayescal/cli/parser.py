@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 
 class _Version(argparse.Action):
@@ -37,37 +38,48 @@ def _add_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
 
 
-def _add_inputs(parser: argparse.ArgumentParser) -> None:
+def _add_files(parser: argparse.ArgumentParser, flag: str, summary: str) -> None:
+    parser.add_argument(
+        flag, type=Path, action="extend", nargs="+", default=[], metavar="FILE", help=summary
+    )
+
+
+def _add_data(parser: argparse.ArgumentParser, band: str) -> None:
     add = parser.add_argument
     add("data", type=Path, nargs="+", metavar="DATA", help="uvh5, uvfits, MIRIAD or MS files")
     _add_output(parser)
-    add(
-        "--model",
-        type=Path,
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="FILE",
-        help="model visibilities",
-    )
-    add(
-        "--gains",
-        type=Path,
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="FILE",
-        help="redundant gains, as calfits or calh5",
-    )
-    add(
-        "--band",
-        type=float,
-        action="append",
-        nargs=2,
-        metavar=("LOW_MHZ", "HIGH_MHZ"),
-        help="solve this band in one piece; may be repeated (default: all, in sub-bands)",
-    )
+    edges: dict[str, Any] = {
+        "type": float,
+        "action": "append",
+        "nargs": 2,
+        "metavar": ("LOW_MHZ", "HIGH_MHZ"),
+    }
+    add("--band", **edges, help=band)
     add("--pol", action="append", help="ee, nn, xx or yy; may be repeated (default: all)")
+    add("--x-orientation", choices=["east", "north"], help="for files that do not record it")
+    _add_files(parser, "--flags", "UVFlag files, or HERA's a-priori YAML")
+    add(
+        "--flag-antenna",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="N",
+        help="leave out antennas, or one feed as in 12e",
+    )
+    add("--flag-band", **edges, default=[], help="leave out these channels; may be repeated")
+    add("--no-report", dest="report", action="store_false", help="draw no plots")
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    _add_data(parser, "solve this band in one piece; may be repeated (default: all, in sub-bands)")
+    add = parser.add_argument
+    _add_files(parser, "--model", "model visibilities")
+    _add_files(parser, "--gains", "redundant gains, as calfits or calh5 (default: solve for them)")
+    add(
+        "--raw",
+        action=argparse.BooleanOptionalAction,
+        help="whether to solve for relative gains first (default: if the data are not redundant)",
+    )
     add(
         "--max-baseline",
         type=float,
@@ -77,7 +89,6 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     add("--min-baseline", type=float, metavar="METRES", help="leave out shorter baselines")
     add("--sampler", metavar="NAME", help="see 'bayescal components' (default: importance)")
     _add_seed(parser)
-    add("--x-orientation", choices=["east", "north"], help="for files that do not record it")
     add("--block-minutes", type=float, metavar="N", help="longest block (default: 11)")
     add("--block-mhz", type=float, metavar="N", help="widest sub-band (default: 20)")
     add(
@@ -92,7 +103,19 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         metavar="GB",
         help="larger blocks lose their longest baselines (default: 8)",
     )
-    add("--no-report", dest="report", action="store_false", help="draw no plots")
+
+
+def _add_job(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--config", type=Path, metavar="FILE.toml", help="see 'bayescal init'")
+    add("--calfits", action="store_true", help="write the gains as calfits too")
+    add("--per-file", action="store_true", help="write one gain file for each data file too")
+    add("--resume", action="store_true", help="do only what an earlier run left undone")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument(
+        "--workers", type=_at_least(1), metavar="N", help="local processes (default: the cores)"
+    )
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
 
 
 def _add_real_skies(parser: argparse.ArgumentParser) -> None:
@@ -117,7 +140,7 @@ def build_parser() -> argparse.ArgumentParser:
     """Return the parser of the whole command line."""
     parser = argparse.ArgumentParser(
         prog="bayescal",
-        description="Bayesian absolute calibration of redundant radio interferometers.",
+        description="Bayesian calibration of redundant radio interferometers.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
@@ -130,10 +153,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(demo, required=False)
     _add_seed(demo)
 
-    calibrate = command("calibrate", "solve for the amplitude and phase slopes of data files")
+    calibrate = command("calibrate", "go from raw or redundant data files to absolute gains")
     _add_inputs(calibrate)
+    _add_job(calibrate)
     add = calibrate.add_argument
-    add("--config", type=Path, metavar="FILE.toml", help="see 'bayescal init'")
     add(
         "--method",
         choices=["bayescal", "abscal"],
@@ -144,13 +167,10 @@ def build_parser() -> argparse.ArgumentParser:
         choices=["noise", "equal"],
         help="how --method abscal weights the baseline groups (default: noise)",
     )
-    add("--calfits", action="store_true", help="write gains.calfits too")
-    add("--resume", action="store_true", help="do only what an earlier run left undone")
-    where = calibrate.add_mutually_exclusive_group()
-    where.add_argument(
-        "--workers", type=_at_least(1), metavar="N", help="local processes (default: the cores)"
-    )
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run the blocks on a Dask cluster")
+
+    relative = command("relative", "flag raw data and solve for relative gains; needs no model")
+    _add_data(relative, "solve only this band; may be repeated")
+    _add_job(relative)
 
     apply = command("apply", "write calibrated visibilities")
     apply.add_argument("data", type=Path, metavar="DATA")

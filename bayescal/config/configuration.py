@@ -9,10 +9,11 @@ import attrs
 
 from bayescal import fields
 from bayescal.calibration.calibrator import Calibrator
+from bayescal.calibration.relative import RelativeCalibrator
 from bayescal.config.components import Builder, parameters
 from bayescal.core.data import Json
 from bayescal.core.errors import InputError, unknown_name
-from bayescal.formats.dataset import to_band
+from bayescal.formats.flags import Flags, to_band
 from bayescal.formats.text import read_text
 from bayescal.samplers.base import Sampler
 from bayescal.simulation.simulator import Simulation
@@ -22,6 +23,9 @@ from bayescal.sky.missing.automatic import AutomaticSky, is_unknown
 
 FORMAT_VERSION = 1
 METHODS = ("bayescal", "abscal")
+
+_SECTIONS = ("data", "flags", "relative")
+_SHARED = ("array", "tolerance")
 
 
 def _to_bands(bands: Mapping[str, object]) -> dict[str, tuple[float, float]]:
@@ -106,14 +110,40 @@ class Configuration:
                 raise InputError(f'block_duration needs its unit, as in "{duration} min".')
             return builder.build(DataOptions, section)
 
+    def flags(self) -> Flags:
+        """Return the [flags] table."""
+        section = dict(self._section("flags"))
+        with self._builder() as builder:
+            # The other keys take several forms, which `Flags` tells apart itself.
+            forms = {key: section.pop(key) for key in ("antennas", "bands") if key in section}
+            return builder.build(Flags, section, **forms)
+
+    def relative_calibrator(self) -> RelativeCalibrator:
+        """Return the [relative] table, with the top-level keys that it shares."""
+        section = self._section("relative")
+        with self._builder() as builder:
+            self._check_keys()
+            for key in section.keys() & set(_SHARED):
+                raise InputError(
+                    f"{key} serves both steps, so it must stand above the first [table]."
+                )
+            shared = {key: self.table[key] for key in _SHARED if key in self.table}
+            return builder.build(RelativeCalibrator, {**section, **shared})
+
+    def _check_keys(self) -> None:
+        known = [*parameters(Calibrator), *_SECTIONS, "method", "alternatives"]
+        for key in sorted(self.table.keys() - set(known)):
+            raise unknown_name("key", key, known)
+
     def alternatives(self) -> dict[str, "Configuration"]:
         """Give each [alternatives.NAME] laid over the other keys, or else the file by its name."""
         common = {key: value for key, value in self.table.items() if key != "alternatives"}
         found = {}
         for name, table in self._section("alternatives").items():
-            if not isinstance(table, Mapping) or "data" in table:
+            if not isinstance(table, Mapping) or table.keys() & set(_SECTIONS):
                 raise InputError(
-                    f"{self.path}: alternatives.{name} must be a table without [data]."
+                    f"{self.path}: alternatives.{name} must be a table without [data], [flags] "
+                    "or [relative]."
                 )
             found[name] = attrs.evolve(self, table={**common, **table})
         return found or {self.path.stem if self.path else "default": self}
@@ -151,7 +181,9 @@ class Configuration:
 
     def _calibrator_arguments(self, method: str | None) -> tuple[Json, str]:
         """Return the file's arguments of `Calibrator`, and `method` or else the file's."""
-        table = {key: value for key, value in self.table.items() if key not in ("data", "method")}
+        table = {
+            key: value for key, value in self.table.items() if key not in (*_SECTIONS, "method")
+        }
         with self._builder() as builder:
             if "alternatives" in table:
                 raise InputError("[alternatives] is for bayescal compare.")
@@ -162,10 +194,7 @@ class Configuration:
                     "model and gain files are given with --model and --gains. The key gains "
                     "names a gain model."
                 )
-            for key in sorted(table.keys() - parameters(Calibrator).keys()):
-                raise unknown_name(
-                    "key", key, [*parameters(Calibrator), "data", "method", "alternatives"]
-                )
+            self._check_keys()
             if (
                 method := method or str(self.table.get("method", METHODS[0])).lower()
             ) not in METHODS:

@@ -27,9 +27,9 @@ def check_writable(folder: Path, names: Iterable[str], *, overwrite: bool) -> No
 
 def check_not_inputs(folder: Path, names: Iterable[str], inputs: Iterable[str]) -> None:
     """Fail if a result would replace or remove one of its own inputs."""
-    clashes = {(folder / name).resolve() for name in names} & {
-        Path(each).resolve() for each in inputs
-    }
+    targets = {(folder / name).resolve() for name in names}
+    paths = (Path(each).resolve() for each in inputs)
+    clashes = {place for path in paths for place in (path, path.parent) if place in targets}
     if clashes:
         raise InputError(
             f"{min(clashes)} is an input, but the result needs its name. Choose another --out."
@@ -49,11 +49,14 @@ def staged(folder: Path, obsolete: Iterable[str] = ()) -> Iterator[Path]:
     try:
         yield scratch
         with _uninterrupted():
-            for name in obsolete:
-                if not (scratch / name).exists():
+            fresh = {path.name for path in scratch.iterdir()}
+            for name in {*obsolete, *fresh}:
+                if (folder / name).is_dir() and (name not in fresh or (scratch / name).is_dir()):
+                    (folder / name).replace(scratch / f".replaced-{name}")
+                elif name not in fresh:
                     (folder / name).unlink(missing_ok=True)
-            for file in scratch.iterdir():
-                file.replace(folder / file.name)
+            for name in fresh:
+                (scratch / name).replace(folder / name)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 

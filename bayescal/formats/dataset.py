@@ -11,7 +11,9 @@ from bayescal import fields
 from bayescal.core.data import Antennas, Axes, Integer, Visibilities
 from bayescal.core.errors import InputError
 from bayescal.formats import headers
+from bayescal.formats.flags import Flags, FlagTable, to_band
 from bayescal.formats.gain_files import GainFiles
+from bayescal.formats.gain_writing import GainLayout
 from bayescal.formats.visibility_files import VisibilityFiles
 
 if TYPE_CHECKING:
@@ -22,20 +24,34 @@ Paths = str | Path | Iterable[str | Path]
 
 @attrs.frozen(kw_only=True, eq=False)
 class Dataset:
-    """Indexed data files, with their relative gains if they need any."""
+    """Indexed data files, with their relative gains if they need any, and the user's flags."""
 
     files: VisibilityFiles
     gains: GainFiles | None
+    flags: FlagTable
 
     @classmethod
-    def open(cls, data: Paths, gains: Paths = (), x_orientation: str | None = None) -> "Dataset":
-        """Read all headers."""
+    def open(
+        cls,
+        data: Paths,
+        gains: Paths = (),
+        x_orientation: str | None = None,
+        flags: Flags | None = None,
+        *,
+        tolerant: bool = False,
+    ) -> "Dataset":
+        """Read all headers. If `tolerant`, data files that cannot be read are passed over."""
         if x_orientation not in (None, "east", "north"):
             raise InputError(f"x_orientation must be east or north, not {x_orientation!r}.")
-        files = VisibilityFiles.open(fields.existing_paths(data, "data"), x_orientation)
+        if not isinstance(flags, Flags | None):
+            raise InputError(f"flags must be an instance of Flags, not {flags!r}.")
+        paths = fields.existing_paths(data, "data")
+        files = VisibilityFiles.open(paths, x_orientation, tolerant=tolerant)
         gain_paths = fields.existing_paths(gains, "gains")
         return cls(
-            files=files, gains=GainFiles.open(gain_paths, files.telescope) if gain_paths else None
+            files=files,
+            gains=GainFiles.open(gain_paths, files.telescope) if gain_paths else None,
+            flags=FlagTable.of(flags or Flags(), files),
         )
 
     def channels(self, band: tuple[float, float]) -> Integer:
@@ -71,23 +87,34 @@ class Dataset:
         gains, warnings = (
             self.gains.read(axes, pol, block.antennas.numbers) if self.gains else (None, [])
         )
-        return attrs.evolve(
+        block = attrs.evolve(
             block,
             warnings=(*warnings, *headers.sidereal_warnings(axes, block.antennas.site)),
             relative_gains=gains,
             cut=reach if len(pairs) < len(self.files.pairs) else None,
             channel_order=self.channel_order(axes),
         )
+        return self.flags.applied(block)
 
-
-def to_band(edges: object) -> tuple[float, float]:
-    """Convert two frequencies to Hz, the lower first."""
-    if isinstance(edges, str) or not np.iterable(edges) or len(list(edges)) != 2:
-        raise InputError(f'A band is two frequencies, as in ["151 MHz", "169 MHz"], not {edges!r}.')
-    low, high = sorted(
-        fields.to_float(edge, "Hz", "A band's edge", fields.FREQUENCY_RANGE) for edge in edges
-    )
-    return low, high
+    def gain_layout(self, history: str) -> GainLayout:
+        """Return the shape of a gain file for all of these data."""
+        files = self.files
+        order, first = self.channel_order(files.axes), files.files[0]
+        stored = headers.match(
+            files.axes.freqs[order], first.stored_freqs, headers.FREQUENCY_TOLERANCE
+        )
+        return GainLayout(
+            telescope=files.telescope,
+            numbers=files.antennas.numbers,
+            axes=files.axes,
+            order=order,
+            windows=first.windows[stored]
+            if (stored >= 0).all()
+            else np.zeros(len(order), dtype=int),
+            pols=tuple(files.pols),
+            convention="divide",
+            history=history,
+        )
 
 
 def read_visibilities(
@@ -98,6 +125,7 @@ def read_visibilities(
     band: "Iterable[float | str | Quantity] | None" = None,
     max_baseline: "float | str | Quantity | None" = None,
     x_orientation: str | None = None,
+    flags: Flags | None = None,
 ) -> Visibilities:
     """Read one polarisation of some files as one block.
 
@@ -108,8 +136,9 @@ def read_visibilities(
         band: The lowest and highest frequency, such as `(151 * u.MHz, 169 * u.MHz)`.
         max_baseline: Longer baselines are not read, which saves memory.
         x_orientation: "east" or "north", for files that do not say where their x feeds point.
+        flags: What to leave out.
     """
-    dataset = Dataset.open(data, gains, x_orientation)
+    dataset = Dataset.open(data, gains, x_orientation, flags)
     files = dataset.files
     if pol is None and len(files.pols) > 1:
         raise InputError(f"The data hold {' and '.join(files.pols)}. Choose one with pol.")

@@ -1,13 +1,13 @@
 """Writing antenna gains so that pyuvdata's `uvcalibrate` applies them as they are."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 
-from bayescal.core.data import Axes, Boolean, Complex, Integer, usable
+from bayescal.core.data import Axes, Boolean, Complex, Integer, Real, usable
 from bayescal.formats import headers
 from bayescal.formats.reading import offline
 
@@ -17,6 +17,16 @@ if TYPE_CHECKING:
 
 SMALLEST_PRODUCT = 1e-7
 """`uvcalibrate` flags data whose two gains multiply to less than about 1e-8."""
+FEEDS_TIED = "FEEDTIED"
+"""The header keyword that says whether the phase between the two feeds is solved."""
+
+_ABSOLUTE = {
+    "cal_style": "sky",
+    "ref_antenna_name": "none",
+    "sky_catalog": "see the configuration in the bayescal result",
+    "gain_scale": "Jy",
+    "pol_convention": "avg",
+}
 
 
 def convention_for(smallest: float, largest: float) -> str:
@@ -28,6 +38,30 @@ def extreme_products(gains: Complex) -> tuple[float, float]:
     """Return the least and the greatest |g|² of the unflagged gains."""
     products = np.abs(gains[usable(gains)]) ** 2
     return float(products.min(initial=np.inf)), float(products.max(initial=0))
+
+
+@attrs.frozen(eq=False)
+class GainBlock:
+    """Gains of one polarisation, for consecutive times and channels.
+
+    Attributes:
+        gains: Shape (time, frequency, antenna), NaN where flagged.
+        chi2: Shape (time, frequency): that of the redundant fit, per degree of freedom.
+        antenna_chi2: The same by antenna.
+    """
+
+    pol: str
+    axes: Axes
+    gains: Complex
+    chi2: Real | None = None
+    antenna_chi2: Real | None = None
+
+    def qualities(self, order: Integer) -> dict[str, Real]:
+        """Return χ² by calh5's names, with its axes and these channels. Zero means unknown."""
+        if self.chi2 is None or self.antenna_chi2 is None:
+            return {}
+        named = {"qualities": self.antenna_chi2, "total_qualities": self.chi2}
+        return {name: np.nan_to_num(each[:, order].T, posinf=0) for name, each in named.items()}
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -43,6 +77,8 @@ class GainLayout:
         pols: Parallel-hand correlations.
         convention: "divide" or "multiply".
         history: For the header.
+        absolute: Whether the gains give Jy. If not, they are redundant ones.
+        feeds_tied: Whether the phase between the two feeds is solved throughout.
     """
 
     telescope: "Telescope"
@@ -53,6 +89,8 @@ class GainLayout:
     pols: tuple[str, ...]
     convention: str
     history: str = "Absolute calibration by bayescal."
+    absolute: bool = True
+    feeds_tied: bool = False
 
     def _jones_numbers(self, telescope: "Telescope") -> list[int]:
         orientation = telescope.get_x_orientation_from_feeds()
@@ -68,8 +106,8 @@ class GainLayout:
         values = 1 / values if self.convention == "multiply" else values
         return values[:, self.order].T, ~good[:, self.order].T
 
-    def uvcal(self, gains: dict[str, Complex], rows: slice = slice(None)) -> "UVCal":
-        """Build a `UVCal` from gains of shape (time, frequency, antenna) by polarisation."""
+    def uvcal(self, blocks: Sequence[GainBlock], rows: slice = slice(None)) -> "UVCal":
+        """Build a `UVCal` from one block for each polarisation that has gains."""
         from pyuvdata import UVCal
 
         axes, telescope = self.axes.select(times=rows), self.telescope.copy()
@@ -80,7 +118,6 @@ class GainLayout:
                 telescope.mount_type = ["fixed"] * telescope.Nants
             jones = self._jones_numbers(telescope)
             uvcal = UVCal.new(
-                cal_style="sky",
                 gain_convention=self.convention,
                 jones_array=np.array(sorted(jones, reverse=True)),
                 telescope=telescope,
@@ -91,57 +128,48 @@ class GainLayout:
                 channel_width=axes.widths[self.order],
                 flex_spw_id_array=self.windows,
                 ant_array=self.numbers,
-                ref_antenna_name="none",
-                sky_catalog="see the configuration in the bayescal result",
-                gain_scale="Jy",
-                pol_convention="avg",
+                extra_keywords={FEEDS_TIED: self.feeds_tied},
                 history=self.history,
                 empty=True,
+                **(_ABSOLUTE if self.absolute else {"cal_style": "redundant"}),
             )
         uvcal.gain_array[:], uvcal.flag_array[:] = 1, True
         uvcal.quality_array = uvcal.total_quality_array = None
-        for pol, number in zip(self.pols, jones, strict=True):
-            if pol in gains:
-                column = uvcal.jones_array.tolist().index(number)
-                uvcal.gain_array[..., column], uvcal.flag_array[..., column] = self._stored(
-                    gains[pol]
-                )
+        if any(block.chi2 is not None for block in blocks):
+            uvcal.quality_array = np.zeros(uvcal.gain_array.shape)
+            uvcal.total_quality_array = np.zeros(uvcal.gain_array.shape[1:])
+        for block in blocks:
+            column = uvcal.jones_array.tolist().index(jones[self.pols.index(block.pol)])
+            uvcal.gain_array[..., column], uvcal.flag_array[..., column] = self._stored(block.gains)
+            if qualities := block.qualities(self.order):
+                uvcal.quality_array[..., column] = qualities["qualities"]
+                uvcal.total_quality_array[..., column] = qualities["total_qualities"]
         return uvcal
 
-    def write_calh5(self, path: Path, blocks: Iterable[tuple[str, Axes, Complex]]) -> str:
+    def write_calh5(self, path: Path, blocks: Iterable[GainBlock]) -> str:
         """Write a file block by block, so that a night's gains are never in memory at once.
 
         The convention that suits the gains is known only after the last block. It is returned.
 
         Args:
             path: The new file. Whatever no block covers is flagged.
-            blocks: Each is a polarisation, consecutive times and channels, and their gains.
+            blocks: In any order.
         """
         import h5py
 
-        seed = self.uvcal({}, slice(1))
+        seed = self.uvcal([], slice(1))
         jones = dict(zip(self.pols, self._jones_numbers(seed.telescope), strict=True))
         with offline():
             seed.write_calh5(str(path))
         # pyuvdata cannot write a part of a calh5 file, so its one-time file is stretched in place.
         # The file is ours alone, but a process forked by another thread may still hold its lock.
         with h5py.File(path, "r+", locking=False) as file:
-            values, flags = self._stretch(file)
+            values = self._stretch(file)
             smallest, largest = np.inf, 0.0
-            for pol, axes, gains in blocks:
-                first = int(
-                    headers.match(axes.times[:1], self.axes.times, headers.TIME_TOLERANCE)[0]
-                )
-                inner = headers.match(
-                    self.axes.freqs[self.order], axes.freqs, headers.FREQUENCY_TOLERANCE
-                )
-                channels = np.flatnonzero(inner >= 0)
-                column = seed.jones_array.tolist().index(jones[pol])
-                where = (slice(None), channels, slice(first, first + len(axes.times)), column)
-                values[where], flags[where] = attrs.evolve(self, order=inner[channels])._stored(
-                    gains
-                )
-                least, most = extreme_products(gains)
+            for block in blocks:
+                column = seed.jones_array.tolist().index(jones[block.pol])
+                self._paste(file["Data"], block, column)
+                least, most = extreme_products(block.gains)
                 smallest, largest = min(smallest, least), max(largest, most)
             if (convention := convention_for(smallest, largest)) != self.convention:
                 for chunk in values.iter_chunks():
@@ -150,8 +178,24 @@ class GainLayout:
                 file["Header/gain_convention"] = np.bytes_(convention)
         return convention
 
-    def _stretch(self, file: "h5py.File") -> tuple["h5py.Dataset", "h5py.Dataset"]:
-        """Give a one-time calh5 file all the times. Return its gains and flags, all flagged."""
+    def _paste(self, data: "h5py.Group", block: GainBlock, column: int) -> None:
+        first = int(headers.match(block.axes.times[:1], self.axes.times, headers.TIME_TOLERANCE)[0])
+        inner = headers.match(
+            self.axes.freqs[self.order], block.axes.freqs, headers.FREQUENCY_TOLERANCE
+        )
+        channels = np.flatnonzero(inner >= 0)
+        where = (..., channels, slice(first, first + len(block.axes.times)), column)
+        stored = attrs.evolve(self, order=inner[channels])._stored(block.gains)
+        data["gains"][where], data["flags"][where] = stored
+        for name, values in block.qualities(inner[channels]).items():
+            if name not in data:
+                axes = slice(3 - values.ndim, None)
+                shape, chunks = data["gains"].shape[axes], data["gains"].chunks[axes]
+                data.create_dataset(name, shape, np.float32, chunks=chunks)
+            data[name][where] = values
+
+    def _stretch(self, file: "h5py.File") -> "h5py.Dataset":
+        """Give a one-time calh5 file all the times, all flagged. Return its gains."""
         lsts = headers.sidereal_times(self.axes.times, headers.antennas_of(self.telescope).site)
         stretched = {
             "Ntimes": len(lsts),
@@ -166,7 +210,7 @@ class GainLayout:
         shape = (len(self.numbers), len(self.order), len(lsts), len(self.pols))
         chunks = (*np.minimum(shape[:3], (64, 128, 16)), 1)
         values = file.create_dataset("Data/gains", shape, complex, chunks=chunks, fillvalue=1 + 0j)
-        flags = file.create_dataset(
+        file.create_dataset(
             "Data/flags", shape, bool, chunks=chunks, fillvalue=True, compression="lzf"
         )
-        return values, flags
+        return values

@@ -1,5 +1,6 @@
 """Reading blocks of visibilities from any number of files, in any order."""
 
+import itertools
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -23,18 +24,19 @@ from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, distin
 from bayescal.formats.reading import container_of, reading
 
 if TYPE_CHECKING:
-    from pyuvdata import Telescope, UVData
+    from pyuvdata import Telescope, UVData, UVFlag
     from pyuvdata.uvdata import FastUVH5Meta
 
-_WHAT = "visibilities (uvh5, uvfits, MIRIAD or a Measurement Set)"
+WHAT = "visibilities (uvh5, uvfits, MIRIAD or a Measurement Set)"
 _SAME_POSITION = 0.5
+_SPECTRAL = ("freqs", "widths")
 
 
 def open_uvdata(path: Path, *, header_only: bool = False, **selection: object) -> "UVData":
     """Read a file with pyuvdata, whatever its extension. Only uvh5 is read in part."""
     from pyuvdata import UVData
 
-    with reading(path, _WHAT):
+    with reading(path, WHAT):
         container = container_of(path)
         options: dict[str, object] = {"run_check": False}
         if container == "hdf5":
@@ -46,7 +48,7 @@ def open_uvdata(path: Path, *, header_only: bool = False, **selection: object) -
         elif (path / "table.dat").exists():
             options |= {"file_type": "ms", "ignore_single_chan": False}
         else:
-            raise InputError(f"{path} is of another type; expected {_WHAT}.")
+            raise InputError(f"{path} is of another type; expected {WHAT}.")
         try:
             uvdata = UVData.from_file(str(path), **options)
         except ImportError as error:
@@ -91,6 +93,7 @@ class VisibilityFiles:
         pairs: Shape (pair, 2): all antenna pairs with data, the lower number first.
         axes: All times and channels.
         telescope: The pyuvdata `Telescope` of the files.
+        unreadable: The files that were passed over, each with the reason.
     """
 
     files: tuple[FileHeader, ...]
@@ -98,30 +101,45 @@ class VisibilityFiles:
     pairs: Integer
     axes: Axes
     telescope: "Telescope"
+    unreadable: dict[Path, str]
 
     @classmethod
-    def open(cls, paths: Iterable[Path], x_orientation: str | None = None) -> "VisibilityFiles":
-        """Read the headers. `x_orientation` serves files that do not record it."""
-        files, telescopes = [], {}
+    def open(
+        cls, paths: Iterable[Path], x_orientation: str | None = None, *, tolerant: bool = False
+    ) -> "VisibilityFiles":
+        """Read the headers.
+
+        Args:
+            paths: The files.
+            x_orientation: For those that do not record it.
+            tolerant: Whether to pass over any that cannot be read, as long as one can.
+        """
+        files: list[FileHeader] = []
+        telescopes, unreadable = {}, {}
         pairs = np.empty((0, 2), dtype=int)
         known: dict[int, Real] = {}
         for path in sorted({path.resolve() for path in paths}):
-            uvdata = open_uvdata(path, header_only=True)
-            with reading(path, _WHAT):
-                files.append(_header_of(uvdata, path, x_orientation))
-                file_pairs = np.unique(
-                    np.sort(np.c_[uvdata.ant_1_array, uvdata.ant_2_array]), axis=0
-                )
-                antennas = headers.antennas_of(uvdata.telescope).select(np.unique(file_pairs))
+            try:
+                uvdata = open_uvdata(path, header_only=True)
+                with reading(path, WHAT):
+                    header = _header_of(uvdata, path, x_orientation)
+                    file_pairs = _distinct_pairs(np.c_[uvdata.ant_1_array, uvdata.ant_2_array])
+                    antennas = headers.antennas_of(uvdata.telescope).select(np.unique(file_pairs))
+            except InputError as error:
+                if not tolerant:
+                    raise
+                unreadable[path] = str(error)
+                continue
+            files.append(_sharing_channels(header, files[-1]) if files else header)
             for number, position in zip(antennas.numbers.tolist(), antennas.positions, strict=True):
                 if np.abs(known.setdefault(number, position) - position).max() > _SAME_POSITION:
                     raise InputError(
                         f"{path} puts antenna {number} elsewhere than {files[0].path}."
                     )
-            pairs = np.unique(np.r_[pairs, file_pairs].astype(int), axis=0)
+            pairs = _distinct_pairs(np.r_[pairs, file_pairs])
             telescopes[frozenset(map(int, uvdata.telescope.antenna_numbers))] = uvdata.telescope
         if not files:
-            raise InputError("No visibility files were given.")
+            raise InputError(next(iter(unreadable.values()), "No visibility files were given."))
         if len({file.x_orientation is None for file in files}) > 1:
             raise InputError("Only some files say where their x feeds point. Set x_orientation.")
         telescope = next((one for has, one in telescopes.items() if has >= set(known)), None)
@@ -133,8 +151,9 @@ class VisibilityFiles:
             files=tuple(files),
             antennas=headers.antennas_of(telescope).select(np.unique(pairs)),
             pairs=pairs,
-            axes=_union([file.axes for file in files]),
+            axes=joined_axes([file.axes for file in files]),
             telescope=telescope,
+            unreadable=unreadable,
         )
 
     @property
@@ -174,20 +193,25 @@ class VisibilityFiles:
 
         Args:
             axes: A selection of `self.axes`.
-            pol: One of `self.pols`.
+            pol: One of `self.pols`, or a cross-hand.
             pairs: A selection of `self.pairs`.
             in_jansky: Convert to Jy in the "avg" convention, taking unlabelled data to be in Jy.
         """
         data = np.zeros((*axes.shape, len(pairs)), dtype=complex)
         nsamples = np.zeros(data.shape)
         for file in self.files:
-            wanted_times = match(file.axes.times, axes.times, TIME_TOLERANCE) >= 0
-            wanted_freqs = match(file.stored_freqs, axes.freqs, FREQUENCY_TOLERANCE) >= 0
-            if pol not in file.pols or not wanted_times.any() or not wanted_freqs.any():
+            if not (match(file.axes.times, axes.times, TIME_TOLERANCE) >= 0).any():
                 continue
-            uvdata = _read_part(file, axes, pairs, np.flatnonzero(wanted_freqs), file.pols[pol])
-            if uvdata is not None:
-                _paste(uvdata, file, axes, pairs, data, nsamples, in_jansky)
+            channels = np.flatnonzero(
+                match(file.stored_freqs, axes.freqs, FREQUENCY_TOLERANCE) >= 0
+            )
+            # A pair that is stored in reverse has its en under ne.
+            for name in dict.fromkeys((pol, pol[::-1])) if channels.size else ():
+                if name not in file.pols:
+                    continue
+                if (uvdata := _read_part(file, axes, pairs, channels, file.pols[name])) is not None:
+                    orders = (name == pol, name == pol[::-1])
+                    _paste(uvdata, file, axes, pairs, data, nsamples, in_jansky, orders)
         return Visibilities(
             antennas=self.antennas, axes=axes, pol=pol, pairs=pairs, data=data, nsamples=nsamples
         )
@@ -223,28 +247,63 @@ def _header_of(uvdata: "UVData", path: Path, x_orientation: str | None) -> FileH
     )
 
 
-def _union(parts: list[Axes]) -> Axes:
+def joined_axes(parts: list[Axes]) -> Axes:
+    """Return all the times and channels of some axes."""
+    # A night's files share one array of channels, which need not be joined to itself.
+    bands = list({id(part.freqs): part for part in parts}.values())
     joined = {
-        field.name: np.concatenate([getattr(part, field.name) for part in parts])
-        for field in attrs.fields(Axes)
+        name: np.concatenate(
+            [getattr(part, name) for part in (bands if name in _SPECTRAL else parts)]
+        )
+        for name in attrs.fields_dict(Axes)
     }
     rows = distinct(joined["times"], TIME_TOLERANCE)
     channels = distinct(joined["freqs"], FREQUENCY_TOLERANCE)
     return Axes(
-        **{
-            name: values[channels if name in ("freqs", "widths") else rows]
-            for name, values in joined.items()
-        }
+        **{name: values[channels if name in _SPECTRAL else rows] for name, values in joined.items()}
     )
+
+
+def _codes(pairs: Integer) -> Integer:
+    """Give each pair of antenna numbers one number, whichever way round it is."""
+    return np.sort(pairs.astype(np.int64)) @ np.array([2**20, 1])
+
+
+def _distinct_pairs(pairs: Integer) -> Integer:
+    return np.column_stack(np.divmod(np.unique(_codes(pairs)), 2**20))
+
+
+def _sharing_channels(header: FileHeader, previous: FileHeader) -> FileHeader:
+    """Let a file use the arrays of the one before, so that a night's index stays small."""
+    if not all(
+        np.array_equal(mine, theirs)
+        for mine, theirs in (
+            (header.stored_freqs, previous.stored_freqs),
+            (header.windows, previous.windows),
+            (header.axes.widths, previous.axes.widths),
+        )
+    ):
+        return header
+    axes = attrs.evolve(header.axes, freqs=previous.axes.freqs, widths=previous.axes.widths)
+    return attrs.evolve(
+        header, axes=axes, stored_freqs=previous.stored_freqs, windows=previous.windows
+    )
+
+
+def is_phased(uvdata: "UVData") -> bool:
+    """Tell whether any of the data are phased to a point on the sky."""
+    return any(each["cat_type"] != "unprojected" for each in uvdata.phase_center_catalog.values())
+
+
+def locate_pairs(table: "UVData | UVFlag | FastUVH5Meta", pairs: Integer) -> Integer:
+    """Give each row of a file its index in `pairs`, whichever way round it is stored, or −1."""
+    stored = _codes(np.c_[table.ant_1_array, table.ant_2_array])
+    return match(stored.astype(float), _codes(pairs).astype(float), 0)
 
 
 def _locate(uvdata: "UVData | FastUVH5Meta", axes: Axes, pairs: Integer) -> tuple[Integer, Integer]:
     """Give each row of a file its time and its pair in the block, or −1."""
-    stored = np.sort(np.c_[uvdata.ant_1_array, uvdata.ant_2_array]).astype(float)
-    weights = np.array([2.0**20, 1])
-    return match(uvdata.time_array, axes.times, TIME_TOLERANCE), match(
-        stored @ weights, pairs @ weights, 0
-    )
+    return match(uvdata.time_array, axes.times, TIME_TOLERANCE), locate_pairs(uvdata, pairs)
 
 
 def _read_part(
@@ -252,7 +311,7 @@ def _read_part(
 ) -> "UVData | None":
     from pyuvdata.uvdata import FastUVH5Meta
 
-    with reading(file.path, _WHAT):
+    with reading(file.path, WHAT):
         in_part = container_of(file.path) == "hdf5"
         uvdata = FastUVH5Meta(file.path) if in_part else open_uvdata(file.path)
         rows = np.flatnonzero(np.minimum(*_locate(uvdata, axes, pairs)) >= 0)
@@ -263,12 +322,10 @@ def _read_part(
     selection = {"blt_inds": rows, "freq_chans": channels, "polarizations": [pol]}
     if in_part:
         uvdata = open_uvdata(file.path, header_only=False, **selection)
-    with reading(file.path, _WHAT):
+    with reading(file.path, WHAT):
         if uvdata.Nblts > len(rows) or uvdata.Nfreqs > len(channels) or uvdata.Npols > 1:
             uvdata.select(run_check=False, **selection)
-        if any(
-            centre["cat_type"] != "unprojected" for centre in uvdata.phase_center_catalog.values()
-        ):
+        if is_phased(uvdata):
             uvdata.unproject_phase()
     return uvdata
 
@@ -281,7 +338,9 @@ def _paste(
     data: Complex,
     nsamples: Real,
     in_jansky: bool,
+    orders: tuple[bool, bool],
 ) -> None:
+    """Copy a file's rows into a block. `orders` choose its forward and reversed pairs."""
     times, columns = _locate(uvdata, axes, pairs)
     values, counts = uvdata.data_array[..., 0].astype(complex), uvdata.nsample_array[..., 0]
     good = ~uvdata.flag_array[..., 0] & usable(values) & usable(counts) & (counts > 0)
@@ -296,7 +355,7 @@ def _paste(
             values *= 2
     channels = match(uvdata.freq_array, axes.freqs, FREQUENCY_TOLERANCE)
     # A pair stored in both orders is one measurement, so each order is pasted by itself.
-    for rows in (~flipped, flipped):
+    for rows in itertools.compress((~flipped, flipped), orders):
         where = (times[rows, None], channels, columns[rows, None])
         both = good[rows] & (nsamples[where] > 0)
         if not np.allclose(data[where][both], values[rows][both], rtol=1e-4, atol=0):

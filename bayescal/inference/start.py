@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
-from bayescal.core.data import SPEED_OF_LIGHT, Complex, Real, divide_or_zero
+from bayescal.core.data import SPEED_OF_LIGHT, Boolean, Complex, Real, divide_or_zero
 
 _PEAKS = 3
 _WORTH_TRYING = 0.75
@@ -21,9 +21,11 @@ class SlopeSearch:
     Args:
         baselines: Shape (baseline, direction), in m.
         reciprocal: Rows are the slopes, in rad/m, that change no phase.
+        subarrays: How many of the last directions count steps between subarrays. A grid over all
+            of them would be too large, so they are searched one after another.
     """
 
-    def __init__(self, baselines: Real, reciprocal: Real) -> None:
+    def __init__(self, baselines: Real, reciprocal: Real, subarrays: int = 0) -> None:
         self.baselines, self.reciprocal = baselines, reciprocal
         phases = reciprocal @ baselines.T
         counts = (
@@ -33,9 +35,13 @@ class SlopeSearch:
         self._waves = [
             np.exp(1j * np.outer(*pair)) for pair in zip(self._fractions, phases, strict=True)
         ]
-        self._neighbours = (
-            np.array(list(itertools.product((0, -1, 1), repeat=len(reciprocal)))) @ reciprocal
-        )
+        self._rank = rank = len(reciprocal) - subarrays
+        self._steps = np.round(phases[rank:].T / (2 * np.pi))
+        kinds, members = np.unique(self._steps, axis=0, return_inverse=True)
+        self._between = [members.ravel() == n for n, kind in enumerate(kinds) if kind.any()]
+        within = np.array(list(itertools.product((0, -1, 1), repeat=rank))) @ reciprocal[:rank]
+        between = np.r_[0 * reciprocal[:1], reciprocal[rank:], -reciprocal[rank:]]
+        self._neighbours = (between[:, None] + within).reshape(-1, len(reciprocal))
 
     def turn(self, slopes: Real) -> Complex:
         """Return exp(+iΦ·b), which undoes slopes of shape (..., direction)."""
@@ -43,22 +49,32 @@ class SlopeSearch:
 
     def peaks(self, products: Complex, count: int = 1) -> tuple[Real, Real]:
         """Return the highest peaks for c of shape (baseline,): their slopes and their scores."""
-        grid = (
-            self._waves[0] @ products
-            if len(self._waves) == 1
-            else (self._waves[0] * products) @ self._waves[1].T
-        )
-        scores = grid.real
+        scores = self._grid(products, np.count_nonzero(self._steps, axis=1) == 0).real
+        for members in self._between:
+            # Each kind of step has an unknown phase, and so adds its size.
+            scores = scores + np.abs(self._grid(products, members))
         tops = np.argwhere(scores == ndimage.maximum_filter(scores, size=3, mode="wrap"))
-        # The grid can misorder two peaks of nearly equal height, so refine one more than is asked.
-        tops = tops[np.argsort(-scores[tuple(tops.T)], kind="stable")[: count + 1]]
+        # The grid can misorder two peaks of nearly equal height, so refine more than are asked.
+        spare = 3 if self._between else 1
+        tops = tops[np.argsort(-scores[tuple(tops.T)], kind="stable")[: count + spare]]
         slopes = (
-            np.array([axis[top] for axis, top in zip(self._fractions, tops.T, strict=True)]).T
-            @ self.reciprocal
+            np.array([self._fractions[axis][top] for axis, top in enumerate(tops.T)]).T
+            @ self.reciprocal[: self._rank]
         )
+        for axis in range(self._rank, len(self.reciprocal)):
+            reached = ~self._steps[:, axis - self._rank + 1 :].any(axis=1)
+            heights = ((products * reached * self.turn(slopes)) @ self._waves[axis].T).real
+            slopes += np.outer(self._fractions[axis][heights.argmax(axis=1)], self.reciprocal[axis])
         slopes, heights = self.climb(products, slopes)
         best = np.argsort(-heights)[:count]
         return self.wrap(slopes[best]), heights[best]
+
+    def _grid(self, products: Complex, members: Boolean) -> Complex:
+        """Sum c exp(+iΦ·b) over some baselines, on a grid of the slopes within the array."""
+        first, *second = (
+            each if members.all() else each[:, members] for each in self._waves[: self._rank]
+        )
+        return (first * products[members]) @ second[0].T if second else first @ products[members]
 
     def climb(self, products: Complex, slopes: Real) -> tuple[Real, Real]:
         """Go from slopes of shape (start, direction) to the nearest peaks, and score those."""

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from bayescal import fields
-from bayescal.core.data import Antennas, Site
+from bayescal.core.data import Antennas, Site, wrap_angle
 from bayescal.core.errors import InputError
 from bayescal.formats.tables import read_table
 from bayescal.formats.visibility_files import VisibilityFiles
@@ -94,3 +94,30 @@ class TableArray(_SitedArray):
         return Antennas(
             site=self.site, numbers=numbers[order].astype(int), positions=positions[order]
         )
+
+
+def placed(array: Array | None, antennas: Antennas) -> Antennas:
+    """Return the data's antennas at the positions of an array, if one is given."""
+    if array is None:
+        return antennas
+    surveyed = array.antennas().select(antennas.numbers)
+    apart = np.abs(
+        wrap_angle(
+            np.array(
+                [
+                    surveyed.site.latitude - antennas.site.latitude,
+                    surveyed.site.longitude - antennas.site.longitude,
+                ]
+            )
+        )
+    )
+    if apart.max() > np.radians(0.1):
+        raise InputError(
+            f"The array stands at latitude {np.degrees(surveyed.site.latitude):.3f}°, longitude "
+            f"{np.degrees(surveyed.site.longitude):.3f}°, but the data were taken at "
+            f"{np.degrees(antennas.site.latitude):.3f}°, "
+            f"{np.degrees(antennas.site.longitude):.3f}°."
+        )
+    return attrs.evolve(
+        antennas, positions=surveyed.positions, diameter=surveyed.diameter or antennas.diameter
+    )

@@ -5,7 +5,7 @@ import itertools
 import attrs
 import numpy as np
 
-from bayescal.core.data import Real
+from bayescal.core.data import Integer, Real
 
 _FINEST_FRACTION = 1 / 6
 
@@ -18,10 +18,14 @@ class Lattice:
         basis: Shape (rank, 2): its shortest independent vectors, east and north in m.
         exact: Whether all baselines lie on it. If not, it is spanned by the shortest ones and
             serves only to bound the slopes.
+        offsets: Shape (subarray, 2), in m: how far a step to each subarray leads off the grid.
+            Such a step has a phase of its own. In the fit, that is one more slope, along a further
+            direction in which the step is as long as the shortest baseline.
     """
 
     basis: Real
     exact: bool
+    offsets: Real = attrs.field(factory=lambda: np.empty((0, 2)))
 
     @classmethod
     def of(cls, baselines: Real, tolerance: float) -> "Lattice":
@@ -46,6 +50,13 @@ class Lattice:
             return cls(basis=shortest, exact=False)
         return cls(basis=basis, exact=True)
 
+    @classmethod
+    def split(cls, baselines: Real, steps: Integer, rank: int, tolerance: float) -> "Lattice":
+        """Find the grid from the baselines' whole steps: `rank` within it, then to subarrays."""
+        vectors = np.linalg.lstsq(steps, baselines[:, :2])[0]
+        basis = _reduce(list(vectors[:rank]), tolerance)
+        return cls(basis=basis, exact=True, offsets=_remainder(vectors[rank:], basis))
+
     @property
     def directions(self) -> Real:
         """Orthonormal directions along which a slope is measurable, shape (rank, 2)."""
@@ -55,17 +66,38 @@ class Lattice:
         return along * np.sign(along.flat[np.abs(along).argmax()])
 
     @property
-    def reciprocal(self) -> Real:
-        """Slopes that change no phase, in rad/m along `directions`: the rows of a square matrix."""
-        return 2 * np.pi * np.linalg.inv(self.basis @ self.directions.T).T
+    def step_length(self) -> float:
+        """The length in m that a step to a subarray has in the fit."""
+        return float(np.hypot(*self.basis[0]))
 
-    def snap(self, vectors: Real, tolerance: float) -> Real:
+    def along(self, vectors: Real, steps: Integer) -> Real:
+        """Return the lengths in m on which the fit's slopes act, for vectors and their steps."""
+        return np.c_[vectors @ self.directions.T, self.step_length * steps]
+
+    @property
+    def reciprocal(self) -> Real:
+        """The fit's slopes that change no phase, in rad/m: the rows of a square matrix."""
+        steps = np.eye(len(self.basis) + len(self.offsets), dtype=int)[:, len(self.basis) :]
+        return 2 * np.pi * np.linalg.inv(self.along(np.r_[self.basis, self.offsets], steps)).T
+
+    def to_gains(self, slopes: Real) -> Real:
+        """Turn the fit's slopes, on the last axis, into tip, tilt and each subarray's phase."""
+        within, between = np.split(slopes, [len(self.basis)], axis=-1)
+        return np.concatenate([within @ self.directions, between * self.step_length], axis=-1)
+
+    def to_slopes(self, gains: Real) -> Real:
+        """Undo `to_gains`."""
+        within, between = np.split(gains, [2], axis=-1)
+        return np.concatenate([within @ self.directions.T, between / self.step_length], axis=-1)
+
+    def snap(self, vectors: Real, tolerance: float, steps: Integer | None = None) -> Real:
         """Return the east and north parts of vectors, moved onto the grid where they are near it.
 
         Redundant calibration is blind to slopes across this ideal grid, not across the surveyed
-        positions.
+        positions. `steps`, shape (vector, subarray), are needed if there are subarrays.
         """
-        remainder = _remainder(vectors[:, :2], self.basis)
+        within = vectors[:, :2] if steps is None else vectors[:, :2] - steps @ self.offsets
+        remainder = _remainder(within, self.basis)
         near = self.exact & (np.hypot(*remainder.T) <= 2 * tolerance)
         return vectors[:, :2] - remainder * near[:, None]
 

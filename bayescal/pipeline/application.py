@@ -12,6 +12,7 @@ from bayescal.core.data import usable
 from bayescal.core.errors import InputError
 from bayescal.formats import atomic, headers
 from bayescal.formats.gain_files import GainFiles, open_uvcal
+from bayescal.formats.gain_writing import FEEDS_TIED
 from bayescal.formats.reading import offline
 from bayescal.formats.visibility_files import VisibilityFiles, open_uvdata
 
@@ -58,6 +59,12 @@ def apply_gains(data: Path, gains: Path, out: Path, *, overwrite: bool) -> tuple
         uvdata.flag_array[..., column] |= ~good
 
     uvcal = open_uvcal(gains, files.telescope, header_only=True)
+    crossed = any(pol[0] != pol[1] for pol in header.pols)
+    if crossed and not (uvcal.extra_keywords or {}).get(FEEDS_TIED, True):
+        warnings.append(
+            "The phase between the two feeds is unsolved in some or all of these gains, so the "
+            "cross-hands keep an arbitrary phase."
+        )
     known_scale = uvcal.gain_scale in ("Jy", "K str")
     uvdata.vis_units = uvcal.gain_scale if known_scale else "uncalib"
     uvdata.pol_convention = uvcal.pol_convention if known_scale else None

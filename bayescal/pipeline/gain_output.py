@@ -1,80 +1,101 @@
-"""Merging the blocks' gains into one file."""
+"""Merging the blocks' gains into one file, and writing that in further forms."""
 
+from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
+import attrs
 import numpy as np
 
 from bayescal.core.errors import InputError
-from bayescal.formats import gain_writing, headers
+from bayescal.formats import calfits, gain_writing, headers
 from bayescal.formats.dataset import Dataset
 from bayescal.formats.gain_files import open_uvcal
+from bayescal.formats.raw_files import finest_axes
 from bayescal.formats.reading import offline
-from bayescal.results.store import Results
+from bayescal.formats.visibility_files import FileHeader
+from bayescal.results.summary import BY_FILE
 
-_CALFITS_BYTES = 2e9
+MERGED = "gains.calh5"
 
 
-def _layout(dataset: Dataset, history: str) -> gain_writing.GainLayout:
-    files = dataset.files
-    order, first = dataset.channel_order(files.axes), files.files[0]
-    stored = headers.match(files.axes.freqs[order], first.stored_freqs, headers.FREQUENCY_TOLERANCE)
-    return gain_writing.GainLayout(
-        telescope=files.telescope,
-        numbers=files.antennas.numbers,
-        axes=files.axes,
-        order=order,
-        windows=first.windows[stored] if (stored >= 0).all() else np.zeros(len(order), dtype=int),
-        pols=tuple(files.pols),
-        convention="divide",
-        history=history,
+@attrs.frozen(kw_only=True)
+class GainOutput:
+    """The forms in which gains are written, beside gains.calh5.
+
+    Attributes:
+        calfits: Whether to write each gain file as calfits too.
+        per_file: Whether to write the gains of each data file by themselves.
+    """
+
+    calfits: bool = False
+    per_file: bool = False
+
+    def check(self, dataset: Dataset) -> None:
+        """Fail before the work if these data's gains cannot take the forms."""
+        files, layout = dataset.files.files, dataset.gain_layout("")
+        stem, count = Counter(map(_stem, files)).most_common(1)[0]
+        if self.per_file and count > 1:
+            raise InputError(
+                f"--per-file needs distinct names, but {count} files are called {stem}."
+            )
+        parts = [_part(layout, file) for file in files] if self.per_file else [layout]
+        for part in parts if self.calfits else ():
+            if obstacle := calfits.obstacle(part):
+                cure = "Drop --calfits" + (
+                    "" if self.per_file or len(files) == 1 else ", or add --per-file"
+                )
+                raise InputError(f"{obstacle} {cure}.")
+
+    def write(
+        self,
+        folder: Path,
+        layout: gain_writing.GainLayout,
+        blocks: Iterable[gain_writing.GainBlock],
+        dataset: Dataset,
+    ) -> list[str]:
+        """Write all forms. Return notes for those who apply them."""
+        convention = layout.write_calh5(folder / MERGED, blocks)
+        notes = _application_notes(dataset, layout, convention)
+        return notes + self.convert(folder, folder, dataset)
+
+    def convert(self, source: Path, folder: Path, dataset: Dataset) -> list[str]:
+        """Write the further forms of the gains in the folder `source`. Return any notes."""
+        layout, merged = dataset.gain_layout(""), source / MERGED
+        for file in dataset.files.files if self.per_file else ():
+            part, path = _part(layout, file), folder / BY_FILE / f"{_stem(file)}.gains.calh5"
+            channels = headers.match(part.axes.freqs, layout.axes.freqs[layout.order], np.inf)
+            uvcal = open_uvcal(
+                merged, layout.telescope, times=part.axes.times, freq_chans=np.sort(channels)
+            )
+            path.parent.mkdir(exist_ok=True)
+            with offline():
+                uvcal.write_calh5(str(path))
+            if self.calfits:
+                calfits.write(uvcal, path.with_suffix(".calfits"))
+        if self.calfits:
+            if obstacle := calfits.obstacle(layout):
+                return [f"{obstacle} So only the files in {BY_FILE} are written as calfits."]
+            calfits.write(open_uvcal(merged, layout.telescope), folder / "gains.calfits")
+        return []
+
+
+def _stem(file: FileHeader) -> str:
+    """Drop the format's suffix. That of a name like zen.2458098.45361 is part of the date."""
+    return file.path.name if file.path.suffix[1:].isdigit() else file.path.stem
+
+
+def _part(layout: gain_writing.GainLayout, file: FileHeader) -> gain_writing.GainLayout:
+    """Cut a layout down to the times and channels of one data file."""
+    axes, own = layout.axes, np.r_[file.axes.times, finest_axes(file.axes).times]
+    channels = headers.match(axes.freqs, file.axes.freqs, headers.FREQUENCY_TOLERANCE) >= 0
+    kept = channels[layout.order]
+    return attrs.evolve(
+        layout,
+        axes=axes.select(headers.match(axes.times, own, headers.TIME_TOLERANCE) >= 0, channels),
+        order=(np.cumsum(channels) - 1)[layout.order[kept]],
+        windows=layout.windows[kept],
     )
-
-
-def check_calfits(dataset: Dataset) -> None:
-    """Fail before the work if calfits cannot hold these data's gains."""
-    layout = _layout(dataset, "")
-    axes = layout.axes
-    steps = (
-        (np.diff(axes.times), headers.TIME_TOLERANCE / 10),
-        (np.diff(axes.freqs[layout.order]), 1e-3),
-    )
-    uneven = (
-        np.ptp(axes.durations) > 1e-3
-        or np.ptp(axes.widths) > 1e-3
-        or any(len(step) and np.ptp(step) > tolerance for step, tolerance in steps)
-    )
-    if uneven or len(set(layout.windows)) > 1:
-        raise InputError(
-            "calfits needs even times and channels in one spectral window. Drop --calfits."
-        )
-    if (
-        32 * np.prod(axes.shape, dtype=float) * len(layout.numbers) * len(layout.pols)
-        > _CALFITS_BYTES
-    ):
-        raise InputError(
-            "These gains need over 2 GB as calfits, which is written whole. Drop --calfits."
-        )
-
-
-def write_gains(folder: Path, results: Results, dataset: Dataset, *, calfits: bool) -> list[str]:
-    """Write gains.calh5, and gains.calfits if asked. Return notes for `uvcalibrate`'s users."""
-    edges = ", ".join(
-        f"{band['first_hz'] / 1e6:.6g}-{band['last_hz'] / 1e6:.6g}"
-        for band in results.configuration["bands"]
-    )
-    history = (
-        f"Absolute calibration by bayescal {results.versions['bayescal']}, solved apart in "
-        f"{edges} MHz."
-    )
-    layout = _layout(dataset, history)
-    convention = layout.write_calh5(
-        folder / "gains.calh5", ((each.pol, each.axes, each.antenna_gains()) for each in results)
-    )
-    if calfits:
-        uvcal = open_uvcal(folder / "gains.calh5", layout.telescope)
-        with offline():
-            uvcal.write_calfits(str(folder / "gains.calfits"))
-    return _application_notes(dataset, layout, convention)
 
 
 def _application_notes(

@@ -1,18 +1,22 @@
 """Cutting a job into blocks of time, band and polarisation."""
 
 import itertools
-from pathlib import Path
 
 import attrs
 import numpy as np
 
 from bayescal.calibration.calibrator import Calibrator
-from bayescal.calibration.settings import Settings, placed
+from bayescal.calibration.relative import RelativeCalibrator, raw_data
+from bayescal.calibration.settings import Settings
 from bayescal.config.components import describe
 from bayescal.config.configuration import DataOptions
 from bayescal.core.data import SECONDS_PER_DAY, Axes, Integer, Json, Real, Visibilities
 from bayescal.core.errors import InputError
 from bayescal.formats.dataset import Dataset
+from bayescal.instrument.arrays import placed
+from bayescal.pipeline import provenance
+from bayescal.reduction.night import Night
+from bayescal.reduction.raw_data import RawData
 
 
 @attrs.frozen(kw_only=True)
@@ -25,57 +29,107 @@ class Task:
     times: range
     freqs: range
 
+    @property
+    def name(self) -> str:
+        """That of its files in a workspace."""
+        return f"{self.number:06}"
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Selection:
+    """The data that a job is about.
+
+    Attributes:
+        dataset: The input.
+        options: The choice of data, with the polarisations filled in.
+        bands: The channels of each band, by name.
+        relative: What calibrates the data first, if they are raw.
+        raw: The data as that sees them.
+    """
+
+    dataset: Dataset
+    options: DataOptions
+    bands: dict[str, range]
+    relative: RelativeCalibrator | None
+    raw: RawData | None
+
+    @classmethod
+    def of(
+        cls, dataset: Dataset, options: DataOptions, relative: RelativeCalibrator | None = None
+    ) -> "Selection":
+        """Choose from the headers alone."""
+        files, raw = dataset.files, None
+        pols = sorted({files.resolve_pol(pol) for pol in options.pols} or files.pols)
+        bands = _named_bands(dataset, options) or _automatic_bands(files.axes.freqs, options)
+        if relative:
+            channels = np.concatenate(list(bands.values()))
+            raw = raw_data(relative, dataset, pols, files.axes.freqs[channels])
+        return cls(
+            dataset=raw.dataset if raw else dataset,
+            options=attrs.evolve(options, pols=tuple(pols)),
+            bands=bands,
+            relative=relative,
+            raw=raw,
+        )
+
+    def configuration(self, *components: object) -> Json:
+        """Describe it in JSON's types, and stamp its files and those of some components."""
+        freqs = self.dataset.files.axes.freqs
+        return {
+            **provenance.inputs(self.dataset, self.relative),
+            "data": describe(self.options),
+            "bands": [
+                {"name": name, "first_hz": freqs[run[0]].item(), "last_hz": freqs[run[-1]].item()}
+                for name, run in self.bands.items()
+            ],
+            "notes": list(self.dataset.flags.notes),
+            "file_stamps": provenance.stamps(self.dataset, self.relative, *components),
+        }
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Plan:
     """A job, ready to run.
 
     Attributes:
-        dataset: The input.
+        selection: The input.
         calibrator: With its defaults filled in, so that all blocks use the same.
-        options: The choice of data.
         seed: For every block.
         pairs: The antenna pairs to read.
-        bands: The channels of each band, by name.
         tasks: Ordered by polarisation, band and time, so that neighbours share a covariance.
         notes: The choices that were made for the user.
         block_memory: The bytes that the largest block needs.
+        night: Raw data, once they are reduced.
     """
 
-    dataset: Dataset
+    selection: Selection
     calibrator: Calibrator
-    options: DataOptions
     seed: int
     pairs: Integer
-    bands: dict[str, range]
     tasks: tuple[Task, ...]
     notes: tuple[str, ...]
     block_memory: float
+    night: Night | None = None
 
     @classmethod
-    def of(
-        cls, dataset: Dataset, calibrator: Calibrator, options: DataOptions, seed: int
-    ) -> "Plan":
+    def of(cls, selection: Selection, calibrator: Calibrator, seed: int) -> "Plan":
         """Plan from the headers alone, thinning or refusing blocks that are too large."""
-        files = dataset.files
-        antennas = placed(calibrator, files.antennas)
-        pols = sorted({files.resolve_pol(pol) for pol in options.pols} or files.pols)
-        bands = _named_bands(dataset, options) or _automatic_bands(files.axes.freqs, options)
+        files, options, bands = selection.dataset.files, selection.options, selection.bands
+        antennas = placed(calibrator.array, files.antennas)
         spans = _runs(
             files.axes.times * SECONDS_PER_DAY, options.block_duration, len(files.axes.times)
         )
-        blocks = enumerate(itertools.product(pols, bands, spans))
+        blocks = enumerate(itertools.product(options.pols, bands, spans))
         largest = [files.axes.select(max(spans, key=len), channels) for channels in bands.values()]
-        settings = Settings.of(calibrator, antennas, files.pairs, largest)
+        pairs = selection.raw.representatives if selection.raw else files.pairs
+        settings = Settings.of(calibrator, antennas, pairs, largest)
         # Each block settles an automatic sky by its own evidence.
         settled = attrs.evolve(settings.calibrator, sky=calibrator.sky)
         return cls(
-            dataset=dataset,
+            selection=selection,
             calibrator=settled,
-            options=options,
             seed=seed,
-            pairs=dataset.pairs_within(_reach(settled), antennas),
-            bands=bands,
+            pairs=selection.dataset.pairs_within(_reach(settled), antennas),
             tasks=tuple(
                 Task(number=n, pol=pol, band=band, times=span, freqs=bands[band])
                 for n, (pol, band, span) in blocks
@@ -84,59 +138,42 @@ class Plan:
             block_memory=settings.memory,
         )
 
+    @property
+    def dataset(self) -> Dataset:
+        """The files."""
+        return self.selection.dataset
+
+    @property
+    def readable(self) -> Dataset:
+        """The files, less any that the reduction has found to be damaged."""
+        files, lost = self.dataset.files, self.night.lost if self.night else {}
+        kept = tuple(file for file in files.files if str(file.path) not in lost)
+        return attrs.evolve(self.dataset, files=attrs.evolve(files, files=kept))
+
     def axes(self, task: Task) -> Axes:
         """Return a block's times and channels."""
         return self.dataset.files.axes.select(task.times, task.freqs)
 
     def read(self, task: Task) -> Visibilities:
         """Read what a block needs, and no more."""
+        if self.night:
+            return self.night.visibilities(self.axes(task), task.pol)
         return self.dataset.read(self.axes(task), task.pol, self.pairs, _reach(self.calibrator))
 
     def configuration(self) -> Json:
         """Return everything that decides the result, in JSON's types."""
-        files, gains, freqs = self.dataset.files, self.dataset.gains, self.dataset.files.axes.freqs
-        settings: Json = {
-            "data_files": [str(file.path) for file in files.files],
-            "gain_files": [str(file.path) for file in gains.files] if gains else [],
+        selected = self.selection.configuration(self.calibrator)
+        return {
             "calibrator": describe(self.calibrator),
-            "data": describe(
-                attrs.evolve(self.options, pols=tuple(sorted({task.pol for task in self.tasks})))
-            ),
-            "bands": [
-                {"name": name, "first_hz": freqs[run[0]].item(), "last_hz": freqs[run[-1]].item()}
-                for name, run in self.bands.items()
-            ],
             "seed": self.seed,
-            "notes": list(self.notes),
+            **selected,
+            "notes": [*selected["notes"], *self.notes],
         }
-        paths = [*settings["data_files"], *settings["gain_files"], *_paths_in(self.calibrator)]
-        return {**settings, "file_stamps": {str(path): _stamp(Path(path)) for path in paths}}
 
 
 def _reach(calibrator: Calibrator) -> float:
     """The longest pair to read: members of a group may be longer than its mean."""
     return (calibrator.max_baseline or np.inf) + 2 * calibrator.tolerance
-
-
-def _paths_in(value: object) -> list[Path]:
-    if attrs.has(kind := type(value)):
-        value = [getattr(value, field.name) for field in attrs.fields(kind)]
-    if isinstance(value, tuple | list):
-        return [path for item in value for path in _paths_in(item)]
-    return [value] if isinstance(value, Path) and value.exists() else []
-
-
-def _stamp(path: Path) -> list[int]:
-    """Return a size and a modification time. MIRIAD and Measurement Sets are folders."""
-    parts = (
-        [part for part in path.rglob("*") if part.is_file() and part.suffix != ".lock"]
-        if path.is_dir()
-        else [path]
-    )
-    return [
-        sum(part.stat().st_size for part in parts),
-        max((part.stat().st_mtime_ns for part in parts), default=0),
-    ]
 
 
 def _runs(values: Real, span: float, most: int) -> list[range]:

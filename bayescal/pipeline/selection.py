@@ -2,28 +2,29 @@
 
 from pathlib import Path
 
+import attrs
+
 from bayescal.calibration.calibrator import Calibrator
+from bayescal.calibration.relative import in_memory
 from bayescal.calibration.selection import check_comparable, on_the_same_data
-from bayescal.config.configuration import DataOptions
 from bayescal.core.cache import Cache
 from bayescal.core.errors import NoDataError
 from bayescal.core.progress import Progress, prefixed
 from bayescal.formats import atomic
-from bayescal.formats.dataset import Dataset
-from bayescal.pipeline.plan import Plan
+from bayescal.pipeline.plan import Plan, Selection
 from bayescal.results.comparison import Comparison
 from bayescal.results.solution import Solution
 from bayescal.results.summary import RESULT_FILES, write_result
 
 
 def plan_alternatives(
-    dataset: Dataset, calibrators: dict[str, Calibrator], options: DataOptions, seed: int
+    selection: Selection, calibrators: dict[str, Calibrator], seed: int
 ) -> dict[str, Plan]:
     """Plan each model, so that all see the same data."""
     check_comparable(calibrators)
 
     def plan(calibrator: Calibrator) -> Plan:
-        return Plan.of(dataset, calibrator, options, seed)
+        return Plan.of(selection, calibrator, seed)
 
     cuts = [plan(each).calibrator.max_baseline or 0 for each in calibrators.values()]
     return {name: plan(each) for name, each in on_the_same_data(calibrators, cuts).items()}
@@ -37,6 +38,9 @@ def run_comparison(
     solutions: dict[str, list[Solution]] = {name: [] for name in plans}
     for plan in plans.values():
         atomic.check_not_inputs(folder, RESULT_FILES, plan.configuration()["file_stamps"])
+    if (raw := first.selection.raw) and (relative := first.selection.relative):
+        night = in_memory(relative, raw, progress)
+        plans = {name: attrs.evolve(plan, night=night) for name, plan in plans.items()}
     empty = None
     for task in first.tasks:
         for name, plan in plans.items():

@@ -1,41 +1,67 @@
-"""Running blocks here, on local processes, or on a Dask cluster."""
+"""Running a stage's pieces of work here, on local processes, or on a Dask cluster."""
 
-import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, wait
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
+from typing import Protocol, TypeVar
 
-from bayescal.calibration.settings import fitted_terms
 from bayescal.core.errors import InputError
-from bayescal.core.progress import Progress
-from bayescal.pipeline.plan import Plan, Task
-from bayescal.pipeline.workspace import Workspace
+from bayescal.core.progress import Progress, silent
 
 _LONGEST_BATCH = 25
-_QUICK_BLOCKS = 32
+_BYTES_OF_A_PROCESS = 6e8
 # Each worker has a core of its own, so its libraries must not start threads for the others.
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
 
+_Item = TypeVar("_Item")
+
 Pool = Callable[[], AbstractContextManager[tuple[Executor, int]]]
 """Opens an executor, and gives it with its number of workers."""
 
 
-def default_workers(plan: Plan) -> int:
-    """Use every core that memory allows, unless starting workers would cost more than it saves."""
+class Stage(Protocol[_Item]):
+    """Pieces of work that do not depend on each other, and leave their outcomes on disk."""
+
+    @property
+    def noun(self) -> str:
+        """What one piece is called."""
+
+    @property
+    def items(self) -> Sequence[_Item]:
+        """The pieces."""
+
+    @property
+    def memory(self) -> float | None:
+        """The bytes that one piece needs; None if all are done before workers could start."""
+
+    def finished(self, item: _Item) -> bool:
+        """Tell whether a piece has an outcome."""
+
+    def runs(self, items: list[_Item]) -> list[list[_Item]]:
+        """Group the pieces that are quicker if one worker does them in a row."""
+
+    def work(self, items: list[_Item], progress: Progress) -> None:
+        """Do those that are not finished. This is what a worker runs."""
+
+    def give_up(self, item: _Item, reason: str) -> None:
+        """Record that a piece failed."""
+
+
+def _default_workers(stage: Stage[_Item]) -> int:
+    """Use every core that memory allows."""
+    if stage.memory is None:
+        return 1
     import loky
 
-    if len(plan.tasks) <= (2 if fitted_terms(plan.calibrator) else _QUICK_BLOCKS):
-        return 1
     memory = (
         os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8e9
     )
-    return max(
-        1, min(loky.cpu_count(), len(plan.tasks), int(0.7 * memory / (plan.block_memory + 6e8)))
-    )
+    fitting = int(0.7 * memory / (stage.memory + _BYTES_OF_A_PROCESS))
+    return max(1, min(loky.cpu_count(), len(stage.items), fitting))
 
 
 @contextmanager
@@ -66,70 +92,61 @@ def _dask_pool(address: str) -> Iterator[tuple[Executor, int]]:
 
 
 def run(
-    plan: Plan, workspace: Workspace, *, workers: int, scheduler: str | None, progress: Progress
+    stage: Stage[_Item], *, workers: int | None, scheduler: str | None, progress: Progress
 ) -> None:
-    """Finish every block of the plan."""
+    """Finish every piece of a stage."""
 
-    def pending() -> list[Task]:
-        return [task for task in plan.tasks if not workspace.finished(task)]
+    def pending() -> list[_Item]:
+        return [item for item in stage.items if not stage.finished(item)]
 
+    workers = workers or _default_workers(stage)
     if workers == 1 and scheduler is None:
-        _run_here(plan, workspace, progress)
+        _run_here(stage, progress)
         return
     pool: Pool = partial(_dask_pool, scheduler) if scheduler else partial(_local_pool, workers)
     # A worker that dies takes its batch along. What is left gets a second try, and then a try
-    # by itself, so that a block which kills workers sinks no other.
+    # by itself, so that a piece which kills workers sinks no other.
     for _ in range(2):
-        if tasks := pending():
-            _run_on(pool, plan, workspace, tasks, progress)
-    for task in pending():
-        death = _run_on(pool, plan, workspace, [task], progress)
-        if not workspace.finished(task):
-            workspace.record_gap(
-                plan,
-                task,
-                f"Its worker was lost three times, perhaps short of memory ({death}).",
-                failed=True,
+        if items := pending():
+            _run_on(pool, stage, items, progress)
+    for item in pending():
+        death = _run_on(pool, stage, [item], progress)
+        if not stage.finished(item):
+            stage.give_up(
+                item, f"Its worker was lost three times, perhaps short of memory ({death})."
             )
 
 
-def _run_here(plan: Plan, workspace: Workspace, progress: Progress) -> None:
-    total = len(plan.tasks)
+def _run_here(stage: Stage[_Item], progress: Progress) -> None:
+    items, done = list(stage.items), 0
 
-    def numbered(batch: list[Task]) -> Progress:
-        def report(stage: str, fraction: float | None) -> None:
-            while len(batch) > 1 and workspace.finished(batch[0]):
-                batch.pop(0)
-            progress(
-                f"Block {batch[0].number + 1} of {total}: {stage}",
-                (batch[0].number + (fraction or 0) / 2) / total,
-            )
+    def numbered(step: str, fraction: float | None) -> None:
+        nonlocal done
+        while done < len(items) - 1 and stage.finished(items[done]):
+            done += 1
+        progress(
+            f"{stage.noun.capitalize()} {done + 1} of {len(items)}: {step}",
+            (done + (fraction or 0) / 2) / len(items),
+        )
 
-        return report if total > 1 else progress
-
-    for batch in _batches(list(plan.tasks), total):
-        workspace.solve(plan, batch, numbered(list(batch)))
+    for batch in stage.runs(items):
+        stage.work(batch, numbered if len(items) > 1 else progress)
 
 
-def _batches(tasks: list[Task], size: int) -> list[list[Task]]:
-    """Group consecutive blocks of one band and polarisation, which share their covariance."""
-    runs = [list(run) for _, run in itertools.groupby(tasks, lambda task: (task.pol, task.band))]
-    return [run[start : start + size] for run in runs for start in range(0, len(run), size)]
-
-
-def _run_on(
-    pool: Pool, plan: Plan, workspace: Workspace, tasks: list[Task], progress: Progress
-) -> str | None:
+def _run_on(pool: Pool, stage: Stage[_Item], items: list[_Item], progress: Progress) -> str | None:
     """Return the error by which a worker was lost, if one was."""
+    total = len(stage.items)
     with pool() as (executor, workers):
-        size = min(-(-len(tasks) // (2 * workers)), _LONGEST_BATCH)
+        size = min(-(-len(items) // (2 * workers)), _LONGEST_BATCH)
         futures: list[Future[None]] = [
-            executor.submit(workspace.solve, plan, batch) for batch in _batches(tasks, size)
+            executor.submit(stage.work, run[start : start + size], silent)
+            for run in stage.runs(items)
+            for start in range(0, len(run), size)
         ]
         while wait(futures, timeout=0.5).not_done:
-            tasks = [task for task in tasks if not workspace.finished(task)]
-            done = len(plan.tasks) - len(tasks)
-            progress(f"{done} of {len(plan.tasks)} blocks done", done / len(plan.tasks))
+            items = [item for item in items if not stage.finished(item)]
+            done = total - len(items)
+            progress(f"{done} of {total} {stage.noun}s done", done / total)
         errors = [
             future.exception()
             for future in futures

@@ -15,8 +15,8 @@ class Average:
         baselines: Shape (group, 3), in m.
         values: Shape (time, frequency, group); zero where there is no weight.
         weights: The same shape: the sum of the members' weights.
-        misfits: Shape (pair,): Σ weight × |member − mean|² over time and frequency.
-        freedoms: Shape (pair,): what each of those would be for noise of σ = 1 alone.
+        misfits: Shape (time, frequency, pair): weight × |member − mean|².
+        freedoms: The same shape: what each of those would be for noise of σ = 1 alone.
         power: Σ weight × |member|², over groups that have two members or more.
     """
 
@@ -30,7 +30,7 @@ class Average:
     @property
     def scatter(self) -> float:
         """The sum of the misfits."""
-        return float(self.misfits.sum())
+        return float(self.misfits.sum(dtype=float))
 
     @property
     def redundant(self) -> bool:
@@ -57,6 +57,8 @@ def average(
     """
     total, members = groups.total(weights), groups.total((weights > 0).astype(float))
     power = float((weights * np.abs(values) ** 2)[members[..., groups.index] > 1].sum())
+    shares = divide_or_zero(weights, total[..., groups.index])
+    freedoms = 2 * ((weights > 0) - shares).astype(np.float32)
 
     def attempt(geometry: Antennas) -> Average:
         baselines = geometry.baselines(pairs)
@@ -66,17 +68,20 @@ def average(
             baselines=groups.vectors(baselines),
             values=mean,
             weights=total,
-            misfits=(weights * np.abs(aligned - mean[..., groups.index]) ** 2).sum(axis=(0, 1)),
+            misfits=(weights * np.abs(aligned - mean[..., groups.index]) ** 2).astype(np.float32),
             power=power,
-            freedoms=2
-            * ((weights > 0) - divide_or_zero(weights, total[..., groups.index])).sum(axis=(0, 1)),
+            freedoms=freedoms,
         )
 
     recorded, flat = attempt(antennas), flattened(antennas)
     if not recorded.redundant or np.abs(flat.positions - antennas.positions).max() < 1e-5:
         return recorded
     levelled = attempt(flat)
-    return levelled if levelled.scatter < recorded.scatter - 1e-9 * power else recorded
+    return (
+        levelled
+        if levelled.scatter < recorded.scatter - 1e-9 * power - 1e-6 * recorded.scatter
+        else recorded
+    )
 
 
 def flattened(antennas: Antennas) -> Antennas:

@@ -1,6 +1,4 @@
-"""Checks that redundant calibration left only the degeneracies that the gain model solves."""
-
-import itertools
+"""A check that given relative gains fix their degeneracies in the same way at all times."""
 
 import numpy as np
 
@@ -9,36 +7,13 @@ from bayescal.core.data import (
     Boolean,
     Complex,
     Real,
-    Visibilities,
     divide_or_zero,
     usable,
 )
-from bayescal.instrument.redundancy import phase_degeneracies
 
 _JUMP_SIGMAS = 5.0
 _SCALE_JUMP = 0.01
 _PHASE_JUMP = 0.02
-
-
-def degeneracy_warnings(visibilities: Visibilities, tolerance: float) -> list[str]:
-    """Warn if the unflagged pairs leave more than two phase slopes unsolved."""
-    antennas, pairs = visibilities.antennas, visibilities.pairs
-    pairs = pairs[(pairs[:, 0] != pairs[:, 1]) & visibilities.nsamples.any(axis=(0, 1))]
-    count = phase_degeneracies(antennas, pairs, tolerance)
-    live = antennas.numbers
-    if visibilities.relative_gains is not None:
-        live = live[usable(visibilities.relative_gains).any(axis=(0, 1))]
-    if visibilities.cut is not None and (count > 2 or np.setdiff1d(live, pairs).size):
-        # Redundant calibration also had the long baselines that were not read.
-        every = np.array(list(itertools.combinations(live, 2)))
-        unread = every[np.hypot(*antennas.baselines(every)[:, :2].T) > visibilities.cut]
-        count = phase_degeneracies(antennas, np.r_[pairs, unread], tolerance)
-    if count <= 2:
-        return []
-    return [
-        f"The redundant groups leave {count} phase degeneracies, but only two slopes are solved. "
-        "Redundant calibration cannot have tied all antennas together: flag the outlying ones."
-    ]
 
 
 def _common_change(values: Real, good: Boolean, design: Real) -> float:

@@ -43,6 +43,14 @@ def _independent_samples(visibilities: Visibilities) -> Real:
     return 2 * np.outer(axes.durations, axes.widths)[..., None]
 
 
+def filled_autocorrelations(autos: Real) -> Real:
+    """Fill the zeros in (time, frequency, antenna) from other times, other antennas, or NaN."""
+    for axis in (0, 2):
+        mean = divide_or_zero(autos.sum(axis, keepdims=True), (autos > 0).sum(axis, keepdims=True))
+        autos = np.where(autos > 0, autos, mean)
+    return np.where(autos > 0, autos, np.nan)
+
+
 @attrs.frozen(kw_only=True)
 class AutocorrelationNoise(Noise):
     """σ² = V_pp V_qq / (2 Δν τ).
@@ -56,13 +64,8 @@ class AutocorrelationNoise(Noise):
         autos = np.zeros((*visibilities.axes.shape, len(visibilities.antennas.numbers)))
         measured = np.where(visibilities.nsamples > 0, np.abs(visibilities.data), 0)
         autos[..., first[first == second]] = measured[..., first == second]
-        for axis in (0, 2):
-            mean = divide_or_zero(
-                autos.sum(axis, keepdims=True), (autos > 0).sum(axis, keepdims=True)
-            )
-            autos = np.where(autos > 0, autos, mean)
-        autos[autos == 0] = np.nan
-        return autos[..., first] * autos[..., second] / _independent_samples(visibilities)
+        filled = filled_autocorrelations(autos)
+        return filled[..., first] * filled[..., second] / _independent_samples(visibilities)
 
 
 @attrs.frozen(kw_only=True)

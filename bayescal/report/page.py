@@ -13,7 +13,8 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayescal.report import figures
+from bayescal.reduction.inspection import sentences
+from bayescal.report import antennas, figures
 from bayescal.results.solution import Solution
 from bayescal.results.store import Results
 from bayescal.results.summary import comparison_of
@@ -95,6 +96,12 @@ def _verdict(results: Results, blocks: list[_Block]) -> tuple[str, str]:
             f"The evidence favours “{best.name}”, by {-second.log_bayes_factor:.1f} in ln Z over "
             f"“{second.name}”. {text}"
         )
+    elif results.kind == "relative":
+        doubtful = len(results.inspection.get("warnings", ()))
+        text = "These are relative gains. Their scale and phase slopes are arbitrary."
+    if lost := len(results.inspection.get("lost_files", ())):
+        count = len(results.configuration["data_files"])
+        return "bad", f"{lost} of {count} files could not be used, and their times have no gains."
     if failed:
         return (
             "bad",
@@ -104,8 +111,21 @@ def _verdict(results: Results, blocks: list[_Block]) -> tuple[str, str]:
     return "doubtful" if doubtful else "good", text
 
 
+def _inspection_pictures(results: Results) -> list[_Picture]:
+    record, pictures = results.inspection, []
+    if record.get("antennas"):
+        caption = "How well each antenna agrees with its redundant groups. Noise alone gives 1."
+        pictures.append(_Picture(caption, antennas.array_map(record)))
+    if record.get("channels"):
+        figure = antennas.flagged_channels(record, results.configuration["bands"])
+        pictures.append(_Picture("The share of each channel's times that is flagged.", figure))
+    return pictures
+
+
 def _pictures(results: Results, blocks: list[_Block]) -> dict[str, list[_Picture]]:
     """Choose the figures. Their number does not grow with the number of blocks."""
+    if not blocks:
+        return {}
     calibration = results.kind == "calibration"
     series: dict[str, list[_Block]] = {}
     for block in blocks:
@@ -223,7 +243,10 @@ def write_report(results: Results, folder: Path) -> None:
             )
         ),
         ranking=ranking,
-        pictures=pictures | _pictures(results, blocks),
+        flags=sentences(results.inspection),
+        pictures=pictures
+        | {"Antennas and flags": _inspection_pictures(results)}
+        | _pictures(results, blocks),
         hyperparameters=list(Counter(name for block in blocks for name in block.hyperparameters)),
         configuration=json.dumps(
             {key: value for key, value in results.configuration.items() if key != "file_stamps"},

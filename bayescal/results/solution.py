@@ -26,6 +26,8 @@ class GainSamples:
         tip: The east phase slope in rad/m, likewise.
         tilt: The north phase slope in rad/m, likewise.
         hyperparameters: The fitted ones by name, each of shape (sample,).
+        subarray_phases: The phase degeneracies beyond tip and tilt, if there are any. They are in
+            rad, shape (sample, time, frequency, subarray).
     """
 
     weights: Real
@@ -33,6 +35,7 @@ class GainSamples:
     tip: Real
     tilt: Real
     hyperparameters: dict[str, Real]
+    subarray_phases: Real | None = None
 
     def mean(self, values: Real) -> Real:
         """Return the weighted mean over the first axis."""
@@ -51,7 +54,7 @@ class GainSamples:
 class SkyFit:
     """The data and the sky that explains them, on redundant groups.
 
-    All but `baselines` and `missing_map` have shape (time, frequency, group).
+    Arrays without a stated shape have shape (time, frequency, group).
 
     Attributes:
         baselines: Shape (group, 3), in m.
@@ -63,6 +66,7 @@ class SkyFit:
         missing_std: The posterior standard deviation of their real and imaginary parts.
         missing_map: The posterior mean of the fitted sky in K at the band's centre, as a HEALPix
             map in ICRS and RING order. It tends to zero where the array sees nothing.
+        subarray_steps: Shape (group, subarray): the multiples of `subarray_phases` that act.
     """
 
     baselines: Real
@@ -73,6 +77,20 @@ class SkyFit:
     missing: Complex
     missing_std: Real
     missing_map: Real | None = None
+    subarray_steps: Integer | None = None
+
+
+def phase_terms(samples: GainSamples) -> Real:
+    """Return tip, tilt and the subarrays' phases on a last axis."""
+    slopes = np.stack([samples.tip, samples.tilt], axis=-1)
+    if samples.subarray_phases is None:
+        return slopes
+    return np.concatenate([slopes, samples.subarray_phases], axis=-1)
+
+
+def levers(ideal: Real, steps: Integer | None) -> Real:
+    """Return what `phase_terms` multiply, for antennas or groups."""
+    return ideal if steps is None else np.c_[ideal, steps]
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -93,6 +111,14 @@ class Solution:
         diagnostics: Numbers that describe the fit, by name.
         warnings: Reasons not to trust the result, in plain words.
         notes: Choices that were made for the user.
+        subarray_steps: Shape (antenna, subarray): the multiples of the samples' `subarray_phases`
+            that each gain has. None if the slopes are the only phase degeneracies.
+        redundant_chi2: Shape (time, frequency): χ² per degree of freedom within the redundant
+            groups. None if the data came averaged.
+        antenna_chi2: The same for each antenna's baselines, shape (time, frequency, antenna).
+        cross_phase: Shape (frequency,), in rad: ψ, which is taken off these gains so that they
+            share a phase with the other feed's. Only nn has it, and only if it was solved.
+        cross_phase_std: Its error.
     """
 
     pol: str
@@ -107,6 +133,11 @@ class Solution:
     diagnostics: dict[str, float]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    subarray_steps: Integer | None = None
+    redundant_chi2: Real | None = None
+    antenna_chi2: Real | None = None
+    cross_phase: Real | None = None
+    cross_phase_std: Real | None = None
 
     @property
     def amplitude(self) -> Real:
@@ -183,11 +214,13 @@ class Solution:
             )
         return self.evidence.tolist()
 
-    def _factors(self, amplitude: Real, tip: Real, tilt: Real) -> Complex:
-        east, north = self.sky.ideal_baselines.T
-        return amplitude[..., None] * np.exp(
-            -1j * (tip[..., None] * east + tilt[..., None] * north)
-        )
+    @property
+    def _mean_phase_terms(self) -> Real:
+        return self.samples.mean(phase_terms(self.samples))
+
+    def _factors(self, amplitude: Real, terms: Real) -> Complex:
+        phases = terms @ levers(self.sky.ideal_baselines, self.sky.subarray_steps).T
+        return amplitude[..., None] * np.exp(-1j * phases)
 
     def _calibrate(self, factors: Complex) -> Complex:
         with np.errstate(invalid="ignore"):
@@ -195,7 +228,7 @@ class Solution:
 
     def calibrated(self) -> Complex:
         """Return the data over the mean gains: (time, frequency, group), in Jy, NaN if flagged."""
-        return self._calibrate(self._factors(self.amplitude, self.tip, self.tilt))
+        return self._calibrate(self._factors(self.amplitude, self._mean_phase_terms))
 
     def draw_calibrated(self, count: int, *, seed: int = 0) -> Complex:
         """Return the data calibrated by `count` draws of the gains, stacked on a first axis.
@@ -203,9 +236,7 @@ class Solution:
         The spread of any statistic over the draws is its uncertainty due to calibration.
         """
         samples, rows = self.samples, self.samples.resample(count, seed)
-        return self._calibrate(
-            self._factors(samples.amplitude[rows], samples.tip[rows], samples.tilt[rows])
-        )
+        return self._calibrate(self._factors(samples.amplitude[rows], phase_terms(samples)[rows]))
 
     def residuals(self, *, fitted: bool = True) -> Complex:
         """Return (data − model)/σ, NaN where flagged, with or without the fitted sky."""
@@ -214,8 +245,9 @@ class Solution:
 
     def antenna_gains(self) -> Complex:
         """Return g = h √A exp(iΦ·x), shape (time, frequency, antenna), NaN where flagged."""
-        east, north = self.ideal_positions.T
-        phases = self.tip[..., None] * east + self.tilt[..., None] * north
+        phases = self._mean_phase_terms @ levers(self.ideal_positions, self.subarray_steps).T
+        if self.cross_phase is not None:
+            phases = phases - self.cross_phase[:, None]
         gains = np.sqrt(self.amplitude)[..., None] * np.exp(1j * phases)
         relative = (
             np.ones((len(self.axes.times), 1, 1))
@@ -235,7 +267,7 @@ class Solution:
             windows=np.zeros(count, dtype=int),
             pols=(self.pol,),
             convention=gain_writing.convention_for(*gain_writing.extreme_products(gains)),
-        ).uvcal({self.pol: gains})
+        ).uvcal([gain_block(self)])
 
     def to_anesthetic(self) -> "anesthetic.Samples":
         """Return the weighted samples as `anesthetic.Samples`, without flagged channels.
@@ -297,3 +329,14 @@ class Solution:
             for n, t in self.summary_rows()
         )
         return f"<table><caption>{html.escape(self.title)}</caption>{rows}</table>"
+
+
+def gain_block(solution: Solution) -> gain_writing.GainBlock:
+    """Return what a gain file holds of a solution."""
+    return gain_writing.GainBlock(
+        solution.pol,
+        solution.axes,
+        solution.antenna_gains(),
+        solution.redundant_chi2,
+        solution.antenna_chi2,
+    )

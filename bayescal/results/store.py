@@ -20,7 +20,8 @@ from bayescal.results.solution import Solution
 
 FILE = "solutions.h5"
 FORMAT = "bayescal-solutions"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 only adds attributes that have defaults, so version 1 is read as it is."""
 
 _WHAT = "a bayescal result"
 _PACKAGES = (
@@ -94,11 +95,12 @@ class Results(Sequence[Solution]):
 
     Attributes:
         path: The HDF5 file.
-        kind: "calibration", "comparison" or "demo".
+        kind: "calibration", "relative", "comparison" or "demo".
         labels: One for each solution: its band, or in a comparison its model.
         configuration: With every default filled in.
         versions: Of the packages that made it.
         gaps: The blocks that have no solution, each with its reason.
+        inspection: Each antenna's χ², and what was flagged and why. See docs/formats.md.
     """
 
     path: Path
@@ -107,6 +109,7 @@ class Results(Sequence[Solution]):
     configuration: Json = attrs.field(factory=dict)
     versions: dict[str, str]
     gaps: list[Json] = attrs.field(factory=list)
+    inspection: Json = attrs.field(factory=dict)
     _stamp: tuple[int, int]
 
     def __len__(self) -> int:
@@ -129,6 +132,13 @@ class Results(Sequence[Solution]):
 
     def __repr__(self) -> str:
         return f"Results: a {self.kind} with {len(self)} solutions, in {self.path}"
+
+
+def failures(results: Results) -> int:
+    """Count the blocks that failed and the files that were lost."""
+    return sum(gap["failed"] for gap in results.gaps) + len(
+        results.inspection.get("lost_files", ())
+    )
 
 
 def _stamp_of(path: Path) -> tuple[int, int]:

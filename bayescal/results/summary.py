@@ -17,11 +17,14 @@ from bayescal.results.solution import Solution
 FILE = "summary.json"
 FORMAT_VERSION = 1
 
+BY_FILE = "gains-by-file"
+
 RESULT_FILES = (
     store.FILE,
     FILE,
     "gains.calh5",
     "gains.calfits",
+    BY_FILE,
     "report.html",
     "comparison.png",
     "demo.png",
@@ -31,6 +34,17 @@ RESULT_FILES = (
 
 def _nullable(values: Real | float | tuple[float, float]) -> Any:
     return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+
+
+def _further_phases(solution: Solution) -> Json:
+    samples, found = solution.samples, {}
+    if (phases := samples.subarray_phases) is not None:
+        found["subarray_phases"] = _nullable(samples.mean(phases))
+        found["subarray_phases_std"] = _nullable(samples.std(phases))
+    if solution.cross_phase is not None and solution.cross_phase_std is not None:
+        found["cross_phase"] = _nullable(solution.cross_phase)
+        found["cross_phase_std"] = _nullable(solution.cross_phase_std)
+    return found
 
 
 def entry(solution: Solution, label: str) -> Json:
@@ -43,6 +57,7 @@ def entry(solution: Solution, label: str) -> Json:
         "times_jd": solution.axes.times.tolist(),
         "freqs_hz": solution.axes.freqs.tolist(),
         **{name: _nullable(getattr(solution, name)) for name in names},
+        **_further_phases(solution),
         "flux_scale_error": _nullable(solution.flux_scale_error),
         "log_evidence": evidence[0],
         "log_evidence_error": evidence[1],
@@ -73,6 +88,7 @@ def write_result(folder: Path, solutions: Iterable[Solution], **header: object) 
         "format_version": FORMAT_VERSION,
         "bands": results.configuration.get("bands", []),
         "gaps": results.gaps,
+        **results.inspection,
     }
     if results.kind == "comparison":
         head["ranking"] = [attrs.asdict(rank) for rank in comparison_of(results).ranking]

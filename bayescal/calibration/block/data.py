@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from bayescal.calibration.block.screening import Screening
-from bayescal.core.data import Boolean, Complex, Real, divide_or_zero
+from bayescal.core.data import Boolean, Complex, Integer, Real, divide_or_zero
 from bayescal.core.errors import NoDataError
 from bayescal.gains.base import GainBasis
 from bayescal.inference.start import SlopeSearch
@@ -21,6 +21,8 @@ class Block:
         observation: The axes and the groups' baselines.
         lattice: The grid of the baselines.
         ideal_baselines: Shape (group, 2): the baselines moved onto it.
+        steps: Shape (group, subarray): how many steps to each subarray they make.
+        antenna_steps: Shape (antenna, subarray): likewise, from the main grid.
         search: For the slopes along the lattice's directions.
         data: In their own units.
         known: In Jy; zero where the model has no value.
@@ -33,6 +35,8 @@ class Block:
     observation: Observation
     lattice: Lattice
     ideal_baselines: Real
+    steps: Integer
+    antenna_steps: Integer
     search: SlopeSearch
     data: Complex
     known: Complex
@@ -50,8 +54,12 @@ class Block:
         basis: GainBasis,
         tolerance: float,
         min_baseline: float,
+        numbers: Integer,
     ) -> "Block":
-        """Flag the data that lack a model, and the cells whose gains the data cannot fix."""
+        """Flag the data that lack a model, and the cells whose gains the data cannot fix.
+
+        `numbers` are the antennas'.
+        """
         known = known_visibilities(sky, observation)
         error = sum(component.sampling_error(observation) for component in sky)
         kept = Screening(weights=grouped.weights, warnings=list(grouped.warnings))
@@ -60,9 +68,9 @@ class Block:
         kept.drop_coarsely_modelled(grouped.values, known, error)
         kept.count_lost_groups(grouped.weights)
 
-        lattice = Lattice.of(grouped.baselines[kept.weights.any(axis=(0, 1))], tolerance)
-        ideal = lattice.snap(grouped.baselines, tolerance)
-        search = SlopeSearch(ideal @ lattice.directions.T, lattice.reciprocal)
+        lattice, steps, antenna_steps = _grid(grouped, kept, tolerance, numbers)
+        ideal = lattice.snap(grouped.baselines, tolerance, steps)
+        search = SlopeSearch(lattice.along(ideal, steps), lattice.reciprocal, steps.shape[1])
         kept.drop_short_groups(grouped.baselines, min_baseline)
         kept.warnings += _collinear_warnings(lattice)
         kept.drop_unsolvable(search, basis.slots if basis.free_in_time else 1, tolerance)
@@ -73,6 +81,8 @@ class Block:
             observation=observation,
             lattice=lattice,
             ideal_baselines=ideal,
+            steps=steps,
+            antenna_steps=antenna_steps,
             search=search,
             data=grouped.values,
             known=known,
@@ -96,6 +106,44 @@ class Block:
     def live(self) -> Boolean:
         """The cells that have data, shape (slot, frequency)."""
         return self.weights.reshape(self.slots, -1, *self.weights.shape[1:]).sum(axis=(1, 3)) > 0
+
+
+def _grid(
+    grouped: GroupedData, kept: Screening, tolerance: float, numbers: Integer
+) -> tuple[Lattice, Integer, Integer]:
+    """Return the baselines' grid, and the groups' and antennas' steps to its subarrays.
+
+    A subarray whose phase the fitted groups cannot measure is left out, with a warning.
+    """
+    live, subarrays = kept.weights.any(axis=(0, 1)), grouped.subarrays
+    if subarrays and grouped.steps is not None:
+        steps, rank, count = grouped.steps, subarrays.rank, grouped.steps.shape[1]
+        while count > rank:
+            if np.linalg.matrix_rank(steps[live & ~steps[:, count:].any(axis=1)]) == count:
+                break
+            count -= 1
+        tied = subarrays.antennas[subarrays.tied]
+        places, sizes = np.unique(tied[:, rank:], axis=0, return_counts=True)
+        antenna_steps = (subarrays.antennas[:, rank:] - places[sizes.argmax()]) * subarrays.tied[
+            :, None
+        ]
+        if (beyond := antenna_steps[:, count - rank :].any(axis=1)).any():
+            kept.weights = kept.weights * ~steps[:, count:].any(axis=1)
+            live = kept.weights.any(axis=(0, 1))
+            kept.warnings.append(
+                f"The redundant groups leave {steps.shape[1]} phase degeneracies, but the fitted "
+                f"baselines measure only {count}. Antennas {numbers[beyond].tolist()} keep an "
+                "arbitrary phase against the rest: fit longer baselines, or flag them."
+            )
+        if count > rank:
+            lattice = Lattice.split(grouped.baselines[live], steps[live, :count], rank, tolerance)
+            return lattice, steps[:, rank:count], antenna_steps[:, : count - rank]
+    lattice = Lattice.of(grouped.baselines[live], tolerance)
+    return (
+        lattice,
+        np.zeros((len(grouped.baselines), 0), dtype=int),
+        np.zeros((len(numbers), 0), dtype=int),
+    )
 
 
 def _collinear_warnings(lattice: Lattice) -> list[str]:

@@ -78,6 +78,7 @@ class BlockModel(ABC):
         return SkyFit(
             baselines=block.observation.baselines,
             ideal_baselines=block.ideal_baselines,
+            subarray_steps=block.steps if block.steps.size else None,
             data=block.data,
             weights=block.weights,
             known=block.known,

@@ -15,7 +15,7 @@ from bayescal.inference.likelihood import States
 from bayescal.inference.optimise import Peak, find_peak, fit_gains
 from bayescal.inference.parameters import GainParameters
 from bayescal.inference.posterior import Posterior
-from bayescal.results.solution import GainSamples, SkyFit
+from bayescal.results.solution import GainSamples, SkyFit, phase_terms
 
 # Gains that drift further than this from the expansion's are followed, at most this many times.
 _LARGE_DRIFT, _MOST_MOVES = 0.03, 10
@@ -117,14 +117,8 @@ class FastModel(BlockModel):
         slopes = self.posterior.parameters.gains(samples.mean(x)[None])[1]
         missing, variance = self._missing(amplitude, slopes.reshape(*amplitude.shape, -1))
         # What the gains leave uncertain in the calibrated data is uncertain in the sky too.
-        east, north = self.block.ideal_baselines.T
-        relative = sum(
-            np.nan_to_num(samples.std(values))[..., None] ** 2 * lever**2
-            for values, lever in (
-                (samples.amplitude / amplitude, 1),
-                (samples.tip, east),
-                (samples.tilt, north),
-            )
-        )
+        spreads = np.nan_to_num(samples.std(phase_terms(samples))) ** 2
+        relative = np.nan_to_num(samples.std(samples.amplitude / amplitude))[..., None] ** 2
+        relative = relative + spreads @ np.c_[self.block.ideal_baselines, self.block.steps].T ** 2
         variance = variance + relative * np.abs(self.block.known + missing) ** 2
         return self.with_sky(missing, np.sqrt(variance / 2))

@@ -120,7 +120,7 @@ class ModelFiles(SkyComponent):
                 f"Polarisations cannot be matched, because {vague} not say where the x feeds "
                 "point. Set x_orientation to east or north."
             )
-        if observation.pol not in index.pols:
+        if not any(observation.pol in file.pols for file in index.files):
             raise NoDataError(f"The model has {', '.join(index.pols)}, but not {observation.pol}.")
 
     def _rows(self, observation: Observation, freqs: Real, lst_gap: float) -> list[Integer]:
@@ -170,6 +170,14 @@ class ModelFiles(SkyComponent):
         matched, members = np.unique(nearest[close] % len(wanted), return_inverse=True)
         groups = Groups(index=members, signs=np.where(nearest[close] < len(wanted), 1.0, -1.0))
         block = index.read(grid, observation.pol, index.pairs[close], in_jansky=True)
+        if observation.pol[0] != observation.pol[1]:
+            # A reversed baseline's en is the conjugate of its ne.
+            other = index.read(grid, observation.pol[::-1], block.pairs, in_jansky=True)
+            block = attrs.evolve(
+                block,
+                data=np.where(groups.signs < 0, other.data, block.data),
+                nsamples=np.where(groups.signs < 0, other.nsamples, block.nsamples),
+            )
         mean = average(block.data, block.nsamples, index.antennas, block.pairs, groups, grid.freqs)
         # With one baseline a group on both sides, neither height is that of what was averaged.
         comparable = mean.redundant or not observation.averaged

@@ -1,0 +1,63 @@
+"""calfits, which holds only evenly spaced times and channels, and is written whole."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayescal.core.data import SECONDS_PER_DAY, Integer, Real
+from bayescal.formats.gain_writing import GainLayout
+from bayescal.formats.reading import offline
+
+if TYPE_CHECKING:
+    from pyuvdata import UVCal
+
+_MOST_BYTES, _BYTES_A_GAIN = 2e9, 48
+# pyuvdata matches gains to data within a millisecond.
+_JITTER = 1e-3 / SECONDS_PER_DAY
+
+
+def _slots(times: Real) -> Integer | None:
+    """Number the times on the even grid that holds them all, if there is one."""
+    if len(times) == 1:
+        return np.zeros(1, dtype=int)
+    steps = np.diff(times)
+    slots = np.r_[0, np.cumsum(np.round(steps / steps.min()))].astype(int)
+    even = times[0] + slots * np.ptp(times) / slots[-1]
+    return slots if np.abs(times - even).max() < _JITTER else None
+
+
+def obstacle(layout: GainLayout) -> str | None:
+    """Say why calfits cannot hold some gains, if it cannot."""
+    axes = layout.axes
+    steps = np.diff(axes.freqs[layout.order])
+    if (
+        (len(steps) and np.ptp(steps) > 1e-3)
+        or np.ptp(axes.widths) > 1e-3
+        or np.ptp(layout.windows)
+    ):
+        return "calfits needs even channels in one spectral window."
+    if (slots := _slots(axes.times)) is None:
+        return "calfits needs times that lie on an even grid."
+    size = (slots[-1] + 1.0) * len(axes.freqs) * len(layout.numbers) * len(layout.pols)
+    if _BYTES_A_GAIN * size > _MOST_BYTES:
+        return "These gains need over 2 GB as calfits, which is written whole."
+    return None
+
+
+def write(uvcal: "UVCal", path: Path) -> None:
+    """Write gains that have no `obstacle`, with their gaps in time filled and flagged."""
+    slots, uvcal = _slots(uvcal.time_array), uvcal.copy()
+    assert slots is not None
+    fills = {"gain_array": 1, "flag_array": True, "quality_array": 0, "total_quality_array": 0}
+    for name, fill in fills.items():
+        if (values := getattr(uvcal, name)) is not None:
+            shape = (*values.shape[:-2], slots[-1] + 1, values.shape[-1])
+            setattr(uvcal, name, np.full(shape, fill, values.dtype))
+            getattr(uvcal, name)[..., slots, :] = values
+    uvcal.Ntimes = int(slots[-1] + 1)
+    uvcal.time_array = np.linspace(uvcal.time_array[0], uvcal.time_array[-1], uvcal.Ntimes)
+    uvcal.integration_time = np.full(uvcal.Ntimes, uvcal.integration_time.min())
+    with offline():
+        uvcal.set_lsts_from_time_array()
+        uvcal.write_calfits(str(path))

@@ -1,0 +1,99 @@
+"""The stage that reduces each raw file to its relative gains and group averages."""
+
+from collections.abc import Sequence
+
+import attrs
+import h5py
+
+from bayescal.calibration.relative import RelativeCalibrator, reduced
+from bayescal.core.data import Json
+from bayescal.core.errors import InputError
+from bayescal.core.progress import Progress
+from bayescal.formats import atomic
+from bayescal.pipeline.workspace import Workspace, error_of, outcome_of
+from bayescal.reduction.night import Night
+from bayescal.reduction.raw_data import RawData
+from bayescal.reduction.reduced import Reduced
+
+FORMAT_VERSION = 1
+
+# Fewer visibilities than this are reduced before workers could start.
+_QUICK_VALUES = 1e7
+_MOST_BYTES, _BYTES_A_VALUE = 3e9, 200
+
+
+def _name(number: int) -> str:
+    return f"file-{number:06}"
+
+
+@attrs.frozen(eq=False)
+class FileStage:
+    """Raw files by their numbers. `Stage` and `Reductions` describe the methods."""
+
+    raw: RawData
+    calibrator: RelativeCalibrator
+    workspace: Workspace
+    noun = "file"
+
+    @property
+    def items(self) -> Sequence[int]:
+        return range(len(self.raw.dataset.files.files))
+
+    @property
+    def memory(self) -> float | None:
+        raw = self.raw
+        values = len(raw.pairs) * len(raw.pols) * len(raw.freqs) * raw.dataset.files.axes.shape[0]
+        if values < _QUICK_VALUES:
+            return None
+        return min(_BYTES_A_VALUE * values / len(self.items), _MOST_BYTES)
+
+    def finished(self, item: int) -> bool:
+        return self.workspace.finished(_name(item))
+
+    def runs(self, items: list[int]) -> list[list[int]]:
+        return [items]
+
+    def work(self, items: list[int], progress: Progress) -> None:
+        for number in items:
+            self.workspace.check_visible()
+            if self.finished(number):
+                continue
+            header = self.raw.dataset.files.files[number]
+            try:
+                by_pol = reduced(self.calibrator, self.raw, header, progress)
+            except Exception as error:
+                self.workspace.note(_name(number), outcome_of(error))
+                continue
+            name = self.workspace.result(_name(number)).name
+            with (
+                atomic.staged(self.workspace.folder) as scratch,
+                h5py.File(scratch / name, "w", locking=False) as file,
+            ):
+                file.attrs["format_version"] = FORMAT_VERSION
+                for pol, each in by_pol.items():
+                    each.write(file.create_group(pol))
+
+    def give_up(self, item: int, reason: str) -> None:
+        self.workspace.note(_name(item), {"failed": True, "reason": reason, "traceback": None})
+
+    def get(self, number: int, pol: str, channels: slice) -> Reduced | None:
+        if not (path := self.workspace.result(_name(number))).exists():
+            return None
+        with h5py.File(path, locking=False) as file:
+            if file.attrs["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{path} is newer than this bayescal reads. Upgrade bayescal.")
+            return Reduced.read(file[pol], channels) if pol in file else None
+
+    def night(self) -> Night:
+        """Join the files of a finished stage. Its record names those that were lost."""
+        files = self.raw.dataset.files
+        lost: dict[str, Json] = {
+            str(files.files[number].path): outcome
+            for number in self.items
+            if (outcome := self.workspace.noted(_name(number)))
+        }
+        if len(lost) == len(self.items):
+            raise error_of(list(lost.values()))
+        reasons = {str(path): reason for path, reason in files.unreadable.items()}
+        reasons |= {path: outcome["reason"] for path, outcome in lost.items()}
+        return Night.of(self.raw, self, reasons)

@@ -1,0 +1,116 @@
+"""What the jobs that write gains share: an output folder, workers, and work to resume."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+
+import attrs
+
+from bayescal.core.data import Json
+from bayescal.core.errors import BayescalError, InputError
+from bayescal.core.progress import Progress
+from bayescal.formats import atomic
+from bayescal.formats.dataset import Dataset
+from bayescal.pipeline import block_stage, workspace
+from bayescal.pipeline.file_stage import FileStage
+from bayescal.pipeline.gain_output import GainOutput
+from bayescal.pipeline.plan import Selection
+from bayescal.pipeline.workers import Stage, run
+from bayescal.reduction.night import Night
+from bayescal.results import store
+from bayescal.results.summary import RESULT_FILES
+
+_Item = TypeVar("_Item")
+
+
+@attrs.frozen(kw_only=True)
+class Job:
+    """Where the result goes, and how the work is run. None of this changes the gains.
+
+    Attributes:
+        folder: For the result.
+        overwrite: Whether an earlier result, or earlier work, may be replaced.
+        resume: Whether to take up earlier work.
+        output: The further forms in which to write the gains.
+        report: Whether to write report.html.
+        workers: The number of local processes. None chooses it.
+        scheduler: The address of a Dask scheduler to use in their place.
+    """
+
+    folder: Path
+    overwrite: bool = False
+    resume: bool = False
+    output: GainOutput = attrs.field(factory=GainOutput)
+    report: bool = True
+    workers: int | None = None
+    scheduler: str | None = None
+
+    @property
+    def workspace(self) -> workspace.Workspace:
+        """Where finished work is kept."""
+        return workspace.Workspace(self.folder.absolute() / workspace.NAME)
+
+    def check_folder(self) -> None:
+        """Fail if the job would replace something that it may not."""
+        if self.workspace.begun and not (self.resume or self.overwrite):
+            raise InputError(f"{self.folder} holds unfinished work. Pass --resume or --overwrite.")
+        ours = self.resume and (self.workspace.begun or (self.folder / store.FILE).exists())
+        atomic.check_writable(self.folder, RESULT_FILES, overwrite=self.overwrite or ours)
+
+    def earlier_result(self, dataset: Dataset, configuration: Json) -> store.Results | None:
+        """Check all that can be checked beforehand. Return the result, if it is there already."""
+        self.check_folder()
+        atomic.check_not_inputs(self.folder, RESULT_FILES, configuration["file_stamps"])
+        self.output.check(dataset)
+        if not self.resume or self.workspace.begun or not (self.folder / store.FILE).exists():
+            return None
+        earlier = store.load(self.folder)
+        workspace.check_unchanged(earlier.configuration, configuration, self.folder)
+        return earlier
+
+    @contextmanager
+    def working(self, configuration: Json) -> Iterator[None]:
+        """Open the workspace. A job that fails before it has anything to keep leaves no trace."""
+        fresh = not self.folder.exists()
+        self.workspace.begin(configuration, resume=self.resume)
+        try:
+            yield
+        except BayescalError:
+            if not self.workspace.has_results:
+                self.workspace.remove()
+                with suppress(OSError):
+                    if fresh:
+                        self.folder.rmdir()
+            raise
+
+    def finish(self, stage: Stage[_Item], progress: Progress) -> None:
+        """Do what is left of a stage."""
+        run(stage, workers=self.workers, scheduler=self.scheduler, progress=progress)
+
+    def reduce(self, selection: Selection, progress: Progress) -> Night | None:
+        """Reduce the files, if they are raw."""
+        if not (selection.raw and selection.relative):
+            return None
+        files = FileStage(selection.raw, selection.relative, self.workspace)
+        if not all(map(files.finished, files.items)):
+            # Blocks that were solved without a file are put aside before it can succeed, so
+            # that no interruption leaves them beside it.
+            self.workspace.forget(block_stage.NAMES)
+        self.finish(files, progress)
+        return files.night()
+
+    def draw(self, results: store.Results, folder: Path, progress: Progress) -> None:
+        """Write the report, if one is wanted."""
+        if self.report:
+            from bayescal.report.page import write_report
+
+            progress("Drawing the report", None)
+            write_report(results, folder)
+
+    def close(self) -> store.Results:
+        """Return the written result. The work is kept only if a second try may mend something."""
+        results = store.load(self.folder)
+        if not store.failures(results):
+            self.workspace.remove()
+        return results

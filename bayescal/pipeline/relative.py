@@ -1,0 +1,46 @@
+"""The job of `bayescal relative`."""
+
+import attrs
+
+from bayescal.core.errors import NoDataError
+from bayescal.core.progress import Progress
+from bayescal.formats import atomic
+from bayescal.pipeline.job import Job
+from bayescal.pipeline.plan import Selection
+from bayescal.reduction.inspection import sentences
+from bayescal.results import store
+from bayescal.results.relative import gain_blocks
+from bayescal.results.summary import RESULT_FILES, write_result
+
+
+def calibrate_relatively(
+    job: Job, selection: Selection, progress: Progress
+) -> tuple[store.Results, list[str]]:
+    """Reduce all files and merge their gains. Return the result, and notes on its gains."""
+    configuration, dataset = selection.configuration(), selection.dataset
+    if (earlier := job.earlier_result(dataset, configuration)) is not None:
+        with atomic.staged(job.folder) as scratch:
+            notes = job.output.convert(job.folder, scratch, dataset)
+            job.draw(earlier, scratch, progress)
+        return earlier, ["No file was left to do.", *notes]
+    with job.working(configuration):
+        night = job.reduce(selection, progress)
+        assert night is not None
+        if not night.references:
+            job.workspace.remove()
+            raise NoDataError(" ".join(["Nothing is left to solve.", *sentences(night.inspection)]))
+    progress("Writing the result", None)
+    history = f"Redundant calibration by bayescal {store.package_versions()['bayescal']}."
+    layout, doubts = attrs.evolve(dataset.gain_layout(history), absolute=False), list[str]()
+    with atomic.staged(job.folder, RESULT_FILES) as scratch:
+        notes = job.output.write(scratch, layout, gain_blocks(night, doubts), dataset)
+        results = write_result(
+            scratch,
+            (),
+            kind="relative",
+            labels=[],
+            configuration=configuration,
+            inspection=night.inspection | {"warnings": list(dict.fromkeys(doubts))},
+        )
+        job.draw(results, scratch, progress)
+    return job.close(), notes

@@ -1,0 +1,125 @@
+"""A record of how each antenna fits, and of what was flagged and why, summed over files."""
+
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from bayescal.core.data import Antennas, Boolean, Integer, Json, Real
+from bayescal.reduction.reasons import Reason
+
+
+@attrs.define(eq=False)
+class _Tally:
+    """One polarisation's sums. Antennas count by sample, and channels by integration."""
+
+    reasons: Real
+    chi2: Real
+    delays: Real
+    flips: Real
+    channels: dict[float, Real] = attrs.field(factory=dict)
+
+
+class Inspection:
+    """Gathers the record piece by piece, in memory that does not grow with the pieces."""
+
+    def __init__(self, antennas: Antennas) -> None:
+        count, self._antennas = len(antennas.numbers), antennas
+        # Each figure is kept as a sum and a count.
+        self._tallies: dict[str, _Tally] = defaultdict(
+            lambda: _Tally(np.zeros((count, len(Reason))), *np.zeros((3, 2, count)))
+        )
+
+    def add(self, pol: str, freqs: Real, samples: Integer, antennas: Integer, chi2: Real) -> None:
+        """Count the `Reason`s of some samples, (time, frequency), and of their antennas."""
+        tally = self._tallies[pol]
+        tally.reasons[np.arange(len(antennas)), antennas] += samples.size
+        tally.chi2 += np.array([np.nan_to_num(chi2), np.isfinite(chi2)])
+        by_channel = (samples[..., None] == np.arange(len(Reason))).sum(axis=0)
+        for frequency, counts in zip(freqs.tolist(), by_channel, strict=True):
+            tally.channels[frequency] = tally.channels.get(frequency, 0) + counts
+
+    def add_delays(self, pol: str, good: Boolean, delays: Real, flipped: Boolean) -> None:
+        """Count one file's delays in s and sign flips, for the marked antennas."""
+        self._tallies[pol].delays += np.array([delays * good, good])
+        self._tallies[pol].flips += np.array([flipped, good])
+
+    def record(self) -> Json:
+        """Return it as docs/formats.md describes it."""
+        found: Json = {"flagged": {}, "antennas": [], "channels": []}
+        for pol, tally in sorted(self._tallies.items()):
+            samples = np.sum(list(tally.channels.values()), axis=0)
+            kept = samples[0] / samples.sum() * tally.reasons[:, 0].sum() / tally.reasons.sum()
+            found["flagged"][pol] = float(1 - kept)
+            found["antennas"] += [
+                self._antenna(pol, tally, row) for row in range(len(tally.reasons))
+            ]
+            found["channels"] += [
+                {"pol": pol, "freq_hz": frequency, "flags": _shares(counts)}
+                for frequency, counts in sorted(tally.channels.items())
+                if counts[1:].any()
+            ]
+        return found
+
+    def _antenna(self, pol: str, tally: _Tally, row: int) -> Json:
+        chi2, delay, flips = (
+            float(total / count) if count else None
+            for total, count in (each[:, row] for each in (tally.chi2, tally.delays, tally.flips))
+        )
+        east, north, _ = self._antennas.positions[row].tolist()
+        return {
+            "pol": pol,
+            "number": int(self._antennas.numbers[row]),
+            "east_m": east,
+            "north_m": north,
+            "chi2": chi2,
+            "delay_s": delay,
+            "flipped": bool(flips and flips > 0.5),
+            "flags": _shares(tally.reasons[row]),
+        }
+
+
+def _shares(counts: Real) -> dict[str, float]:
+    return {
+        reason.text: float(counts[reason] / counts.sum())
+        for reason in Reason
+        if reason and counts[reason]
+    }
+
+
+def sentences(record: Json) -> list[str]:
+    """Say in a few lines what a record flags."""
+    lines = []
+    for kind, key in (("antennas", "number"), ("channels", "freq_hz")):
+        named: dict[str, dict[float, list[str]]] = defaultdict(lambda: defaultdict(list))
+        for entry in record.get(kind, ()):
+            for reason, share in entry["flags"].items():
+                part = "" if share == 1 else f" {max(share, 0.01):.0%}"
+                named[reason][entry[key]].append(entry["pol"] + part)
+        everywhere = list(record.get("flagged", ()))
+        for reason, items in named.items():
+            listed = _numbers(items, everywhere) if key == "number" else _frequencies(list(items))
+            lines.append(f"Flagged {kind} ({reason}): {listed}.")
+    if summed := record.get("summed_files"):
+        lines.append(
+            f"The long integrations of {Path(summed[0]).name}"
+            f"{f' and {len(summed) - 1} more' if summed[1:] else ''} are sums, not means. They "
+            "were scaled for the fit, and stay sums when the gains are applied."
+        )
+    flips = Counter(entry["pol"] for entry in record.get("antennas", ()) if entry["flipped"])
+    return lines + [f"The sign of {count} {pol} gains is flipped." for pol, count in flips.items()]
+
+
+def _numbers(items: dict[float, list[str]], everywhere: list[str]) -> str:
+    return ", ".join(
+        f"{number}" if pols == everywhere else f"{number} ({', '.join(pols)})"
+        for number, pols in sorted(items.items())
+    )
+
+
+def _frequencies(freqs: list[float]) -> str:
+    megahertz = [f"{each / 1e6:.2f}" for each in sorted(freqs)]
+    if len(freqs) <= 12:
+        return f"{', '.join(megahertz)} MHz"
+    return f"{len(freqs)} between {megahertz[0]} and {megahertz[-1]} MHz"

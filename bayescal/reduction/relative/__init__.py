@@ -1,0 +1,1 @@
+"""Relative gains from redundancy alone: a start, a solution, and a choice of degeneracies."""

@@ -1,0 +1,68 @@
+"""Finding the samples that interference has spoilt.
+
+A distant transmitter is as redundant as the sky, so χ² alone would miss it. It shows as power that
+stands out from the neighbouring channels, in the autocorrelations or the cross-correlations.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from bayescal.core.data import Boolean, Integer, Real
+from bayescal.reduction.reasons import Reason
+from bayescal.reduction.relative.antenna_checks import median
+from bayescal.reduction.relative.window import WindowFit
+
+_SIGMAS, _SHARP_SIGMAS = 6.0, 12.0
+_FEWEST = 12
+# However smooth its neighbours, a sample must exceed them by this much in the logarithm.
+_AUTO_FLOOR, _POWER_FLOOR, _CHI2_FLOOR = 0.01, 0.2, 0.7
+# χ² may not be over this many times the median, however many channels share it.
+_WIDE_MISFIT = 10.0
+# Below this information, gains err by over a half.
+_LEAST_SIGNAL = 4.0
+_RUNAWAY = 5.0
+
+
+def spikes(values: Real, floor: float) -> Boolean:
+    """Mark what stands above its neighbours along the last axis. NaN is passed over."""
+    found = np.zeros(values.shape, dtype=bool)
+    for row, marks in zip(values, found, strict=True):
+        if (known := np.isfinite(row)).sum() < _FEWEST:
+            continue
+        steps = np.diff(row[known])
+        flat = row[known] - np.r_[0, np.cumsum(ndimage.median_filter(steps, 11, mode="mirror"))]
+        excess = flat - ndimage.median_filter(flat, 15, mode="mirror")
+        # For white noise, the median size of a second difference is 1.65σ.
+        roughness = np.pad(np.abs(np.diff(steps)), 1, mode="edge")
+        sigma = ndimage.median_filter(roughness, 41, mode="mirror") / 1.65
+        runs, _ = ndimage.label(excess > np.maximum(_SIGMAS * sigma, floor))
+        # Over wide channels the bandpass has bumps of its own, but they have no sharp edge.
+        sharp = ndimage.binary_dilation(roughness > _SHARP_SIGMAS * sigma)
+        marks[known] = np.isin(runs, runs[sharp & (runs > 0)])
+    return found
+
+
+def sample_reasons(fit: WindowFit, autos: Real) -> Integer:
+    """Give each sample a `Reason`. `autos` are the good antennas', (time, frequency, antenna)."""
+    solved = np.isfinite(fit.gains).any(axis=2)
+    logs = np.log(autos)
+    level = np.where(solved, median(logs - median(logs, axis=(0, 1)), axis=2), np.nan)
+    power, chi2 = (np.log(np.where(each > 0, each, np.nan)) for each in (fit.power, fit.chi2))
+    bright = spikes(level, _AUTO_FLOOR) | spikes(level.T, _AUTO_FLOOR).T
+    bright |= spikes(power, _POWER_FLOOR)
+
+    sizes = np.abs(fit.gains)
+    poor = (sizes > _RUNAWAY * median(sizes, axis=2)[..., None]).any(axis=2)
+    # Noise that is overstated, or absent from a simulation, makes no fit a poor one.
+    poor |= spikes(np.maximum(chi2, 0), _CHI2_FLOOR) & (fit.chi2 > 1 + _by_chance(fit))
+    poor |= fit.chi2 > _WIDE_MISFIT * np.fmax(np.exp(median(chi2)), 1)
+    return np.select(
+        [~solved, bright, fit.signal < _LEAST_SIGNAL, poor],
+        [Reason.NO_DATA, Reason.INTERFERENCE, Reason.NO_SIGNAL, Reason.POOR_FIT],
+    ).astype(np.uint8)
+
+
+def _by_chance(fit: WindowFit) -> Real:
+    """Return how far χ² may rise by chance, once in a million samples."""
+    freedom = np.maximum(fit.freedoms.sum(axis=2) / 2, 1)
+    return 5 / np.sqrt(freedom) + 8 / freedom

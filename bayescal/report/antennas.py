@@ -1,0 +1,84 @@
+"""The report's figures of an inspection record: the antennas on a map, and the flagged channels."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from bayescal.core.data import Json
+from bayescal.plots import style
+
+_MARKERS = "xP*^vsDph<"
+_MOST_LABELS = 40
+
+
+def array_map(record: Json) -> Figure:
+    """Each antenna's χ² at its place, and the flagged ones marked by their main reason."""
+    pols = list(record["flagged"])
+    figure = Figure(figsize=(10, 5.2), dpi=100, layout="constrained")
+    axes = figure.subplots(1, len(pols), sharex=True, sharey=True, squeeze=False)[0]
+    kept = [each["chi2"] for each in record["antennas"] if each["chi2"] and not _reason(each)]
+    scale = ScalarMappable(Normalize(min([0.8, *kept]), max([1.5, *kept])), "viridis")
+    reasons = sorted({_reason(each) for each in record["antennas"]} - {""})
+    for ax, pol in zip(axes, pols, strict=True):
+        _draw(ax, [each for each in record["antennas"] if each["pol"] == pol], scale, reasons)
+        ax.set(title=pol, xlabel="East (m)", aspect="equal")
+        ax.margins(0.1)
+    axes[0].set_ylabel("North (m)")
+    figure.colorbar(scale, ax=axes, label="χ² per degree of freedom", shrink=0.8)
+    handles = {line.get_label(): line for ax in axes for line in ax.lines}
+    if handles:
+        figure.legend(handles=list(handles.values()), loc="outside lower center", ncols=4)
+    return figure
+
+
+def _reason(entry: Json) -> str:
+    """Return the main reason for an antenna that is flagged most of the time."""
+    flags = entry["flags"]
+    return max(flags, key=flags.get) if sum(flags.values()) > 0.5 else ""
+
+
+def _draw(ax: Axes, entries: list[Json], scale: ScalarMappable, reasons: list[str]) -> None:
+    places = np.array([[each["east_m"], each["north_m"]] for each in entries])
+    found = np.array([_reason(each) for each in entries])
+    chi2 = np.array([each["chi2"] for each in entries], dtype=float)
+    size, good = float(np.clip(9000 / len(entries), 20, 250)), found == ""
+    ax.scatter(
+        places[good, 0],
+        places[good, 1],
+        s=size,
+        c=scale.to_rgba(chi2[good]),
+        edgecolors="0.5",
+        lw=0.3,
+    )
+    for number, reason in enumerate(reasons):
+        if (marked := found == reason).any():
+            marker = _MARKERS[number % len(_MARKERS)]
+            ax.plot(*places[marked].T, marker, color="#D55E00", ms=0.9 * size**0.5, label=reason)
+    for entry, place, kept in zip(entries, places, good, strict=True):
+        if len(entries) <= _MOST_LABELS or not kept:
+            offset = (0.5 * size**0.5, 0.4 * size**0.5)
+            ax.annotate(entry["number"], place, offset, textcoords="offset points", fontsize=8)
+
+
+def flagged_channels(record: Json, bands: list[Json]) -> Figure:
+    """The share of each channel's integrations that is flagged, by reason."""
+    pols = list(record["flagged"])
+    figure = Figure(figsize=(10, 1.3 + 1.2 * len(pols)), dpi=100, layout="constrained")
+    axes = figure.subplots(len(pols), sharex=True, squeeze=False)[:, 0]
+    reasons = sorted({reason for each in record["channels"] for reason in each["flags"]})
+    handles = {}
+    for ax, pol in zip(axes, pols, strict=True):
+        entries = [each for each in record["channels"] if each["pol"] == pol]
+        freqs, below = np.array([each["freq_hz"] for each in entries]) / 1e6, np.zeros(len(entries))
+        for number, reason in enumerate(reasons):
+            above = below + [100 * each["flags"].get(reason, 0) for each in entries]
+            handles[reason] = ax.vlines(freqs, below, above, style.line(number)["color"], lw=2)
+            below = above
+        ax.set(ylabel=f"{pol} (%)", ylim=(0, 105))
+    low, high = bands[0]["first_hz"] / 1e6, bands[-1]["last_hz"] / 1e6
+    margin = max(high - low, 1) / 100
+    axes[-1].set(xlabel=style.FREQUENCY, xlim=(low - margin, high + margin))
+    figure.legend(list(handles.values()), list(handles), loc="outside upper center", ncols=5)
+    return figure
