@@ -3,6 +3,8 @@ theme: readthedocs
 nav:
   - index.md
   - calibrating.md
+  - raw-data.md
+  - smoothing.md
   - method.md
   - configuration.md
   - plugins.md

@@ -53,8 +53,9 @@ from .samplers.base import Sampler as Sampler
 from .samplers.ensemble import Emcee as Emcee
 from .samplers.importance import ImportanceSampler as ImportanceSampler
 from .samplers.nested import Dynesty as Dynesty
+from .simulation.mock import MockObservation as MockObservation
+from .simulation.raw import RawEffects as RawEffects
 from .simulation.scenarios import scenario as scenario
-from .simulation.simulator import MockObservation as MockObservation
 from .simulation.simulator import Simulation as Simulation
 from .sky.base import FittedSky as FittedSky
 from .sky.base import Observation as Observation

@@ -73,7 +73,8 @@ def antenna_geometry(
         ideal,
         steps,
         [
-            f"Antennas {antennas.numbers[astray].tolist()} are off the fitted baselines' grid, "
-            "so their phases are right only if the slopes have not wrapped. Raise --max-baseline."
+            f"Antennas {antennas.numbers[astray].tolist()} are off the grid of the fitted "
+            "baselines, so their phases are right only if the slopes have not wrapped. Raise "
+            "--max-baseline."
         ],
     )

@@ -133,8 +133,8 @@ def _real_skies(arguments: Namespace) -> Json:
 
 def simulate(arguments: Namespace) -> None:
     """Write a mock observation."""
+    from bayescal.simulation.mock import FILES, TRUE_GAINS
     from bayescal.simulation.scenarios import scenario
-    from bayescal.simulation.simulator import FILES
 
     atomic.check_writable(arguments.out, FILES, overwrite=arguments.overwrite)
     skies = _real_skies(arguments)
@@ -145,7 +145,8 @@ def simulate(arguments: Namespace) -> None:
     with output.progress_display() as progress:
         mock = simulation.run(seed=arguments.seed, progress=progress)
     mock.write(arguments.out, overwrite=arguments.overwrite)
-    say(f"{mock.description}\nWrote {', '.join(FILES)} in {arguments.out}.")
+    written = (*FILES, TRUE_GAINS) if mock.raw else FILES
+    say(f"{mock.description}\nWrote {', '.join(written)} in {arguments.out}.")
 
 
 def reproduce(arguments: Namespace) -> None:

@@ -68,6 +68,12 @@ def _base_of(hint: object) -> type | None:
     return next((base for base in bases if issubclass(hint, base)), None)
 
 
+def _settings_class(hint: object) -> type | None:
+    """Return the attrs class that a type names, if it is no component and may be left out."""
+    optional = typing.get_args(hint) if isinstance(hint, types.UnionType) else ()
+    return next((each for each in optional if attrs.has(each) and not _base_of(each)), None)
+
+
 class Builder:
     """Builds objects from the tables of one file.
 
@@ -112,6 +118,8 @@ class Builder:
         return result
 
     def _value(self, value: object, parameter: Parameter) -> object:
+        if (settings := _settings_class(parameter.hint)) and isinstance(value, Mapping):
+            return self.build(settings, value)
         if parameter.unit is None:
             return self.structure(value, parameter.hint)
         if isinstance(value, Mapping):

@@ -5,6 +5,7 @@ import numpy as np
 from scipy import sparse
 
 from bayescal.core.data import (
+    Boolean,
     Complex,
     Integer,
     Real,
@@ -24,7 +25,7 @@ _NOT_REDUNDANT = 0.25
 # Real antennas are not quite redundant: healthy HERA ones reach a χ² of 7.
 _BAD_ANTENNA = 10.0
 # A channel is flagged if it has more than this many times the usual σ.
-_LOUDEST = 2.0
+_LOUDEST = 3.0
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -37,6 +38,7 @@ class GroupedData:
         weights: The same shape, 1/σ²; zero means flagged.
         averaged: Whether the data came already averaged.
         warnings: Doubts about the data.
+        notes: On channels that are given less weight.
         relative_gains: As given, less those of antennas that nothing ties to the rest.
         subarrays: If the array has any.
         steps: If so, each group's n_q − n_p, shape (group, degeneracy).
@@ -49,6 +51,7 @@ class GroupedData:
     weights: Real
     averaged: bool
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
     relative_gains: Complex | None
     subarrays: Subarrays | None
     steps: Integer | None
@@ -138,7 +141,7 @@ def reduce(visibilities: Visibilities, noise: Noise, cut: float, tolerance: floa
             "their groups do not apply to them. Leave out --gains."
         )
     changing = gains is not None and bool(np.nan_to_num(np.diff(gains, axis=0)).any())
-    factors, loud = _excess(noise, mean, relative) if changing else (1.0, [])
+    factors, loud, notes = _excess(noise, mean, relative) if changing else (1.0, (), ())
     links = Links.of(antennas, pairs, groups)
     weighted = links.select(np.flatnonzero(weights.any(axis=(0, 1))))
     chi2, antenna_chi2 = _chi2(mean, links, solved=changing) if mean.redundant else (None, None)
@@ -148,6 +151,7 @@ def reduce(visibilities: Visibilities, noise: Noise, cut: float, tolerance: floa
         weights=mean.weights / factors,
         averaged=averaged,
         warnings=(*warnings, *loud),
+        notes=notes,
         relative_gains=gains,
         subarrays=tied.subarrays,
         steps=tied.subarrays.of_groups(weighted) if tied.subarrays else None,
@@ -170,13 +174,14 @@ def _weighted(
         freedoms=np.zeros(0),
         power=0.0,
     )
-    factors, loud = _excess(noise, mean, given)
+    factors, loud, notes = _excess(noise, mean, given)
     return GroupedData(
         baselines=mean.baselines,
         values=mean.values,
         weights=weights / factors,
         averaged=False,
         warnings=(*given.warnings, *unweighted, *loud),
+        notes=notes,
         relative_gains=given.relative_gains,
         subarrays=given.subarrays,
         steps=None if given.steps is None else given.steps[kept],
@@ -191,21 +196,28 @@ def _has_gains(visibilities: Visibilities) -> bool:
     return gains is not None and bool((gains[usable(gains)] != 1).any())
 
 
-def _excess(noise: Noise, mean: Average, data: Visibilities) -> tuple[Real | float, list[str]]:
-    """Return factors on σ², infinite in the channels to flag, and warnings on the noisy ones."""
+def _excess(
+    noise: Noise, mean: Average, data: Visibilities
+) -> tuple[Real | float, tuple[str, ...], tuple[str, ...]]:
+    """Return factors on σ², infinite in the channels to flag, a warning on those, and a note."""
     factors = noise.excess(mean, data.axes, data.antennas.site.latitude)
-    ratios, warnings = np.sqrt(np.ravel(factors / np.min(factors))), []
-    for chosen, outcome in (
-        (ratios > _LOUDEST, "flagged"),
-        ((ratios > 1) & (ratios <= _LOUDEST), "given less weight"),
-    ):
-        if chosen.any():
-            listed = ", ".join(f"{each / 1e6:.2f}" for each in data.axes.freqs[chosen])
-            warnings.append(
-                f"{counted(chosen.sum(), 'channel')} {outcome}, at {listed} MHz, for having up to "
-                f"{ratios[chosen].max():.2g} times the usual noise. The limit is {_LOUDEST:g}."
-            )
-    return np.where(ratios[:, None] > _LOUDEST, np.inf, factors) if warnings else factors, warnings
+    ratios = np.sqrt(np.ravel(factors / np.min(factors)))
+
+    def described(chosen: Boolean, outcome: str) -> tuple[str, ...]:
+        if not chosen.any():
+            return ()
+        listed = ", ".join(f"{each / 1e6:.2f}" for each in data.axes.freqs[chosen])
+        return (
+            f"{counted(chosen.sum(), 'channel')} {outcome}, at {listed} MHz, for having up to "
+            f"{ratios[chosen].max():.2g} times the usual noise. The limit is {_LOUDEST:g}.",
+        )
+
+    loud = ratios > _LOUDEST
+    return (
+        np.where(loud[:, None], np.inf, factors),
+        described(loud, "flagged"),
+        described((ratios > 1) & ~loud, "given less weight"),
+    )
 
 
 def _chi2(mean: Average, links: Links, *, solved: bool) -> tuple[Real, Real]:

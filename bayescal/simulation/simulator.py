@@ -1,14 +1,12 @@
 """A mock observation of any sky, with any array, beam and gains."""
 
 import itertools
-import json
 from collections.abc import Iterable
-from pathlib import Path
+from functools import partial
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from bayescal import fields
 from bayescal.core.cache import Cache
@@ -16,19 +14,17 @@ from bayescal.core.data import SECONDS_PER_DAY, Antennas, Axes, Complex, Integer
 from bayescal.core.errors import InputError, unknown_name
 from bayescal.core.priors import Prior
 from bayescal.core.progress import Progress, silent
-from bayescal.formats import atomic, headers
+from bayescal.formats import headers
 from bayescal.formats.reading import offline
-from bayescal.formats.visibility_writing import to_uvdata
 from bayescal.gains.base import GainModel, Modes
 from bayescal.instrument.arrays import Array, HexArray
 from bayescal.instrument.beams import AiryBeam, Beam
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE, Groups
 from bayescal.reduction.grouping import within_cut
 from bayescal.reduction.noise import RadiometerNoise
+from bayescal.simulation.mock import MockObservation
+from bayescal.simulation.raw import RawEffects
 from bayescal.sky.base import Observation, SkyComponent, known_visibilities
-
-FILES = ("data.uvh5", "model.uvh5", "truth.json")
-TRUTH_VERSION = 1
 
 _POLS = ("ee", "nn", "en", "ne")
 _MOST_VALUES = 5e7
@@ -36,86 +32,6 @@ _MOST_VALUES = 5e7
 
 def _to_tuple(names: str | Iterable[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
-
-
-@attrs.frozen(eq=False)
-class _Recorded(SkyComponent):
-    """Visibilities that a simulation has computed already."""
-
-    blocks: dict[str, Visibilities]
-
-    def visibilities(self, observation: Observation) -> Complex:
-        block = self.blocks[observation.pol]
-        baselines = block.antennas.baselines(block.pairs)
-        distance, nearest = KDTree(np.r_[baselines, -baselines]).query(observation.baselines)
-        times = headers.match(observation.axes.times, block.axes.times, headers.TIME_TOLERANCE)
-        freqs = headers.match(observation.axes.freqs, block.axes.freqs, headers.FREQUENCY_TOLERANCE)
-        if distance.max() > DEFAULT_TOLERANCE or min(times.min(), freqs.min()) < 0:
-            raise InputError("A mock observation's sky serves only that observation's own data.")
-        return np.concatenate([block.data, block.data.conj()], axis=2)[
-            np.ix_(times, freqs, nearest)
-        ]
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class MockObservation:
-    """Simulated data, with the truth behind them.
-
-    Attributes:
-        data: The observed visibilities, by polarisation.
-        model: The known sky's, in Jy.
-        truth: The whole sky's, in Jy, without noise.
-        amplitude: The true A, shape (time or 1, frequency).
-        tip: The true east slope in rad/m, of the same shape.
-        tilt: The true north slope.
-        array: All antennas, including those that stand for no group.
-        description: Of the sky, for the files.
-    """
-
-    data: dict[str, Visibilities]
-    model: dict[str, Visibilities]
-    truth: dict[str, Visibilities]
-    amplitude: Real
-    tip: Real
-    tilt: Real
-    array: Antennas
-    description: str
-
-    @property
-    def visibilities(self) -> Visibilities:
-        """The data of the first polarisation."""
-        return next(iter(self.data.values()))
-
-    @property
-    def known_sky(self) -> SkyComponent:
-        """The model as a component, for a `Calibrator`."""
-        return _Recorded(self.model)
-
-    @property
-    def true_sky(self) -> SkyComponent:
-        """The whole sky as a component: a perfect model."""
-        return _Recorded(self.truth)
-
-    def write(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write data.uvh5, model.uvh5 and truth.json."""
-        atomic.check_writable(Path(folder), FILES, overwrite=overwrite)
-        gains = {name: getattr(self, name) for name in ("amplitude", "tip", "tilt")}
-        truth = {
-            "format_version": TRUTH_VERSION,
-            "sky": self.description,
-            "freqs_hz": self.visibilities.axes.freqs.tolist(),
-            **{
-                name: (rows[0] if len(rows) == 1 else rows).tolist() for name, rows in gains.items()
-            },
-        }
-        history = f"Simulated by bayescal. {self.description}"
-        with atomic.staged(Path(folder)) as scratch, offline():
-            for name, blocks in (("data", self.data), ("model", self.model)):
-                uvdata = to_uvdata(
-                    list(blocks.values()), self.array, in_jansky=name == "model", history=history
-                )
-                uvdata.write_uvh5(str(scratch / f"{name}.uvh5"))
-            (scratch / "truth.json").write_text(json.dumps(truth))
 
 
 @attrs.frozen(kw_only=True)
@@ -140,6 +56,7 @@ class Simulation:
         tip: Added to the east slope, in rad/m, likewise.
         tilt: Added to the north slope, likewise.
         description: Of the sky, for the files. By default it lists the components.
+        raw: Antenna gains and faults, which make the data raw. Every antenna pair is then given.
     """
 
     sky: tuple[SkyComponent, ...] = fields.parts(SkyComponent)
@@ -163,6 +80,7 @@ class Simulation:
     tip: ArrayLike = 0.0
     tilt: ArrayLike = 0.0
     description: str | None = None
+    raw: RawEffects | None = fields.part(RawEffects, default=None)
 
     def __attrs_post_init__(self) -> None:
         for pol in self.pols or ("",):
@@ -189,9 +107,26 @@ class Simulation:
                 "integrations, channels or max_baseline."
             )
         antennas, baselines = array.select(np.unique(pairs)), array.baselines(pairs)
-        _, first, inverse = np.unique(
-            baselines.round(6), axis=0, return_index=True, return_inverse=True
-        )
+
+        def sky(parts: tuple[SkyComponent, ...], beam: Beam, pol: str, vectors: Real) -> Complex:
+            _, first, inverse = np.unique(
+                vectors.round(6), axis=0, return_index=True, return_inverse=True
+            )
+            observation = Observation(
+                site=array.site,
+                axes=axes,
+                baselines=vectors[first],
+                pol=pol,
+                beam=beam,
+                cache=cache,
+            )
+            if not np.isfinite(values := known_visibilities(parts, observation)).all():
+                raise InputError(
+                    "The sky has no value at some of these times, channels or baselines."
+                )
+            return values[..., inverse]
+
+        whole_sky = partial(sky, (*self.sky, *self.missing), self.beam)
         amplitude, tip, tilt = self._gains(axes, np.random.default_rng([seed, 0]))
         factors = amplitude[..., None] * np.exp(
             -1j * np.stack([tip, tilt], axis=-1) @ baselines[:, :2].T
@@ -200,15 +135,7 @@ class Simulation:
         data, model, truth = {}, {}, {}
         for number, pol in enumerate(self.pols):
             progress(f"Simulating {pol}", number / len(self.pols))
-            observation = Observation(
-                site=array.site,
-                axes=axes,
-                baselines=baselines[first],
-                pol=pol,
-                beam=self.beam,
-                cache=cache,
-            )
-            whole, known = (values[..., inverse] for values in self._skies(observation, nominal))
+            whole, known = whole_sky(pol, baselines), sky(self.sky, nominal, pol, baselines)
             truth[pol] = Visibilities(
                 antennas=antennas,
                 axes=axes,
@@ -219,8 +146,11 @@ class Simulation:
             )
             in_data, in_model = self._draw_noise(truth[pol], counts, seed)
             model[pol] = attrs.evolve(truth[pol], data=known + self.model_noise * in_model)
-            observed = attrs.evolve(truth[pol], data=factors * (whole + in_data))
+            seen = self.raw.received(whole_sky, pol, antennas, pairs) if self.raw else whole
+            observed = attrs.evolve(truth[pol], data=factors * (seen + in_data))
             data[pol] = self._with_autocorrelations(observed, counts, amplitude)
+            if self.raw:
+                data[pol] = self.raw.recorded(data[pol], amplitude * self.noise.system_flux)
         return MockObservation(
             data=data,
             model=model,
@@ -230,15 +160,12 @@ class Simulation:
             tilt=tilt,
             array=array,
             description=self.description or self._list_components(),
+            raw=self.raw,
         )
 
-    def _skies(self, observation: Observation, model_beam: Beam) -> tuple[Complex, Complex]:
-        """Return the visibilities of the whole sky, and of the known sky through `model_beam`."""
-        whole = known_visibilities((*self.sky, *self.missing), observation)
-        known = known_visibilities(self.sky, attrs.evolve(observation, beam=model_beam))
-        if not np.isfinite(whole).all():
-            raise InputError("The sky has no value at some of these times, channels or baselines.")
-        return whole, known
+    @property
+    def _by_group(self) -> bool:
+        return self.averaged and self.raw is None
 
     def _draw_noise(self, truth: Visibilities, counts: Real, seed: int) -> list[Complex]:
         """Draw the noise of the data before the gains, and as much again for the model."""
@@ -251,7 +178,7 @@ class Simulation:
     ) -> Visibilities:
         """Add autocorrelations that match the noise, and say how many baselines each datum is."""
         numbers, pol = observed.antennas.numbers, observed.pol
-        autos = np.repeat(numbers[: 1 if self.averaged else None, None], 2, axis=1)
+        autos = np.repeat(numbers[: 1 if self._by_group else None, None], 2, axis=1)
         power = np.broadcast_to(
             amplitude[..., None] * self.noise.system_flux * (pol[0] == pol[1]),
             (*observed.axes.shape, len(autos)),
@@ -296,7 +223,7 @@ class Simulation:
         """Return the antenna pairs to simulate, and how many baselines each stands for."""
         pairs = np.array(list(itertools.combinations(array.numbers, 2))).reshape(-1, 2)
         pairs = pairs[within_cut(array.baselines(pairs), self.max_baseline, DEFAULT_TOLERANCE)]
-        if not self.averaged:
+        if not self._by_group:
             return pairs, np.ones(len(pairs))
         groups = Groups.of(array.baselines(pairs))
         return pairs[np.unique(groups.index, return_index=True)[1]], groups.sizes.astype(float)

@@ -4,12 +4,15 @@ import argparse
 import os
 import platform
 
-from tests.benchmarks import all_groups, fast, likelihood, peers, scaling, validation
+from tests.benchmarks import all_groups, fast, likelihood, peers, raw, scaling, validation
 from tests.benchmarks.measuring import Unavailable
 
 BENCHMARKS = {
     "likelihood": likelihood.run,
     "hera": peers.hera,
+    "raw": raw.simulated,
+    "real-raw": raw.real,
+    "full-size": raw.full_size,
     "simulation": peers.simulation,
     "speed": fast.speed,
     "large": scaling.large,

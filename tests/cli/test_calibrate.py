@@ -10,7 +10,7 @@ from pyuvdata.utils import uvcalibrate
 
 import bayescal as bc
 from bayescal.formats.reading import offline
-from bayescal.pipeline import calibration
+from bayescal.pipeline.gain_output import GainOutput
 from tests import mocks
 from tests.formats.test_visibility_forms import descending, two_windows, without_feeds, x_north
 from tests.mocks import read_uvcal, read_uvdata, summary_of, write_uvdata
@@ -321,7 +321,7 @@ def test_an_earlier_result_survives(error, expected, files, tmp_path, run, monke
         raise error
 
     with monkeypatch.context() as patch:
-        patch.setattr(calibration, "write_gains", fail)
+        patch.setattr(GainOutput, "convert", fail)
         assert run(*command, "--overwrite", "--seed", 1)[0] == expected
     assert {
         path.name: path.read_bytes() for path in tmp_path.iterdir() if path.name != "blocks"
@@ -376,7 +376,7 @@ def test_an_input_is_never_taken_for_an_old_result(files, tmp_path, run):
 
 def test_calfits_is_refused_beforehand_where_it_cannot_serve(files, tmp_path, run):
     uvdata = read_uvdata(files / "data.uvh5")
-    uvdata.integration_time[uvdata.time_array == uvdata.time_array[0]] = 20
+    uvdata.time_array[uvdata.time_array == uvdata.time_array[0]] -= 1e-4
     status, printed = run(
         "calibrate",
         write_uvdata(uvdata, tmp_path / "raw.uvh5"),

@@ -55,7 +55,7 @@ def test_format_version_1_still_opens():
 def test_a_newer_format_is_refused(tmp_path):
     bc.save(small_solution(), tmp_path)
     with h5py.File(tmp_path / "solutions.h5", "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] += 1
     with pytest.raises(bc.InputError, match=r"newer.*Upgrade"):
         bc.load(tmp_path)
 

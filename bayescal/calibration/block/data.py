@@ -89,7 +89,7 @@ class Block:
             weights=kept.weights,
             slots=basis.slots,
             warnings=tuple(kept.warnings),
-            notes=tuple(kept.notes),
+            notes=(*grouped.notes, *kept.notes),
         )
 
     def without_channels(self, channels: Boolean) -> "Block":

@@ -12,7 +12,9 @@ from bayescal.reduction.reasons import Reason
 from bayescal.reduction.relative.antenna_checks import median
 from bayescal.reduction.relative.window import WindowFit
 
-_SIGMAS, _SHARP_SIGMAS = 6.0, 12.0
+_SIGMAS = 6.0
+# The second difference at an edge of interference is at least this share of its height.
+_SHARP = 0.5
 _FEWEST = 12
 # However smooth its neighbours, a sample must exceed them by this much in the logarithm.
 _AUTO_FLOOR, _POWER_FLOOR, _CHI2_FLOOR = 0.01, 0.2, 0.7
@@ -37,8 +39,10 @@ def spikes(values: Real, floor: float) -> Boolean:
         sigma = ndimage.median_filter(roughness, 41, mode="mirror") / 1.65
         runs, _ = ndimage.label(excess > np.maximum(_SIGMAS * sigma, floor))
         # Over wide channels the bandpass has bumps of its own, but they have no sharp edge.
-        sharp = ndimage.binary_dilation(roughness > _SHARP_SIGMAS * sigma)
-        marks[known] = np.isin(runs, runs[sharp & (runs > 0)])
+        highest = np.zeros((2, runs.max() + 1))
+        for row_of_runs, each in zip(highest, (excess, ndimage.maximum_filter(roughness, 3)), strict=True):
+            np.maximum.at(row_of_runs, runs, each)
+        marks[known] = (runs > 0) & (highest[1] > _SHARP * highest[0])[runs]
     return found
 
 

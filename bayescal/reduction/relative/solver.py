@@ -156,9 +156,12 @@ def _round(
 ) -> tuple[Complex, np.ndarray]:
     found = Evaluation.of(sums, data, weights, gains)
     information = found.information(sums.links)
-    scale = 1 / np.sqrt(sums.by_antenna(information) + _TINY)
+    level = np.ones(1, np.float32)
     if shared:
-        information = (information / (information.mean(axis=0) + _TINY)).mean(axis=1)[:, None]
+        level = information.mean(axis=0) + _TINY
+        information = (information / level).mean(axis=1)[:, None]
+    # The scale must be the matrices' own, or the gradient would have a part along the degeneracies.
+    scale = 1 / np.sqrt(sums.by_antenna(information) * level + _TINY)
     inverses = _inverse_matrices(sums.links, information)
 
     counts = np.count_nonzero(weights, axis=0)
