@@ -28,8 +28,13 @@ from .gains.base import GainModel as GainModel
 from .gains.base import Modes as Modes
 from .gains.spectral import FourierGains as FourierGains
 from .gains.spectral import FreeGains as FreeGains
+from .gains.sums import SummedGains as SummedGains
 from .gains.temporal import DriftingGains as DriftingGains
 from .gains.temporal import IndependentGains as IndependentGains
+from .gains.terms import BandLimitedGains as BandLimitedGains
+from .gains.terms import DelayGains as DelayGains
+from .gains.terms import PolynomialGains as PolynomialGains
+from .gains.terms import ReflectionGains as ReflectionGains
 from .instrument.arrays import Array as Array
 from .instrument.arrays import HeaderArray as HeaderArray
 from .instrument.arrays import HexArray as HexArray
@@ -45,6 +50,7 @@ from .reduction.noise import RadiometerNoise as RadiometerNoise
 from .reduction.noise import TimeDifferenceNoise as TimeDifferenceNoise
 from .results.comparison import Comparison as Comparison
 from .results.relative import RelativeSolution as RelativeSolution
+from .results.smooth import SmoothGains as SmoothGains
 from .results.solution import Solution as Solution
 from .results.store import Results as Results
 from .results.store import load as load
@@ -81,3 +87,5 @@ from .sky.spectra import CurvedPowerLaw as CurvedPowerLaw
 from .sky.spectra import PowerLaw as PowerLaw
 from .sky.spectra import SpectralModel as SpectralModel
 from .sky.spectra import TabulatedSpectrum as TabulatedSpectrum
+from .smoothing.joining import join as join
+from .smoothing.smoother import Smoother as Smoother

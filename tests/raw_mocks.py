@@ -6,6 +6,8 @@ import attrs
 import numpy as np
 
 import bayescal as bc
+from bayescal.formats.gain_writing import GainBlock, GainLayout
+from bayescal.formats.headers import telescope_of
 from bayescal.formats.reading import offline
 from tests.mocks import CACHE, read_uvdata, write_uvdata
 
@@ -29,9 +31,10 @@ class Placed(bc.Array):
     """Antennas at any east and north positions."""
 
     places: np.ndarray
+    heights: np.ndarray | float = 0.0
 
     def antennas(self):
-        positions = np.c_[self.places, np.zeros(len(self.places))]
+        positions = np.c_[self.places, self.heights + np.zeros(len(self.places))]
         site = bc.HexArray().site
         return bc.Antennas(site=site, numbers=np.arange(len(positions)), positions=positions)
 
@@ -110,3 +113,34 @@ def redundant_chi2(path, pol, gains):
             best = (weights * data * model.conj()).sum(0) / (weights * np.abs(model) ** 2).sum(0)
             total += (weights * np.abs(data - model * np.nan_to_num(best)) ** 2).sum(axis=0)
     return total
+
+
+def noisy_gains(effects, *, antennas, times=2, channels=64, noise=0.025):
+    """Return axes, true gains, and those with noise and an arbitrary phase in each sample."""
+    rng, dates = np.random.default_rng(1), 2459867.4 + np.arange(times) * 20 / 86_400
+    axes = bc.Axes(
+        times=dates,
+        lsts=np.zeros(times),
+        durations=np.full(times, 20.0),
+        freqs=150e6 + 122e3 * np.arange(channels),
+        widths=np.full(channels, 122e3),
+    )
+    truth = effects.gains(axes, np.arange(antennas), "e")
+    errors = noise * rng.standard_normal((*truth.shape, 2)) @ [1, 1j] / np.sqrt(2)
+    return axes, truth, truth * (1 + errors) * np.exp(2j * np.pi * rng.random((times, channels, 1)))
+
+
+def write_gains(path, axes, *gains):
+    """Write those of ee, and of nn if given."""
+    path.unlink(missing_ok=True)
+    pols, numbers = ("ee", "nn")[: len(gains)], np.arange(gains[0].shape[2])
+    GainLayout(
+        telescope=telescope_of(bc.HexArray().antennas()),
+        numbers=numbers,
+        axes=axes,
+        order=np.arange(len(axes.freqs)),
+        windows=np.zeros(len(axes.freqs), dtype=int),
+        pols=pols,
+        convention="divide",
+    ).write_calh5(path, map(GainBlock, pols, [axes] * 2, gains))
+    return path

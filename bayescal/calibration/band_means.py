@@ -11,7 +11,7 @@ import numpy as np
 
 from bayescal.calibration.best_fit import Fit
 from bayescal.calibration.block.plain import PlainSolution, long_groups
-from bayescal.calibration.gain_samples import with_phase_terms
+from bayescal.calibration.gain_samples import moved
 from bayescal.calibration.models.base import BlockModel
 from bayescal.core.data import Boolean, Real
 from bayescal.instrument.lattice import Lattice
@@ -101,8 +101,7 @@ class BandMeans:
         )
         deviates = (deviates - samples.mean(deviates)) / np.maximum(samples.std(deviates), 1e-300)
         changes = lattice.to_gains(self.shift[1:] + deviates * self.errors[1:])[:, None, None]
-        scaled = attrs.evolve(samples, amplitude=samples.amplitude * np.exp(self.shift[0]))
-        return with_phase_terms(scaled, phase_terms(samples) + changes)
+        return moved(samples, self.shift[0], changes)
 
     @property
     def diagnostics(self) -> dict[str, float]:

@@ -125,12 +125,6 @@ class Calibrator:
                 if not isinstance(self.noise_scale, Prior):
                     raise
             # Data that are free of noise send a fitted scale to zero. χ² will show the rest.
-            held = attrs.evolve(
-                settings,
-                calibrator=attrs.evolve(settings.calibrator, noise_scale=1.0),
-                notes=(
-                    *settings.notes,
-                    "The data seem free of noise, so the noise scale is held at 1.",
-                ),
-            )
+            note = "The data seem free of noise, so the noise scale is held at 1."
+            held = attrs.evolve(settings.changed(noise_scale=1.0), notes=(*settings.notes, note))
             return solve(held, *arguments)

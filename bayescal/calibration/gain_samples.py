@@ -33,6 +33,12 @@ def with_phase_terms(samples: GainSamples, terms: Real) -> GainSamples:
     return attrs.evolve(samples, tip=terms[..., 0], tilt=terms[..., 1], subarray_phases=phases)
 
 
+def moved(samples: GainSamples, log_amplitude: Real | float, terms: Real) -> GainSamples:
+    """Add to ln A, and to the phase terms. Both broadcast against the samples'."""
+    scaled = attrs.evolve(samples, amplitude=samples.amplitude * np.exp(log_amplitude))
+    return with_phase_terms(scaled, phase_terms(samples) + terms)
+
+
 def flagged(samples: GainSamples, cells: Boolean) -> GainSamples:
     """Flag some cells, marked in an array that broadcasts to (slot, frequency)."""
     terms = np.where(cells[..., None], np.nan, phase_terms(samples))

@@ -2,11 +2,12 @@
 
 import bisect
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
+from bayescal.calibration import unknowns
 from bayescal.calibration.memory import MemoryBudget
 from bayescal.core.data import Antennas, Axes, Integer, Real
 from bayescal.core.errors import InputError
@@ -85,6 +86,10 @@ class Settings:
             memory=needs.estimate(),
             notes=(*notes, *thinning),
         )
+
+    def changed(self, **arguments: Any) -> "Settings":
+        """Replace some arguments of the calibrator."""
+        return attrs.evolve(self, calibrator=attrs.evolve(self.calibrator, **arguments))
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -229,7 +234,9 @@ def budget_of(calibrator: "Calibrator", observation: Observation, pairs: int) ->
         calibrator.memory_limit,
         observation,
         fitted_terms(calibrator),
-        calibrator.gains.checked_basis(observation.axes),
+        unknowns.of_gains(calibrator.gains, observation.axes).at_medians.checked_basis(
+            observation.axes
+        ),
         pairs,
         fast=is_fast(calibrator),
     )

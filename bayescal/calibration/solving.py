@@ -6,10 +6,12 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from bayescal.calibration import gain_samples
+from bayescal.calibration import gain_samples, unknowns
 from bayescal.calibration.band_means import BandMeans
 from bayescal.calibration.best_fit import best_fit
 from bayescal.calibration.block.data import Block
+from bayescal.calibration.free_gains import FreeFit
+from bayescal.calibration.gain_shapes import GainShapes, best_deviates
 from bayescal.calibration.settings import Settings
 from bayescal.core.cache import Cache
 from bayescal.core.data import Visibilities
@@ -68,8 +70,15 @@ def solve(
     checkpoint: str | Path | None,
 ) -> Solution:
     """Return the posterior of the gains. `Calibrator.calibrate` describes the arguments."""
-    calibrator = settings.calibrator
+    shaping = unknowns.of_gains(settings.calibrator.gains, visibilities.axes)
+    settings, shapes = settings.changed(gains=shaping.at_medians), None
     block, grouped = prepare(settings, visibilities, cache, progress)
+    if len(shaping):
+        first = best_fit(settings.changed(refit=False), block, seed, progress)
+        progress("Scanning the gain model's parameters", None)
+        chosen = best_deviates(shaping, FreeFit.of(first), visibilities.axes)
+        settings = settings.changed(gains=shaping.at(chosen))
+    calibrator = settings.calibrator
     visibilities = attrs.evolve(visibilities, relative_gains=grouped.relative_gains)
     best = best_fit(settings, block, seed, progress)
     model, block, posterior, top = best.model, best.model.block, best.model.posterior, best.peak.fit
@@ -85,8 +94,11 @@ def solve(
     x, theta, _ = reference.transform(drawn.points)
     samples = gain_samples.from_coefficients(block, posterior, x, theta, drawn.weights)
     sky = model.sky_fit(samples, x, theta, seed)
-    means = BandMeans.of(best, samples)
+    means, free = BandMeans.of(best, samples), FreeFit.beside(best)
     moved = means.applied(samples, block.lattice, seed)
+    if len(shaping):
+        shapes = GainShapes.about(chosen, shaping, free or FreeFit.of(best), visibilities.axes)
+        moved = shapes.applied(moved, block.lattice, seed)
     positions, steps, warnings = gain_samples.antenna_geometry(
         block, visibilities, calibrator.tolerance
     )
@@ -101,16 +113,27 @@ def solve(
         antenna_chi2=grouped.antenna_chi2,
         channel_order=visibilities.channel_order,
         samples=gain_samples.flagged(moved, means.collapsed | best.bad),
-        sky=gain_samples.rescaled(sky, samples, moved) if means.shift.any() else sky,
+        sky=gain_samples.rescaled(sky, samples, moved) if means.shift.any() or shapes else sky,
         evidence=None
         if drawn.log_evidence is None
-        else np.array([drawn.log_evidence, drawn.log_evidence_error], dtype=float),
+        else np.array(
+            [drawn.log_evidence + (shapes.log_volume if shapes else 0), drawn.log_evidence_error],
+            dtype=float,
+        ),
         diagnostics={
             **best.diagnostics,
             **means.diagnostics,
+            **({"gain_model_misfit": free.sigmas} if free else {}),
             "effective_samples": drawn.effective_size,
             **drawn.diagnostics,
         },
-        warnings=(*means.warnings(), *best.warnings, *drawn.warnings, *block.warnings, *warnings),
+        warnings=(
+            *(free.warnings() if free else ()),
+            *means.warnings(),
+            *best.warnings,
+            *drawn.warnings,
+            *block.warnings,
+            *warnings,
+        ),
         notes=(*settings.notes, *best.notes, *block.notes),
     )

@@ -7,6 +7,8 @@ from argparse import Namespace
 from importlib import resources
 from pathlib import Path
 
+import attrs
+
 from bayescal import fields
 from bayescal.cli import inputs, output
 from bayescal.cli.output import say
@@ -25,10 +27,15 @@ def calibrate(arguments: Namespace) -> int:
 
     job, configuration = inputs.job(arguments), Configuration.read(arguments.config)
     calibrator = inputs.calibrator(configuration, arguments)
+    smoothed = arguments.smooth or "smooth" in configuration.table
+    finish = calibration.Finish(
+        join=configuration.joins() and arguments.join,
+        smoother=configuration.smoother() if smoothed else None,
+    )
     plan = Plan.of(inputs.selection(configuration, arguments), calibrator, arguments.seed)
     output.settings(plan.configuration(), len(plan.tasks))
     with output.progress_display() as progress:
-        results, notes = calibration.calibrate(job, plan, progress)
+        results, notes = calibration.calibrate(job, plan, finish, progress)
     return output.outcome(results, notes, arguments.out)
 
 
@@ -42,6 +49,19 @@ def relative(arguments: Namespace) -> int:
         say(f"Note: {note}")
     with output.progress_display() as progress:
         results, notes = calibrate_relatively(job, selection, progress)
+    return output.outcome(results, notes, arguments.out)
+
+
+def smooth(arguments: Namespace) -> int:
+    """Smooth gains."""
+    from bayescal.cli.startup import import_pyuvdata_uncompiled
+    from bayescal.pipeline import smoothing
+
+    job, smoother = inputs.job(arguments), Configuration.read(arguments.config).smoother()
+    smoother = attrs.evolve(smoother, unflag=smoother.unflag or arguments.unflag)
+    import_pyuvdata_uncompiled()
+    with output.progress_display() as progress:
+        results, notes = smoothing.smooth(job, smoother, arguments.gains, progress)
     return output.outcome(results, notes, arguments.out)
 
 

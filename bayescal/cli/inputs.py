@@ -38,7 +38,7 @@ def job(arguments: Namespace) -> Job:
     found = Job(
         folder=arguments.out,
         output=GainOutput(calfits=arguments.calfits, per_file=arguments.per_file),
-        **{name: getattr(arguments, name) for name in names},
+        **{name: getattr(arguments, name) for name in names if hasattr(arguments, name)},
     )
     found.check_folder()
     return found

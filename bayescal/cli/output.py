@@ -15,7 +15,9 @@ from rich.table import Column, Table
 from bayescal.core.data import Json
 from bayescal.core.progress import Progress
 from bayescal.reduction.inspection import sentences
+from bayescal.results import smooth
 from bayescal.results.store import Results, failures
+from bayescal.results.summary import jump_sentences
 
 _LOG_INTERVAL = 10.0
 _MOST_LINES = 20
@@ -141,6 +143,11 @@ def outcome(results: Results, notes: list[str], folder: Path) -> int:
         say(f"{pol}: {len(fits)} antennas kept{fit}; {share:.1%} of the gains are flagged.")
     if results.labels:
         _solutions(results)
+    for line in (
+        *jump_sentences(results)[:_MOST_LINES],
+        *smooth.sentences(smooth.record_in(folder)),
+    ):
+        say(line)
     for text in record.get("warnings", ()):
         say(f"Warning: {text}")
     for path, reason in record.get("lost_files", {}).items():

@@ -105,11 +105,16 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_job(parser: argparse.ArgumentParser) -> None:
+def _add_gain_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--config", type=Path, metavar="FILE.toml", help="see 'bayescal init'")
     add("--calfits", action="store_true", help="write the gains as calfits too")
-    add("--per-file", action="store_true", help="write one gain file for each data file too")
+    add("--per-file", action="store_true", help="write one gain file for each input file too")
+
+
+def _add_job(parser: argparse.ArgumentParser) -> None:
+    _add_gain_output(parser)
+    add = parser.add_argument
     add("--resume", action="store_true", help="do only what an earlier run left undone")
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
@@ -167,6 +172,22 @@ def build_parser() -> argparse.ArgumentParser:
         choices=["noise", "equal"],
         help="how --method abscal weights the baseline groups (default: noise)",
     )
+
+    add("--smooth", action="store_true", help="smooth each antenna's gain, and keep both")
+    add("--no-join", dest="join", action="store_false", help="leave the steps between blocks")
+
+    smooth = command("smooth", "smooth each antenna's gain, on scales that the evidence chooses")
+    smooth.add_argument(
+        "gains",
+        type=Path,
+        nargs="+",
+        metavar="GAINS",
+        help="result folders, or calh5 or calfits files",
+    )
+    _add_output(smooth)
+    _add_gain_output(smooth)
+    smooth.add_argument("--unflag", action="store_true", help="clear the flags of bridged gaps")
+    smooth.add_argument("--no-report", dest="report", action="store_false", help="draw no plots")
 
     relative = command("relative", "flag raw data and solve for relative gains; needs no model")
     _add_data(relative, "solve only this band; may be repeated")

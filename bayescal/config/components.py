@@ -17,6 +17,7 @@ from bayescal.calibration.calibrator import Calibrator
 from bayescal.core import registry
 from bayescal.core.errors import InputError, unknown_name
 from bayescal.core.priors import PRIORS, Prior
+from bayescal.gains.base import GainModel
 from bayescal.reduction.noise import NOISE_MODELS, Noise
 
 _Built = TypeVar("_Built")
@@ -144,6 +145,8 @@ class Builder:
             raise InputError(f"{value!r} is not valid here ({error}).") from error
 
     def _component(self, value: object, hint: type) -> object:
+        if hint is GainModel and isinstance(value, list):
+            value = {"kind": "sum", "parts": value}
         table = {"kind": value} if isinstance(value, str) else value
         if not isinstance(table, Mapping):
             raise InputError(f'expected a table such as {{kind = "..."}}, not {value!r}.')

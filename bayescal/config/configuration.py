@@ -20,11 +20,12 @@ from bayescal.simulation.simulator import Simulation
 from bayescal.sky.base import SkyComponent
 from bayescal.sky.known.model_files import ModelFiles
 from bayescal.sky.missing.automatic import AutomaticSky, is_unknown
+from bayescal.smoothing.smoother import Smoother
 
 FORMAT_VERSION = 1
 METHODS = ("bayescal", "abscal")
 
-_SECTIONS = ("data", "flags", "relative")
+_SECTIONS = ("data", "flags", "relative", "smooth")
 _SHARED = ("array", "tolerance")
 
 
@@ -130,8 +131,20 @@ class Configuration:
             shared = {key: self.table[key] for key in _SHARED if key in self.table}
             return builder.build(RelativeCalibrator, {**section, **shared})
 
+    def smoother(self) -> Smoother:
+        """Return the [smooth] table."""
+        section = self._section("smooth")
+        with self._builder() as builder:
+            self._check_keys()
+            return builder.build(Smoother, section)
+
+    def joins(self) -> bool:
+        """Tell whether blocks are to be joined."""
+        with self._builder() as builder:
+            return bool(builder.structure(self.table.get("join", True), bool))
+
     def _check_keys(self) -> None:
-        known = [*parameters(Calibrator), *_SECTIONS, "method", "alternatives"]
+        known = [*parameters(Calibrator), *_SECTIONS, "method", "join", "alternatives"]
         for key in sorted(self.table.keys() - set(known)):
             raise unknown_name("key", key, known)
 
@@ -182,7 +195,9 @@ class Configuration:
     def _calibrator_arguments(self, method: str | None) -> tuple[Json, str]:
         """Return the file's arguments of `Calibrator`, and `method` or else the file's."""
         table = {
-            key: value for key, value in self.table.items() if key not in (*_SECTIONS, "method")
+            key: value
+            for key, value in self.table.items()
+            if key not in (*_SECTIONS, "method", "join")
         }
         with self._builder() as builder:
             if "alternatives" in table:

@@ -129,6 +129,11 @@ class Axes:
         """The numbers of integrations and of channels."""
         return len(self.times), len(self.freqs)
 
+    @property
+    def seconds(self) -> Real:
+        """The times in s from the first."""
+        return (self.times - self.times[0]) * SECONDS_PER_DAY
+
     def select(self, times: Index = slice(None), freqs: Index = slice(None)) -> "Axes":
         """Keep some integrations and channels, each given as a numpy index."""
         return Axes(

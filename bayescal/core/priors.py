@@ -1,7 +1,7 @@
 """Priors on hyperparameters. Give one in place of a number to have that number fitted."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self, TypeAlias, TypeVar
 
 import attrs
@@ -99,11 +99,44 @@ def priors_of(component: object) -> dict[str, Prior]:
 def with_values(component: Component, values: Mapping[str, float]) -> Component:
     """Replace each prior of a component by the named value, or else by its median."""
     priors = priors_of(component)
-    if not priors:
-        return component
-    fixed = {name: values.get(name, prior.from_normal(0.0)) for name, prior in priors.items()}
+    fixed: dict[Place, object] = {
+        (name,): values.get(name, prior.from_normal(0.0)) for name, prior in priors.items()
+    }
+    return substituted(component, fixed)
+
+
+Place = tuple[str | int, ...]
+"""The way from a component to one of its parts: names of fields, and positions in tuples."""
+
+
+def nested_priors(value: object, place: Place = ()) -> dict[Place, Prior]:
+    """Return the priors in a component and in all of its parts."""
+    if isinstance(value, Prior):
+        return {place: value}
+    parts: Iterable[tuple[str | int, object]] = ()
+    if isinstance(value, tuple):
+        parts = enumerate(value)
+    elif attrs.has(cls := type(value)):
+        parts = ((field.name, getattr(value, field.name)) for field in attrs.fields(cls))
+    return {
+        found: prior
+        for key, part in parts
+        for found, prior in nested_priors(part, (*place, key)).items()
+    }
+
+
+def substituted(value: Any, values: Mapping[Place, object]) -> Any:
+    """Return a component with other values in some places."""
+    if not values or () in values:
+        return values.get((), value)
+
+    def part(key: str | int, item: object) -> object:
+        return substituted(item, {at[1:]: new for at, new in values.items() if at[0] == key})
+
+    if isinstance(value, tuple):
+        return tuple(part(key, item) for key, item in enumerate(value))
     # A prior's tail may leave the range that is checked for typed values, so skip __init__.
-    clone = object.__new__(type(component))
-    for field in attrs.fields(type(component)):  # type: ignore[arg-type]
-        object.__setattr__(clone, field.name, fixed.get(field.name, getattr(component, field.name)))
+    clone = object.__new__(type(value))
+    for field in attrs.fields(type(value)):
+        object.__setattr__(clone, field.name, part(field.name, getattr(value, field.name)))
     return clone

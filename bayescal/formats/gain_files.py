@@ -1,7 +1,7 @@
 """Reading antenna gains from calh5 and calfits."""
 
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,13 +14,14 @@ from bayescal.formats import headers
 from bayescal.formats.reading import container_of, reading
 
 if TYPE_CHECKING:
+    from astropy.coordinates import EarthLocation
     from pyuvdata import Telescope, UVCal
 
 _WHAT = "antenna gains (calh5 or calfits)"
 
 
 def open_uvcal(
-    path: Path, telescope: "Telescope", *, header_only: bool = False, **selection: object
+    path: Path, telescope: "Telescope | None", *, header_only: bool = False, **selection: object
 ) -> "UVCal":
     """Read a file with pyuvdata. The data's `telescope` supplies what an old header lacks."""
     from astropy.io import fits
@@ -36,11 +37,21 @@ def open_uvcal(
         with fits.open(path) as units, tempfile.TemporaryDirectory() as folder:
             if "ARRAYX" not in units[0].header and "LAT" not in units[0].header:
                 # Without a site, pyuvdata would ask astropy for its online list of sites.
-                for axis, value in zip("XYZ", telescope.location.geocentric, strict=True):
+                site = telescope.location if telescope else _known_site(path, units[0].header)
+                for axis, value in zip("XYZ", site.geocentric, strict=True):
                     units[0].header[f"ARRAY{axis}"] = value.to_value("m")
                 path = Path(folder) / "sited.calfits"
                 units.writeto(path, output_verify="ignore")
             return UVCal.from_file(str(path), file_type="calfits", **options)
+
+
+def _known_site(path: Path, header: Mapping[str, str]) -> "EarthLocation":
+    from pyuvdata.telescopes import KNOWN_TELESCOPES
+
+    known = KNOWN_TELESCOPES.get(header.get("TELESCOP", "").upper(), {})
+    if "location" not in known:
+        raise InputError(f"{path} does not say where its telescope stands.")
+    return known["location"]
 
 
 @attrs.frozen(kw_only=True, eq=False)

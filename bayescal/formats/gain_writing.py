@@ -42,7 +42,7 @@ def extreme_products(gains: Complex) -> tuple[float, float]:
 
 @attrs.frozen(eq=False)
 class GainBlock:
-    """Gains of one polarisation, for consecutive times and channels.
+    """Gains of one polarisation, for some times and channels.
 
     Attributes:
         gains: Shape (time, frequency, antenna), NaN where flagged.
@@ -92,8 +92,10 @@ class GainLayout:
     absolute: bool = True
     feeds_tied: bool = False
 
-    def _jones_numbers(self, telescope: "Telescope") -> list[int]:
-        orientation = telescope.get_x_orientation_from_feeds()
+    @property
+    def jones_numbers(self) -> list[int]:
+        """pyuvdata's number for each of `pols`."""
+        orientation = self.telescope.get_x_orientation_from_feeds() or "east"
         return [
             headers.POL_NUMBERS.get(pol) or (-5 if headers.pol_name(-5, orientation) == pol else -6)
             for pol in self.pols
@@ -116,7 +118,7 @@ class GainLayout:
                 telescope.set_feeds_from_x_orientation("east", feeds=["x", "y"])
             if telescope.mount_type is None:
                 telescope.mount_type = ["fixed"] * telescope.Nants
-            jones = self._jones_numbers(telescope)
+            jones = self.jones_numbers
             uvcal = UVCal.new(
                 gain_convention=self.convention,
                 jones_array=np.array(sorted(jones, reverse=True)),
@@ -158,7 +160,7 @@ class GainLayout:
         import h5py
 
         seed = self.uvcal([], slice(1))
-        jones = dict(zip(self.pols, self._jones_numbers(seed.telescope), strict=True))
+        jones = dict(zip(self.pols, self.jones_numbers, strict=True))
         with offline():
             seed.write_calh5(str(path))
         # pyuvdata cannot write a part of a calh5 file, so its one-time file is stretched in place.
@@ -179,20 +181,24 @@ class GainLayout:
         return convention
 
     def _paste(self, data: "h5py.Group", block: GainBlock, column: int) -> None:
-        first = int(headers.match(block.axes.times[:1], self.axes.times, headers.TIME_TOLERANCE)[0])
+        rows = headers.match(block.axes.times, self.axes.times, headers.TIME_TOLERANCE)
         inner = headers.match(
             self.axes.freqs[self.order], block.axes.freqs, headers.FREQUENCY_TOLERANCE
         )
         channels = np.flatnonzero(inner >= 0)
-        where = (..., channels, slice(first, first + len(block.axes.times)), column)
         stored = attrs.evolve(self, order=inner[channels])._stored(block.gains)
-        data["gains"][where], data["flags"][where] = stored
-        for name, values in block.qualities(inner[channels]).items():
+        arrays = dict(zip(("gains", "flags"), stored, strict=True)) | block.qualities(
+            inner[channels]
+        )
+        for name, values in arrays.items():
             if name not in data:
                 axes = slice(3 - values.ndim, None)
                 shape, chunks = data["gains"].shape[axes], data["gains"].chunks[axes]
                 data.create_dataset(name, shape, np.float32, chunks=chunks)
-            data[name][where] = values
+            for run in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) > 1) + 1):
+                data[name][..., channels, rows[run[0]] : rows[run[-1]] + 1, column] = values[
+                    ..., run
+                ]
 
     def _stretch(self, file: "h5py.File") -> "h5py.Dataset":
         """Give a one-time calh5 file all the times, all flagged. Return its gains."""
@@ -208,7 +214,7 @@ class GainLayout:
             file["Header"][name] = value
         del file["Data/gains"], file["Data/flags"]
         shape = (len(self.numbers), len(self.order), len(lsts), len(self.pols))
-        chunks = (*np.minimum(shape[:3], (64, 128, 16)), 1)
+        chunks = (*np.minimum(shape[:3], (4, 128, 32)), 1)
         values = file.create_dataset("Data/gains", shape, complex, chunks=chunks, fillvalue=1 + 0j)
         file.create_dataset(
             "Data/flags", shape, bool, chunks=chunks, fillvalue=True, compression="lzf"

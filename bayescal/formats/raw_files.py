@@ -16,6 +16,7 @@ from bayescal.core.data import (
     Integer,
     Real,
     usable,
+    wavenumber,
 )
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, distinct, match
 from bayescal.formats.reading import container_of, reading
@@ -164,7 +165,7 @@ class RawFile:
 
 
 def _opened(path: Path) -> "UVData":
-    """Return the header of a plain uvh5 file. Any other file is read whole, and unprojected."""
+    """Return the header of a plain uvh5 file. Any other file is read whole, facing the zenith."""
     with reading(path, WHAT):
         if container_of(path) == "hdf5":
             uvdata = open_uvdata(path, header_only=True)
@@ -174,4 +175,7 @@ def _opened(path: Path) -> "UVData":
         uvdata = open_uvdata(path)
         if is_phased(uvdata):
             uvdata.unproject_phase()
+            # Phasing took the antennas' heights out. The gains must not take them out again.
+            heights = uvdata.uvw_array[:, 2, None] * wavenumber(uvdata.freq_array)
+            uvdata.data_array *= np.exp(-1j * heights)[..., None]
         return uvdata

@@ -84,6 +84,13 @@ class GainModel(ABC):
     def basis(self, axes: Axes) -> GainBasis:
         """Return the modes and their priors on the data's times and channels."""
 
+    def __add__(self, other: "GainModel") -> "GainModel":
+        """Return both models at once: their ln A add, and so do their slopes."""
+        from bayescal.gains.sums import SummedGains
+
+        sides = [each.parts if isinstance(each, SummedGains) else (each,) for each in (self, other)]
+        return SummedGains(parts=(*sides[0], *sides[1]))
+
     def checked_basis(self, axes: Axes) -> GainBasis:
         """Return `basis`, having checked that it fits the axes."""
         basis, (times, channels) = self.basis(axes), axes.shape

@@ -2,19 +2,19 @@
 
 import attrs
 import numpy as np
-from numpy.polynomial import legendre
 
 from bayescal import fields
 from bayescal.core.data import Axes, Real
 from bayescal.core.errors import InputError
 from bayescal.core.priors import Prior
 from bayescal.gains.base import GainBasis, GainModel, Modes
+from bayescal.gains.shapes import polynomials
 from bayescal.gains.spectral import FreeGains
 
 _MOST_ELEMENTS = 1e8
 
 
-def _product(temporal: Real, spectral: Real) -> Real:
+def product(temporal: Real, spectral: Real) -> Real:
     """Multiply each function of time, shape (time, i), by each of frequency, (frequency, j)."""
     if temporal.size * spectral.size > _MOST_ELEMENTS:
         raise InputError(
@@ -50,9 +50,8 @@ class DriftingGains(GainModel):
         basis, (times, channels) = self.base.checked_basis(axes), axes.shape
         if times == 1:
             return basis
-        x = 2 * (axes.times - axes.times[0]) / np.ptp(axes.times) - 1
         spectral = np.eye(channels) if self.per_channel else np.ones((channels, 1))
-        shapes = _product(legendre.legvander(x, self.order)[:, 1:], spectral)
+        shapes = product(polynomials(axes.seconds, self.order)[:, 1:], spectral)
         drift = Modes(shapes=shapes, std=self.amplitude_std, name="drift_amplitude_std")
         slope = basis.slope
         if self.slope_std is not None:
@@ -72,7 +71,7 @@ class IndependentGains(GainModel):
         def repeated(families: tuple[Modes, ...]) -> tuple[Modes, ...]:
             each = np.eye(len(axes.times))
             return tuple(
-                attrs.evolve(modes, shapes=_product(each, modes.shapes[0])) for modes in families
+                attrs.evolve(modes, shapes=product(each, modes.shapes[0])) for modes in families
             )
 
         return attrs.evolve(

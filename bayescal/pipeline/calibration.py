@@ -7,26 +7,47 @@ import attrs
 import numpy as np
 
 from bayescal.core.data import Json, usable
+from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress, silent
 from bayescal.formats import atomic
 from bayescal.pipeline.block_stage import BlockStage
 from bayescal.pipeline.feed_stage import FeedStage
+from bayescal.pipeline.gain_output import application_notes, pieces_of
 from bayescal.pipeline.job import Job
 from bayescal.pipeline.plan import Plan
 from bayescal.pipeline.workspace import error_of
 from bayescal.reduction.inspection import Inspection
 from bayescal.reduction.reasons import Reason
-from bayescal.results import store
+from bayescal.results import smooth, store
 from bayescal.results.solution import Solution, gain_block
-from bayescal.results.summary import RESULT_FILES, write_result
+from bayescal.results.summary import RESULT_FILES, write_summary
+from bayescal.smoothing.joining import Joint
+from bayescal.smoothing.smoother import Smoother, smooth_in_place
 
 
-def calibrate(job: Job, plan: Plan, progress: Progress = silent) -> tuple[store.Results, list[str]]:
+@attrs.frozen(kw_only=True)
+class Finish:
+    """What is done once the blocks are solved. A resumed job may change it.
+
+    Attributes:
+        join: Whether to join the blocks, so that their edges leave no step.
+        smoother: What smooths the gains, if anything does.
+    """
+
+    join: bool = True
+    smoother: Smoother | None = None
+
+
+def calibrate(
+    job: Job, plan: Plan, finish: Finish, progress: Progress = silent
+) -> tuple[store.Results, list[str]]:
     """Solve and merge all blocks. Return the result, and notes on applying its gains."""
     configuration = plan.configuration()
     if (earlier := job.earlier_result(plan.dataset, configuration)) is not None:
-        with atomic.staged(job.folder) as scratch:
-            notes = _derive(job, earlier, plan, scratch, progress)
+        if earlier.configuration.get("join", finish.join) != finish.join:
+            raise InputError(f"Cannot resume {job.folder}: join has changed. Pass --overwrite.")
+        with atomic.staged(job.folder, (smooth.FILE, smooth.UNSMOOTHED)) as scratch:
+            notes = _derive(job, earlier, plan, finish, scratch, progress)
         return earlier, ["No block was left to do.", *notes]
     with job.working(configuration):
         plan = attrs.evolve(plan, night=job.reduce(plan.selection, progress))
@@ -35,23 +56,25 @@ def calibrate(job: Job, plan: Plan, progress: Progress = silent) -> tuple[store.
             raise error_of(blocks.gaps)
         job.finish(feeds := FeedStage(blocks), progress)
     progress("Writing the result", None)
+    joint = Joint.of(lambda n: blocks.solution(solved[n]), len(solved) * finish.join)
     with atomic.staged(job.folder, RESULT_FILES) as scratch:
-        results = write_result(
-            scratch,
-            map(feeds.solution, solved),
+        store.write(
+            scratch / store.FILE,
+            (joint.applied(number, feeds.solution(task)) for number, task in enumerate(solved)),
             labels=[task.band for task in solved],
-            configuration=configuration,
+            configuration=configuration | {"join": finish.join},
             gaps=blocks.gaps,
+            jumps=joint.jumps,
             inspection=plan.night.inspection
             if plan.night
             else _inspection(plan, map(blocks.solution, solved)),
         )
-        notes = _derive(job, results, plan, scratch, progress)
+        notes = _derive(job, store.load(scratch), plan, finish, scratch, progress)
     return job.close(), notes
 
 
 def _derive(
-    job: Job, results: store.Results, plan: Plan, folder: Path, progress: Progress
+    job: Job, results: store.Results, plan: Plan, finish: Finish, folder: Path, progress: Progress
 ) -> list[str]:
     """Write the files that follow from the solutions."""
     edges = ", ".join(
@@ -60,13 +83,17 @@ def _derive(
     )
     history = (
         f"Absolute calibration by bayescal {results.versions['bayescal']}, solved apart in "
-        f"{edges} MHz."
+        f"{edges} MHz{', and joined' if results.configuration.get('join') else ''}."
     )
     tied = [each.cross_phase is not None for each in results if each.pol in ("nn", "yy")]
     layout = attrs.evolve(plan.dataset.gain_layout(history), feeds_tied=bool(tied) and all(tied))
-    notes = job.output.write(folder, layout, map(gain_block, results), plan.dataset)
+    convention = layout.write_calh5(folder / smooth.MERGED, map(gain_block, results))
+    if finish.smoother:
+        smooth_in_place(finish.smoother, folder, layout, results, progress)
+    notes = job.output.convert(folder, folder, layout, pieces_of(plan.dataset))
+    write_summary(results, folder)
     job.draw(results, folder, progress)
-    return notes
+    return application_notes(plan.dataset, layout, convention) + notes
 
 
 def _inspection(plan: Plan, solutions: Iterable[Solution]) -> Json:

@@ -1,22 +1,24 @@
 """Merging the blocks' gains into one file, and writing that in further forms."""
 
 from collections import Counter
-from collections.abc import Iterable
 from pathlib import Path
 
 import attrs
 import numpy as np
 
+from bayescal.core.data import Axes
 from bayescal.core.errors import InputError
-from bayescal.formats import calfits, gain_writing, headers
+from bayescal.formats import calfits, headers
 from bayescal.formats.dataset import Dataset
 from bayescal.formats.gain_files import open_uvcal
+from bayescal.formats.gain_writing import GainLayout
 from bayescal.formats.raw_files import finest_axes
 from bayescal.formats.reading import offline
-from bayescal.formats.visibility_files import FileHeader
+from bayescal.results.smooth import MERGED
 from bayescal.results.summary import BY_FILE
 
-MERGED = "gains.calh5"
+Pieces = dict[Path, Axes]
+"""The input files, each with its times and channels."""
 
 
 @attrs.frozen(kw_only=True)
@@ -25,45 +27,30 @@ class GainOutput:
 
     Attributes:
         calfits: Whether to write each gain file as calfits too.
-        per_file: Whether to write the gains of each data file by themselves.
+        per_file: Whether to write the gains of each input file by themselves.
     """
 
     calfits: bool = False
     per_file: bool = False
 
-    def check(self, dataset: Dataset) -> None:
-        """Fail before the work if these data's gains cannot take the forms."""
-        files, layout = dataset.files.files, dataset.gain_layout("")
-        stem, count = Counter(map(_stem, files)).most_common(1)[0]
+    def check(self, layout: GainLayout, pieces: Pieces) -> None:
+        """Fail before the work if these gains cannot take the forms."""
+        stem, count = Counter(map(_stem, pieces)).most_common(1)[0]
         if self.per_file and count > 1:
             raise InputError(
                 f"--per-file needs distinct names, but {count} files are called {stem}."
             )
-        parts = [_part(layout, file) for file in files] if self.per_file else [layout]
+        parts = [_part(layout, axes) for axes in pieces.values()] if self.per_file else [layout]
         for part in parts if self.calfits else ():
             if obstacle := calfits.obstacle(part):
-                cure = "Drop --calfits" + (
-                    "" if self.per_file or len(files) == 1 else ", or add --per-file"
-                )
-                raise InputError(f"{obstacle} {cure}.")
+                other = "" if self.per_file or len(pieces) == 1 else ", or add --per-file"
+                raise InputError(f"{obstacle} Drop --calfits{other}.")
 
-    def write(
-        self,
-        folder: Path,
-        layout: gain_writing.GainLayout,
-        blocks: Iterable[gain_writing.GainBlock],
-        dataset: Dataset,
-    ) -> list[str]:
-        """Write all forms. Return notes for those who apply them."""
-        convention = layout.write_calh5(folder / MERGED, blocks)
-        notes = _application_notes(dataset, layout, convention)
-        return notes + self.convert(folder, folder, dataset)
-
-    def convert(self, source: Path, folder: Path, dataset: Dataset) -> list[str]:
+    def convert(self, source: Path, folder: Path, layout: GainLayout, pieces: Pieces) -> list[str]:
         """Write the further forms of the gains in the folder `source`. Return any notes."""
-        layout, merged = dataset.gain_layout(""), source / MERGED
-        for file in dataset.files.files if self.per_file else ():
-            part, path = _part(layout, file), folder / BY_FILE / f"{_stem(file)}.gains.calh5"
+        merged = source / MERGED
+        for name, axes in pieces.items() if self.per_file else ():
+            part, path = _part(layout, axes), folder / BY_FILE / f"{_stem(name)}.gains.calh5"
             channels = headers.match(part.axes.freqs, layout.axes.freqs[layout.order], np.inf)
             uvcal = open_uvcal(
                 merged, layout.telescope, times=part.axes.times, freq_chans=np.sort(channels)
@@ -80,15 +67,20 @@ class GainOutput:
         return []
 
 
-def _stem(file: FileHeader) -> str:
+def pieces_of(dataset: Dataset) -> Pieces:
+    """Return the data files."""
+    return {file.path: file.axes for file in dataset.files.files}
+
+
+def _stem(path: Path) -> str:
     """Drop the format's suffix. That of a name like zen.2458098.45361 is part of the date."""
-    return file.path.name if file.path.suffix[1:].isdigit() else file.path.stem
+    return path.name if path.suffix[1:].isdigit() else path.stem.removesuffix(".gains")
 
 
-def _part(layout: gain_writing.GainLayout, file: FileHeader) -> gain_writing.GainLayout:
-    """Cut a layout down to the times and channels of one data file."""
-    axes, own = layout.axes, np.r_[file.axes.times, finest_axes(file.axes).times]
-    channels = headers.match(axes.freqs, file.axes.freqs, headers.FREQUENCY_TOLERANCE) >= 0
+def _part(layout: GainLayout, piece: Axes) -> GainLayout:
+    """Cut a layout down to the times and channels of one input file."""
+    axes, own = layout.axes, np.r_[piece.times, finest_axes(piece).times]
+    channels = headers.match(axes.freqs, piece.freqs, headers.FREQUENCY_TOLERANCE) >= 0
     kept = channels[layout.order]
     return attrs.evolve(
         layout,
@@ -98,9 +90,8 @@ def _part(layout: gain_writing.GainLayout, file: FileHeader) -> gain_writing.Gai
     )
 
 
-def _application_notes(
-    dataset: Dataset, layout: gain_writing.GainLayout, convention: str
-) -> list[str]:
+def application_notes(dataset: Dataset, layout: GainLayout, convention: str) -> list[str]:
+    """Say what those must know who apply the gains with `uvcalibrate`."""
     notes, files = [], dataset.files.files
     if convention == "multiply":
         notes.append(

@@ -14,7 +14,7 @@ from bayescal.formats import atomic
 from bayescal.formats.dataset import Dataset
 from bayescal.pipeline import block_stage, workspace
 from bayescal.pipeline.file_stage import FileStage
-from bayescal.pipeline.gain_output import GainOutput
+from bayescal.pipeline.gain_output import GainOutput, pieces_of
 from bayescal.pipeline.plan import Selection
 from bayescal.pipeline.workers import Stage, run
 from bayescal.reduction.night import Night
@@ -62,7 +62,7 @@ class Job:
         """Check all that can be checked beforehand. Return the result, if it is there already."""
         self.check_folder()
         atomic.check_not_inputs(self.folder, RESULT_FILES, configuration["file_stamps"])
-        self.output.check(dataset)
+        self.output.check(dataset.gain_layout(""), pieces_of(dataset))
         if not self.resume or self.workspace.begun or not (self.folder / store.FILE).exists():
             return None
         earlier = store.load(self.folder)

@@ -5,11 +5,13 @@ import attrs
 from bayescal.core.errors import NoDataError
 from bayescal.core.progress import Progress
 from bayescal.formats import atomic
+from bayescal.pipeline.gain_output import application_notes, pieces_of
 from bayescal.pipeline.job import Job
 from bayescal.pipeline.plan import Selection
 from bayescal.reduction.inspection import sentences
 from bayescal.results import store
 from bayescal.results.relative import gain_blocks
+from bayescal.results.smooth import MERGED
 from bayescal.results.summary import RESULT_FILES, write_result
 
 
@@ -20,7 +22,9 @@ def calibrate_relatively(
     configuration, dataset = selection.configuration(), selection.dataset
     if (earlier := job.earlier_result(dataset, configuration)) is not None:
         with atomic.staged(job.folder) as scratch:
-            notes = job.output.convert(job.folder, scratch, dataset)
+            notes = job.output.convert(
+                job.folder, scratch, dataset.gain_layout(""), pieces_of(dataset)
+            )
             job.draw(earlier, scratch, progress)
         return earlier, ["No file was left to do.", *notes]
     with job.working(configuration):
@@ -33,7 +37,9 @@ def calibrate_relatively(
     history = f"Redundant calibration by bayescal {store.package_versions()['bayescal']}."
     layout, doubts = attrs.evolve(dataset.gain_layout(history), absolute=False), list[str]()
     with atomic.staged(job.folder, RESULT_FILES) as scratch:
-        notes = job.output.write(scratch, layout, gain_blocks(night, doubts), dataset)
+        convention = layout.write_calh5(scratch / MERGED, gain_blocks(night, doubts))
+        notes = application_notes(dataset, layout, convention)
+        notes += job.output.convert(scratch, scratch, layout, pieces_of(dataset))
         results = write_result(
             scratch,
             (),

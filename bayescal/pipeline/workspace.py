@@ -25,7 +25,9 @@ def check_unchanged(stored: Json, current: Json, where: Path) -> None:
     if "calibrator" in stored:
         stored = {**stored, "calibrator": _LATER_SETTINGS | stored["calibrator"]}
     changed = [
-        key for key in current | stored if key != "notes" and stored.get(key) != current.get(key)
+        key
+        for key in current | stored
+        if key not in ("notes", "join") and stored.get(key) != current.get(key)
     ]
     if not changed:
         return

@@ -13,11 +13,13 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
+from bayescal.core.data import Json
 from bayescal.reduction.inspection import sentences
 from bayescal.report import antennas, figures
+from bayescal.results import smooth
 from bayescal.results.solution import Solution
 from bayescal.results.store import Results
-from bayescal.results.summary import comparison_of
+from bayescal.results.summary import comparison_of, jump_sentences
 
 FILE = "report.html"
 
@@ -96,6 +98,8 @@ def _verdict(results: Results, blocks: list[_Block]) -> tuple[str, str]:
             f"The evidence favours “{best.name}”, by {-second.log_bayes_factor:.1f} in ln Z over "
             f"“{second.name}”. {text}"
         )
+    elif results.kind == "smoothing":
+        text = "These gains are smoothed. Their flags, scale and slopes are the input's."
     elif results.kind == "relative":
         doubtful = len(results.inspection.get("warnings", ()))
         text = "These are relative gains. Their scale and phase slopes are arbitrary."
@@ -120,6 +124,17 @@ def _inspection_pictures(results: Results) -> list[_Picture]:
         figure = antennas.flagged_channels(record, results.configuration["bands"])
         pictures.append(_Picture("The share of each channel's times that is flagged.", figure))
     return pictures
+
+
+def _smoothing_pictures(record: Json) -> list[_Picture]:
+    if not record:
+        return []
+    caption = (
+        "The ripples of the antennas' gains in one integration, as mean power about each gain's "
+        "delay and straight line. Smoothing removes the flat floor of noise, and keeps what "
+        "stands above it. Each dot is one reflection."
+    )
+    return [_Picture(caption, figures.smoothing(record))]
 
 
 def _pictures(results: Results, blocks: list[_Block]) -> dict[str, list[_Picture]]:
@@ -224,6 +239,10 @@ def write_report(results: Results, folder: Path) -> None:
     for (picture,) in pictures.values():
         (folder / f"{results.kind}.png").write_bytes(picture.png())
 
+    # A result that is being written has its smoothing beside the page.
+    smoothing = smooth.record_in(
+        folder if (folder / smooth.MERGED).exists() else results.path.parent
+    )
     warnings = [(block, text) for block in blocks for text in block.warnings]
     template = jinja2.Template(
         resources.files(__package__).joinpath("page.html").read_text("utf-8"), autoescape=True
@@ -243,9 +262,15 @@ def write_report(results: Results, folder: Path) -> None:
             )
         ),
         ranking=ranking,
-        flags=sentences(results.inspection),
+        lists={
+            "Antennas and flags": sentences(results.inspection),
+            "Smooth gains": smooth.sentences(smoothing),
+            "Gains": jump_sentences(results),
+        },
+        reflections=smooth.reflections(smoothing),
         pictures=pictures
         | {"Antennas and flags": _inspection_pictures(results)}
+        | {"Smooth gains": _smoothing_pictures(smoothing)}
         | _pictures(results, blocks),
         hyperparameters=list(Counter(name for block in blocks for name in block.hyperparameters)),
         configuration=json.dumps(

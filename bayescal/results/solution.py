@@ -119,6 +119,9 @@ class Solution:
         cross_phase: Shape (frequency,), in rad: ψ, which is taken off these gains so that they
             share a phase with the other feed's. Only nn has it, and only if it was solved.
         cross_phase_std: Its error.
+        drift: Shape (time, frequency, term): what joining it to its neighbours in time adds to
+            ln A, tip, tilt and the subarrays' phases. The gains include it; `amplitude`, `tip`
+            and `tilt` are the block's means.
     """
 
     pol: str
@@ -138,6 +141,7 @@ class Solution:
     antenna_chi2: Real | None = None
     cross_phase: Real | None = None
     cross_phase_std: Real | None = None
+    drift: Real | None = None
 
     @property
     def amplitude(self) -> Real:
@@ -218,7 +222,13 @@ class Solution:
     def _mean_phase_terms(self) -> Real:
         return self.samples.mean(phase_terms(self.samples))
 
+    def _drifting(self, amplitude: Real, terms: Real) -> tuple[Real, Real]:
+        if self.drift is None:
+            return amplitude, terms
+        return amplitude * np.exp(self.drift[..., 0]), terms + self.drift[..., 1:]
+
     def _factors(self, amplitude: Real, terms: Real) -> Complex:
+        amplitude, terms = self._drifting(amplitude, terms)
         phases = terms @ levers(self.sky.ideal_baselines, self.sky.subarray_steps).T
         return amplitude[..., None] * np.exp(-1j * phases)
 
@@ -240,15 +250,18 @@ class Solution:
 
     def residuals(self, *, fitted: bool = True) -> Complex:
         """Return (data − model)/σ, NaN where flagged, with or without the fitted sky."""
-        misfit = self.calibrated() - self.sky.known - fitted * self.sky.missing
+        misfit = (
+            attrs.evolve(self, drift=None).calibrated() - self.sky.known - fitted * self.sky.missing
+        )
         return misfit * self.amplitude[..., None] * np.sqrt(self.sky.weights)
 
     def antenna_gains(self) -> Complex:
         """Return g = h √A exp(iΦ·x), shape (time, frequency, antenna), NaN where flagged."""
-        phases = self._mean_phase_terms @ levers(self.ideal_positions, self.subarray_steps).T
+        amplitude, terms = self._drifting(self.amplitude, self._mean_phase_terms)
+        phases = terms @ levers(self.ideal_positions, self.subarray_steps).T
         if self.cross_phase is not None:
             phases = phases - self.cross_phase[:, None]
-        gains = np.sqrt(self.amplitude)[..., None] * np.exp(1j * phases)
+        gains = np.sqrt(amplitude)[..., None] * np.exp(1j * phases)
         relative = (
             np.ones((len(self.axes.times), 1, 1))
             if self.relative_gains is None

@@ -95,12 +95,13 @@ class Results(Sequence[Solution]):
 
     Attributes:
         path: The HDF5 file.
-        kind: "calibration", "relative", "comparison" or "demo".
+        kind: "calibration", "relative", "smoothing", "comparison" or "demo".
         labels: One for each solution: its band, or in a comparison its model.
         configuration: With every default filled in.
         versions: Of the packages that made it.
         gaps: The blocks that have no solution, each with its reason.
         inspection: Each antenna's χ², and what was flagged and why. See docs/formats.md.
+        jumps: The real jumps that joining the blocks has kept.
     """
 
     path: Path
@@ -110,6 +111,7 @@ class Results(Sequence[Solution]):
     versions: dict[str, str]
     gaps: list[Json] = attrs.field(factory=list)
     inspection: Json = attrs.field(factory=dict)
+    jumps: list[Json] = attrs.field(factory=list)
     _stamp: tuple[int, int]
 
     def __len__(self) -> int:

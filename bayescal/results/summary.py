@@ -10,7 +10,7 @@ import numpy as np
 
 from bayescal.core.data import Json, Real
 from bayescal.formats import atomic
-from bayescal.results import store
+from bayescal.results import smooth, store
 from bayescal.results.comparison import Comparison
 from bayescal.results.solution import Solution
 
@@ -22,7 +22,9 @@ BY_FILE = "gains-by-file"
 RESULT_FILES = (
     store.FILE,
     FILE,
-    "gains.calh5",
+    smooth.MERGED,
+    smooth.UNSMOOTHED,
+    smooth.FILE,
     "gains.calfits",
     BY_FILE,
     "report.html",
@@ -36,7 +38,7 @@ def _nullable(values: Real | float | tuple[float, float]) -> Any:
     return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
 
 
-def _further_phases(solution: Solution) -> Json:
+def _further_terms(solution: Solution) -> Json:
     samples, found = solution.samples, {}
     if (phases := samples.subarray_phases) is not None:
         found["subarray_phases"] = _nullable(samples.mean(phases))
@@ -44,6 +46,9 @@ def _further_phases(solution: Solution) -> Json:
     if solution.cross_phase is not None and solution.cross_phase_std is not None:
         found["cross_phase"] = _nullable(solution.cross_phase)
         found["cross_phase_std"] = _nullable(solution.cross_phase_std)
+    if solution.drift is not None:
+        means = solution.drift.mean(axis=1).T
+        found["drift"] = dict(zip(("log_amplitude", "tip", "tilt"), means.tolist(), strict=False))
     return found
 
 
@@ -57,7 +62,7 @@ def entry(solution: Solution, label: str) -> Json:
         "times_jd": solution.axes.times.tolist(),
         "freqs_hz": solution.axes.freqs.tolist(),
         **{name: _nullable(getattr(solution, name)) for name in names},
-        **_further_phases(solution),
+        **_further_terms(solution),
         "flux_scale_error": _nullable(solution.flux_scale_error),
         "log_evidence": evidence[0],
         "log_evidence_error": evidence[1],
@@ -72,6 +77,16 @@ def entry(solution: Solution, label: str) -> Json:
     }
 
 
+def jump_sentences(results: store.Results) -> list[str]:
+    """Name the real jumps that joining the blocks has kept."""
+    return [
+        f"The {each['pol']} gains really jump at "
+        + (f"{each['freq_hz'] / 1e6:.2f} MHz from " if each["freq_hz"] else "")
+        + f"JD {each['time_jd']:.5f}, A by {np.expm1(each['log_amplitude']):+.1%}. That is kept."
+        for each in results.jumps
+    ]
+
+
 def comparison_of(results: store.Results) -> Comparison:
     """Regroup the solutions of a stored comparison by model."""
     grouped: dict[str, list[Solution]] = {}
@@ -84,12 +99,21 @@ def write_result(folder: Path, solutions: Iterable[Solution], **header: object) 
     """Write solutions.h5 and summary.json, holding one solution in memory at a time."""
     store.write(folder / store.FILE, solutions, **header)
     results = store.load(folder)
+    write_summary(results, folder)
+    return results
+
+
+def write_summary(results: store.Results, folder: Path) -> None:
+    """Write summary.json, with what the folder holds of a smoothing."""
     head = {
         "format_version": FORMAT_VERSION,
         "bands": results.configuration.get("bands", []),
         "gaps": results.gaps,
+        "jumps": results.jumps,
         **results.inspection,
     }
+    if record := smooth.record_in(folder):
+        head["smoothing"] = record["feeds"]
     if results.kind == "comparison":
         head["ranking"] = [attrs.asdict(rank) for rank in comparison_of(results).ranking]
     with (folder / FILE).open("w") as stream:
@@ -99,7 +123,6 @@ def write_result(folder: Path, solutions: Iterable[Solution], **header: object) 
                 ("," if number else "") + "\n" + json.dumps(entry(solution, label), allow_nan=False)
             )
         stream.write("\n]}\n")
-    return results
 
 
 def save(

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayescal import fields
+from bayescal.calibration import unknowns
 from bayescal.core.cache import Cache
 from bayescal.core.data import SECONDS_PER_DAY, Antennas, Axes, Complex, Integer, Real, Visibilities
 from bayescal.core.errors import InputError, unknown_name
@@ -242,7 +243,8 @@ class Simulation:
 
         drawn: list[float | Real] = [1.0, 0.0, 0.0]
         if self.gains is not None:
-            basis = self.gains.checked_basis(axes)
+            shaping = unknowns.of_gains(self.gains, axes)
+            basis = shaping.at(rng.normal(size=len(shaping))).checked_basis(axes)
             drawn = [
                 (basis.mean + draw(basis.amplitude)) * np.exp(draw(basis.log_amplitude)),
                 draw(basis.slope),

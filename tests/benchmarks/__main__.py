@@ -4,7 +4,7 @@ import argparse
 import os
 import platform
 
-from tests.benchmarks import all_groups, fast, likelihood, peers, raw, scaling, validation
+from tests.benchmarks import all_groups, fast, joining, likelihood, peers, raw, scaling, validation
 from tests.benchmarks.measuring import Unavailable
 
 BENCHMARKS = {
@@ -13,6 +13,8 @@ BENCHMARKS = {
     "raw": raw.simulated,
     "real-raw": raw.real,
     "full-size": raw.full_size,
+    "edges": joining.simulated,
+    "real-edges": joining.real,
     "simulation": peers.simulation,
     "speed": fast.speed,
     "large": scaling.large,

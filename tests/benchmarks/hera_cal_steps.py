@@ -106,7 +106,7 @@ def smooth(gains):
 
 
 def apply(raw, gains, out):
-    apply_cal.apply_cal(raw, out, gains, clobber=True)
+    apply_cal.apply_cal(raw, out, gains, clobber=True, upsample="bda" in raw)
 
 
 if __name__ == "__main__":

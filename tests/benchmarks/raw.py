@@ -82,15 +82,19 @@ def real():
                     f"{chi2[0].sum() / chi2[1].sum():.4f} of hera_cal's, and in the median sample "
                     f"{np.median(chi2[0][chi2[1] > 0] / chi2[1][chi2[1] > 0]):.4f}"
                 )
-            if "bda" in raw.name:
-                continue
-            hera_cal("smooth", ours)
+            # smooth_cal cannot take a lone integration.
+            if len(solution.axes.times) > 1:
+                hera_cal("smooth", ours)
+                print("  smooth_cal takes it")
             hera_cal("apply", raw, ours, f"{scratch}/theirs.uvh5")
+            if "bda" in raw.name:
+                print("  apply_cal takes it")
+                continue
             bayescal("apply", raw, "--gains", ours, "--out", f"{scratch}/ours.uvh5")
             first, second = (read_uvdata(f"{scratch}/{name}.uvh5") for name in ("theirs", "ours"))
             good = ~(first.flag_array | second.flag_array)
             apart = np.abs(first.data_array[good] / second.data_array[good] - 1).max()
-            print(f"  smooth_cal takes it; apply_cal differs from bayescal apply by {apart:.0e}")
+            print(f"  apply_cal differs from bayescal apply by {apart:.0e}")
 
 
 @attrs.frozen

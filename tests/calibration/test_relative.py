@@ -211,3 +211,18 @@ def test_files_that_cannot_be_solved_say_why(tmp_path):
     averaged.run().write(tmp_path / "averaged")
     with pytest.raises(bc.InputError, match="averaged already"):
         bc.RelativeCalibrator().calibrate(tmp_path / "averaged/data.uvh5")
+
+
+def test_gains_of_phased_data_do_not_absorb_the_heights(tmp_path):
+    places = bc.HexArray(side=3).antennas().positions[:, :2]
+    heights = np.random.default_rng(0).normal(0, 0.1, 19)
+    simulate_raw(tmp_path, array=Placed(places, heights), integrations=1)
+    uvdata = read_uvdata(tmp_path / "data.uvh5")
+    with offline():
+        phased(uvdata)
+    path = write_uvdata(uvdata, tmp_path / "phased.uvh5")
+    found, drifting = (
+        redundant_chi2(each, "ee", bc.RelativeCalibrator().calibrate(each).gains("ee")).sum()
+        for each in (path, tmp_path / "data.uvh5")
+    )
+    assert found == pytest.approx(drifting, rel=0.01)

@@ -40,7 +40,9 @@ def spikes(values: Real, floor: float) -> Boolean:
         runs, _ = ndimage.label(excess > np.maximum(_SIGMAS * sigma, floor))
         # Over wide channels the bandpass has bumps of its own, but they have no sharp edge.
         highest = np.zeros((2, runs.max() + 1))
-        for row_of_runs, each in zip(highest, (excess, ndimage.maximum_filter(roughness, 3)), strict=True):
+        for row_of_runs, each in zip(
+            highest, (excess, ndimage.maximum_filter(roughness, 3)), strict=True
+        ):
             np.maximum.at(row_of_runs, runs, each)
         marks[known] = (runs > 0) & (highest[1] > _SHARP * highest[0])[runs]
     return found

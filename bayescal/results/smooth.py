@@ -1,0 +1,121 @@
+"""smoothing.h5: the errors of smooth gains, and what was found in them. See docs/formats.md."""
+
+import json
+from pathlib import Path
+
+import attrs
+import h5py
+import numpy as np
+
+from bayescal.core.data import Axes, Complex, Integer, Json, Real
+from bayescal.core.errors import InputError, unknown_name
+from bayescal.formats import gain_merging
+from bayescal.formats.gain_writing import GainLayout
+from bayescal.formats.reading import reading
+
+FILE, UNSMOOTHED, MERGED = "smoothing.h5", "unsmoothed.calh5", "gains.calh5"
+FORMAT, FORMAT_VERSION = "bayescal-smoothing", 1
+
+_WHAT = "the record of a smoothing"
+
+
+def create(file: h5py.File, layout: GainLayout) -> dict[str, h5py.Dataset]:
+    """Begin a file. Return its errors by polarisation, of shape (antenna, time, frequency)."""
+    file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+    file["antennas"], file["times_jd"], file["freqs_hz"] = (
+        layout.numbers,
+        layout.axes.times,
+        layout.axes.freqs,
+    )
+    shape = (len(layout.numbers), *layout.axes.shape)
+    return {
+        pol: file.create_dataset(f"errors/{pol}", shape, np.float32, fillvalue=np.nan)
+        for pol in layout.pols
+    }
+
+
+def record_in(folder: Path) -> Json:
+    """Return what the smoothing of a result found; nothing if it was not smoothed."""
+    if not (path := folder / FILE).exists():
+        return {}
+    with reading(path, _WHAT), h5py.File(path) as file:
+        if file.attrs["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path} is newer than this bayescal reads. Upgrade bayescal.")
+        return dict(json.loads(file["header"][()]))
+
+
+def reflections(record: Json) -> list[Json]:
+    """List a record's reflections, the strongest first, each with its `pol` and `number`."""
+    found = [
+        {"pol": feed["pol"], "number": feed["number"], **each}
+        for feed in record.get("feeds", ())
+        for each in feed["reflections"]
+    ]
+    return sorted(found, key=lambda each: -each["strength"])
+
+
+def sentences(record: Json) -> list[str]:
+    """Say in a few lines what a record holds."""
+    lines = []
+    for pol in record.get("delay_spectra", ()):
+        feeds = [
+            each for each in record["feeds"] if each["pol"] == pol and each["number"] is not None
+        ]
+        echoing = sum(bool(each["reflections"]) for each in feeds)
+        jumping = sum(bool(each["jumps_jd"] or each["jumps_hz"]) for each in feeds)
+        error = np.median([each["median_error"] for each in feeds])
+        lines.append(
+            f"{pol}: {len(feeds)} gains are smoothed, to a median error of {error:.2%}. "
+            f"Reflections are kept in {echoing} of them, and jumps in {jumping}."
+        )
+    return lines
+
+
+@attrs.frozen(eq=False, repr=False)
+class SmoothGains:
+    """The smooth gains in a result's folder. Arrays have shape (time, frequency, antenna)."""
+
+    folder: Path
+    _layout: GainLayout
+    _record: Json
+
+    @classmethod
+    def load(cls, folder: str | Path) -> "SmoothGains":
+        """Open what `bayescal smooth`, `calibrate --smooth` or a `Smoother` wrote."""
+        folder = Path(folder).absolute()
+        if not (record := record_in(folder)):
+            raise InputError(f"{folder} holds no smooth gains. Make them with bayescal smooth.")
+        return cls(folder, gain_merging.layout_of(folder / MERGED), record)
+
+    @property
+    def axes(self) -> Axes:
+        """The times and channels."""
+        return self._layout.axes
+
+    @property
+    def numbers(self) -> Integer:
+        """Those of the antennas."""
+        return self._layout.numbers
+
+    @property
+    def reflections(self) -> list[Json]:
+        """Each with `pol`, `number`, `delay_s` and `strength`. All feeds share one of no number."""
+        return reflections(self._record)
+
+    def errors(self, pol: str) -> Real:
+        """Return the RMS of each gain's complex fractional error; NaN where it has no value."""
+        with h5py.File(self.folder / FILE) as file:
+            if pol not in file["errors"]:
+                raise unknown_name("polarisation", pol, file["errors"])
+            return np.moveaxis(file["errors"][pol][()], 0, 2)
+
+    def gains(self, pol: str) -> Complex:
+        """Return the gains to divide by, across the gaps that are bridged, and NaN in the rest."""
+        known = np.isfinite(self.errors(pol))
+        with h5py.File(self.folder / MERGED) as file:
+            feeds = gain_merging.Feeds(file, self._layout)
+            gains = np.dstack([feeds.values(row, pol) for row in range(len(self.numbers))])
+        return np.where(known, gains, np.nan)
+
+    def __repr__(self) -> str:
+        return "\n  ".join([f"SmoothGains in {self.folder}", *sentences(self._record)])

@@ -1,0 +1,1 @@
+"""One smooth solution from many blocks, and smooth gains for each antenna."""

@@ -1,0 +1,124 @@
+"""All feeds of one polarisation: what they have in common, and then each by itself.
+
+The common phase is arbitrary in each sample, and the common amplitude is known far better than any
+one feed's. Both are found from the feeds' residuals, in a few passes that hold one feed at a time.
+"""
+
+from collections.abc import Callable, Iterator
+
+import attrs
+import numpy as np
+from scipy import ndimage
+
+from bayescal.core.data import Complex, Real, divide_or_zero
+from bayescal.reduction.relative.delays import Delays
+from bayescal.reduction.relative.gauge import unit
+from bayescal.smoothing.feed import FeedFit, Grid, fit_feed
+from bayescal.smoothing.spectrum import REFLECTION, Term
+
+_MANY_FEEDS, _SAMPLES_FOR_A_NOISE = 30, 200
+
+
+@attrs.define(kw_only=True, eq=False)
+class ArrayFit:
+    """The state between passes. Arrays have shape (time, frequency).
+
+    Attributes:
+        grid: The times and channels.
+        read: Gives a feed's gains by its row, zero where flagged.
+        rows: Those of the feeds that have any gains.
+        reflections: Whether to seek any.
+        phase: The common one, as a phasor.
+        common: The smooth common amplitude.
+        weights: How the noise varies, as 1/variance.
+        terms: Each feed's latest, by its row.
+    """
+
+    grid: Grid
+    read: Callable[[int], Complex]
+    rows: list[int]
+    reflections: bool
+    phase: Complex
+    common: FeedFit
+    weights: Real
+    terms: dict[int, list[Term]] = attrs.field(factory=dict)
+
+    @classmethod
+    def of(
+        cls, grid: Grid, read: Callable[[int], Complex], count: int, *, reflections: bool
+    ) -> "ArrayFit | None":
+        """Make every pass but the last. Return None if all gains are flagged."""
+        sizes = [np.count_nonzero(read(row)) for row in range(count)]
+        if not (rows := np.flatnonzero(sizes).tolist()):
+            return None
+        reference, freqs = unit(read(int(np.argmax(sizes)))), grid.channels.freqs
+        phasors, logs, counts = np.zeros_like(reference), *np.zeros((2, *reference.shape))
+        for gains in map(read, rows):
+            turns, seen = unit(gains), gains != 0
+            cable = Delays.fit((turns * reference.conj()).sum(axis=0)[None], freqs)
+            phasors += turns * cable.phasors(freqs).conj()
+            logs[seen] += np.log(np.abs(gains[seen]) / np.median(np.abs(gains[seen])))
+            counts += seen
+        amplitude = np.exp(divide_or_zero(logs, counts)) * (counts > 0)
+        found = cls(
+            grid=grid,
+            read=read,
+            rows=rows,
+            reflections=reflections,
+            phase=np.where(phasors != 0, unit(phasors), 1),
+            common=fit_feed(grid, amplitude, counts / len(rows), [], reflections=False),
+            weights=np.ones(counts.shape),
+        )
+        for _ in range(1 if len(rows) >= _MANY_FEEDS else 3):
+            found._refine()
+        return found
+
+    def feeds(self) -> Iterator[tuple[int, Complex, FeedFit]]:
+        """Yield each feed's row, its gains over all that is common, and their fit."""
+        for row in self.rows:
+            gains = self.read(row) / (self.phase * self.common.model)
+            weights, start = self.weights * (gains != 0), self.terms.get(row, [])
+            fit = fit_feed(self.grid, gains, weights, start, reflections=self.reflections)
+            self.terms[row] = fit.longest.spectrum.terms
+            yield row, gains, fit
+
+    def _refine(self) -> None:
+        """Move what the residuals have in common into the common phase and amplitude."""
+        total, squares, counts = np.zeros((3, *self.weights.shape))
+        pull, echoes = np.zeros(total.shape, dtype=complex), []
+        for _, gains, fit in self.feeds():
+            seen = fit.weights > 0
+            residuals = np.where(seen, gains / fit.model - 1, 0)
+            noise = max(float(np.mean((fit.weights * np.abs(residuals) ** 2)[seen])), 1e-12)
+            pull += residuals / noise
+            total += seen / noise
+            squares += np.abs(residuals) ** 2 / noise
+            counts += seen
+            spectrum = fit.longest.spectrum
+            echoes += [
+                (spectrum.strength(term), spectrum.part(term) / noise)
+                for term in spectrum.terms
+                if term.kind == REFLECTION
+            ]
+        # Through the mean, each reflection leaves a ghost in all other feeds. Those go back.
+        ghost = 1.5 * max((size for size, _ in echoes), default=0) / len(self.rows)
+        pull += sum(part for size, part in echoes if size < ghost and len(self.rows) > 2)
+        change = divide_or_zero(pull, total)
+        self.phase = self.phase * np.exp(1j * change.imag)
+        self.weights = _noise_weights(squares, counts)
+        amplitude = self.common.model.real * np.exp(change.real) * (counts > 0)
+        weights = self.weights * counts / len(self.rows)
+        self.common = fit_feed(self.grid, amplitude, weights, [], reflections=self.reflections)
+
+
+def _noise_weights(squares: Real, counts: Real) -> Real:
+    """Return 1/variance as a product of functions of time and of frequency, near 1."""
+    weights = np.ones(counts.shape)
+    for axis in (0, 1):
+        sums, samples = (weights * squares).sum(axis=axis), counts.sum(axis=axis)
+        width = 1 + 2 * int(_SAMPLES_FOR_A_NOISE / samples.max() / 2)
+        sums, samples = (ndimage.uniform_filter1d(each, width) for each in (sums, samples))
+        levels = divide_or_zero(sums, samples * (samples > 1e-6))
+        usual = np.median(levels[levels > 0]) if (levels > 0).any() else 1.0
+        weights /= np.expand_dims(np.where(levels > 0, levels / usual, 1).clip(0.1), axis)
+    return weights
