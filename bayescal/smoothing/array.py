@@ -16,7 +16,7 @@ from bayescal.reduction.relative.gauge import unit
 from bayescal.smoothing.feed import FeedFit, Grid, fit_feed
 from bayescal.smoothing.spectrum import REFLECTION, Term
 
-_MANY_FEEDS, _SAMPLES_FOR_A_NOISE = 30, 200
+_MOST_PASSES, _SAMPLES_FOR_A_NOISE = 4, 200
 
 
 @attrs.define(kw_only=True, eq=False)
@@ -69,8 +69,9 @@ class ArrayFit:
             common=fit_feed(grid, amplitude, counts / len(rows), [], reflections=False),
             weights=np.ones(counts.shape),
         )
-        for _ in range(1 if len(rows) >= _MANY_FEEDS else 3):
-            found._refine()
+        for _ in range(_MOST_PASSES):
+            if found._refine() < 1:
+                break
         return found
 
     def feeds(self) -> Iterator[tuple[int, Complex, FeedFit]]:
@@ -82,8 +83,11 @@ class ArrayFit:
             self.terms[row] = fit.longest.spectrum.terms
             yield row, gains, fit
 
-    def _refine(self) -> None:
-        """Move what the residuals have in common into the common phase and amplitude."""
+    def _refine(self) -> float:
+        """Move what the residuals have in common into the common phase and amplitude.
+
+        Return the power of that change's mean over time, in units of its noise.
+        """
         total, squares, counts = np.zeros((3, *self.weights.shape))
         pull, echoes = np.zeros(total.shape, dtype=complex), []
         for _, gains, fit in self.feeds():
@@ -109,6 +113,7 @@ class ArrayFit:
         amplitude = self.common.model.real * np.exp(change.real) * (counts > 0)
         weights = self.weights * counts / len(self.rows)
         self.common = fit_feed(self.grid, amplitude, weights, [], reflections=self.reflections)
+        return float(np.mean(divide_or_zero(np.abs(pull.sum(axis=0)) ** 2, total.sum(axis=0))))
 
 
 def _noise_weights(squares: Real, counts: Real) -> Real:

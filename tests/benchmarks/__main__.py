@@ -4,7 +4,17 @@ import argparse
 import os
 import platform
 
-from tests.benchmarks import all_groups, fast, joining, likelihood, peers, raw, scaling, validation
+from tests.benchmarks import (
+    all_groups,
+    fast,
+    joining,
+    likelihood,
+    peers,
+    raw,
+    scaling,
+    smoothing,
+    validation,
+)
 from tests.benchmarks.measuring import Unavailable
 
 BENCHMARKS = {
@@ -15,6 +25,9 @@ BENCHMARKS = {
     "full-size": raw.full_size,
     "edges": joining.simulated,
     "real-edges": joining.real,
+    "smooth-errors": smoothing.errors,
+    "power-spectrum": smoothing.power_spectrum,
+    "long-night": smoothing.long_night,
     "simulation": peers.simulation,
     "speed": fast.speed,
     "large": scaling.large,

@@ -96,10 +96,10 @@ def calibrate(raw, model_path, out, *broken):
     Path(f"{out}.json").write_text(json.dumps({"relative": seconds}))
 
 
-def smooth(gains):
-    """Filter as HERA's pipeline does, at 10 MHz, into NAME.smooth.calfits."""
+def smooth(gains, megahertz=10):
+    """Filter into NAME.smooth.calfits. HERA's pipeline uses 10 MHz, which is 100 ns."""
     smoother = smooth_cal.CalibrationSmoother([gains], pick_refant=True)
-    smoother.filter_1d(filter_scale=10.0, mode="dpss_leastsq", skip_flagged_edges=True)
+    smoother.filter_1d(filter_scale=float(megahertz), mode="dpss_leastsq", skip_flagged_edges=True)
     if len(smoother.time_grid) > 2:
         smoother.filter_1d(filter_scale=1800.0, ax="time", mode="dpss_leastsq")
     smoother.write_smoothed_cal((".calfits", ".smooth.calfits"), clobber=True)

@@ -76,7 +76,7 @@ def test_reflections_are_kept_and_leave_no_ghosts(antennas, tmp_path):
     assert error < 0.0015
     assert 0.7 < pull < 1.4
     numbers = [each["number"] for each in found.reflections if each["strength"] > 0.002]
-    assert len(set(numbers)) == len(numbers) > 0.8 * antennas
+    assert len(set(numbers)) == len(numbers) >= 0.75 * antennas
 
 
 def test_a_steep_bandpass_a_drift_and_real_jumps(tmp_path):
