@@ -6,8 +6,10 @@ from . import plots as plots
 from . import testing as testing
 from .calibration.calibrator import Calibrator as Calibrator
 from .calibration.cross_phase import tie_feeds as tie_feeds
+from .calibration.likelihood import Likelihood as Likelihood
 from .calibration.relative import RelativeCalibrator as RelativeCalibrator
 from .calibration.selection import compare as compare
+from .config.configuration import load_calibrator as load_calibrator
 from .core.cache import Cache as Cache
 from .core.data import Antennas as Antennas
 from .core.data import Axes as Axes
@@ -17,6 +19,7 @@ from .core.errors import BayescalError as BayescalError
 from .core.errors import InputError as InputError
 from .core.priors import LogNormal as LogNormal
 from .core.priors import Normal as Normal
+from .core.priors import Prior as Prior
 from .core.priors import Uniform as Uniform
 from .core.problem import Problem as Problem
 from .core.problem import Samples as Samples
@@ -87,5 +90,9 @@ from .sky.spectra import CurvedPowerLaw as CurvedPowerLaw
 from .sky.spectra import PowerLaw as PowerLaw
 from .sky.spectra import SpectralModel as SpectralModel
 from .sky.spectra import TabulatedSpectrum as TabulatedSpectrum
+from .sky.templates import BrightSource as BrightSource
+from .sky.templates import Crosstalk as Crosstalk
+from .sky.templates import Templates as Templates
+from .sky.templates import TemplateSky as TemplateSky
 from .smoothing.joining import join as join
 from .smoothing.smoother import Smoother as Smoother

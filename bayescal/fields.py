@@ -73,8 +73,14 @@ def quantity(
             return to_float(value, unit, name, within)
         if not fittable:
             raise InputError(f"{name} cannot be fitted. Give it a number, not a prior.")
-        if isinstance(value, Normal) and within[0] >= 0:
-            raise InputError(f"{name} is positive, so its prior must be log-normal or uniform.")
+        if isinstance(value, Normal):
+            std = to_float(value.std, unit, f"The std of {name}", (1e-300, np.inf))
+            value = attrs.evolve(value, std=std)
+            if within[0] >= 0 and to_float(value.mean, unit, name, within) < 4 * std:
+                raise InputError(
+                    f"{name} is positive, so its prior must be log-normal or uniform, or else a "
+                    "normal one that lies 4σ above zero."
+                )
         return value.converted(lambda part: to_float(part, unit, name, within))
 
     return _field(convert, default, metadata={"unit": unit})

@@ -65,3 +65,17 @@ def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mock")
     small_mock().write(folder)
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _every_warning_has_a_code(monkeypatch):
+    """Fail a test in which bayescal itself gives a warning that no code names."""
+    from bayescal.calibration import solving
+    from bayescal.results.solution import Solution
+
+    def checked(**arguments):
+        solution = Solution(**arguments)
+        assert "other" not in solution.warning_codes, solution.warnings
+        return solution
+
+    monkeypatch.setattr(solving, "Solution", checked)

@@ -10,8 +10,8 @@ from pyuvdata import UVCal, UVData
 import bayescal as bc
 from bayescal.calibration.best_fit import assemble, plain_solution
 from bayescal.calibration.block.known_sky import KnownSky
+from bayescal.calibration.fitting import Prepared
 from bayescal.calibration.settings import Settings
-from bayescal.calibration.solving import prepare
 from bayescal.core.progress import silent
 from bayescal.formats.reading import offline
 
@@ -66,7 +66,8 @@ def assembled(calibrator, visibilities):
     settings = Settings.of(
         calibrator, visibilities.antennas, visibilities.pairs, [visibilities.axes]
     )
-    block, _ = prepare(settings, visibilities, CACHE, silent)
+    prepared = Prepared.of(settings, visibilities, CACHE)
+    block = prepared.block(prepared.predict((settings.beam, settings.calibrator.sky)))
     known = KnownSky(block, bc.FittedEnvelopes(), silent)
     return assemble(settings, known, plain_solution(settings, known), silent, fast=False)
 

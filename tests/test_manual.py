@@ -68,6 +68,18 @@ OUTCOMES = {
         found["uvdata"].vis_units == "Jy" and not found["solution"].warnings
     ),
     "write_a_beam": lambda found: found["comparison"].best == "elliptical",
+    "fit_a_beam": lambda found: all(
+        abs(found["solution"].hyperparameters[name][0] - value)
+        < 4 * found["solution"].hyperparameters[name][1]
+        < 0.2 * value
+        for name, value in (("airy.diameter", 14.4), ("point_source.flux", 65))
+    ),
+    "write_templates": lambda found: found["comparison"].preferred == "offset",
+    "own_sampler": lambda found: np.allclose(found["solution"].amplitude, 1, rtol=0.05),
+    "add_gain_models": lambda found: (
+        found["solution"].hyperparameters["reflection.delay"][0] == pytest.approx(400e-9, rel=0.02)
+        and "gain_model_rejected" in found["stiff"].warning_codes
+    ),
     "write_a_sky": lambda found: np.allclose(found["solution"].amplitude, 0.9, rtol=0.1),
     "swap_samplers": lambda found: (
         np.ptp([each.amplitude for each in found["solutions"]], axis=0).max()

@@ -4,6 +4,7 @@ Their posterior assumes that the errors of the known sky are random. So they are
 the plain solution, which leans on nothing but the brightest part of that sky.
 """
 
+import copy
 from collections.abc import Iterator
 
 import attrs
@@ -59,10 +60,11 @@ class BandMeans:
     collapsed: Boolean
 
     @classmethod
-    def of(cls, fit: Fit, samples: GainSamples) -> "BandMeans":
-        """Compare a posterior with the plain solution."""
-        model, coefficients = fit.model, fit.sky.coefficients
-        block, plain, live = model.block, model.plain, model.block.live
+    def of(cls, fit: Fit, samples: GainSamples, plain: PlainSolution) -> "BandMeans":
+        """Compare a posterior with a plain solution."""
+        model, coefficients = copy.copy(fit.model), fit.sky.coefficients
+        model.plain = plain
+        block, live = model.block, model.block.live
         means, spread, gap = _means_and_gap(model, samples)
         scatter = plain.band_means()[1]
 

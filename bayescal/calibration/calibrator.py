@@ -6,12 +6,14 @@ import attrs
 from threadpoolctl import threadpool_limits
 
 from bayescal import fields
+from bayescal.calibration.fitting import Fitted, Prepared
+from bayescal.calibration.likelihood import Likelihood
 from bayescal.calibration.settings import Settings
 from bayescal.calibration.solving import solve
 from bayescal.core.cache import Cache
 from bayescal.core.data import Visibilities
 from bayescal.core.errors import InputError, PrecisionError
-from bayescal.core.priors import LogNormal, Prior
+from bayescal.core.priors import LogNormal, Prior, nested_priors
 from bayescal.core.progress import Progress, silent
 from bayescal.gains.base import GainModel
 from bayescal.gains.spectral import FreeGains
@@ -23,6 +25,7 @@ from bayescal.results.solution import Solution
 from bayescal.samplers.base import Sampler
 from bayescal.samplers.importance import ImportanceSampler
 from bayescal.sky.base import SkyComponent
+from bayescal.sky.known.model_files import ModelFiles
 from bayescal.sky.missing.automatic import is_unknown
 
 
@@ -78,6 +81,17 @@ class Calibrator:
                 "There is no known sky to set the flux scale. Give model visibilities with "
                 "--model, or a known component under [[sky]]."
             )
+        known = [part for part in self.sky if not is_unknown(part)]
+        if nested_priors(self.beam) and all(isinstance(part, ModelFiles) for part in known):
+            raise InputError(
+                "The beam's parameters cannot be fitted against model files alone, which were made "
+                "with a beam of their own. Give numbers, or the sky as a map or a catalogue."
+            )
+        if nested_priors((self.array, self.noise, self.sampler)):
+            raise InputError(
+                "Parameters of the array, the noise and the sampler cannot be fitted: they decide "
+                "which data the fit sees. Give numbers. For the noise, fit noise_scale."
+            )
         if self.weights == "equal" and any(component.fitted_terms() for component in self.sky):
             raise InputError(
                 "Equal weights are for plain absolute calibration: a fitted sky sets the weights "
@@ -103,6 +117,22 @@ class Calibrator:
             checkpoint: A file in which the sampler's work is kept. If the same call was
                 interrupted before, it resumes from there.
         """
+        # Threads slow matrices this small. Cores are better spent on separate blocks.
+        with threadpool_limits(1):
+            return solve(
+                self._fitted(visibilities, seed, progress, cache), seed, progress, checkpoint
+            )
+
+    def likelihood_of(
+        self, visibilities: Visibilities, *, seed: int = 0, cache: Cache | None = None
+    ) -> Likelihood:
+        """Return the likelihood that `calibrate` would sample, having found its peak."""
+        with threadpool_limits(1):
+            return Likelihood(self._fitted(visibilities, seed, silent, cache))
+
+    def _fitted(
+        self, visibilities: Visibilities, seed: int, progress: Progress, cache: Cache | None
+    ) -> Fitted:
         if seed < 0:
             raise InputError(f"The seed must not be negative, but is {seed}.")
         if not isinstance(visibilities, Visibilities):
@@ -110,21 +140,15 @@ class Calibrator:
                 f"Expected Visibilities, not a {type(visibilities).__name__}. Read files with "
                 "bayescal.read_visibilities."
             )
-        visibilities = attrs.evolve(
-            visibilities, antennas=placed(self.array, visibilities.antennas)
-        )
-        arguments = (visibilities, seed, progress, cache or Cache(), checkpoint)
-        # Threads slow matrices this small. Cores are better spent on separate blocks.
-        with threadpool_limits(1):
-            settings = Settings.of(
-                self, visibilities.antennas, visibilities.pairs, [visibilities.axes]
-            )
-            try:
-                return solve(settings, *arguments)
-            except PrecisionError:
-                if not isinstance(self.noise_scale, Prior):
-                    raise
-            # Data that are free of noise send a fitted scale to zero. χ² will show the rest.
-            note = "The data seem free of noise, so the noise scale is held at 1."
-            held = attrs.evolve(settings.changed(noise_scale=1.0), notes=(*settings.notes, note))
-            return solve(held, *arguments)
+        data = attrs.evolve(visibilities, antennas=placed(self.array, visibilities.antennas))
+        settings = Settings.of(self, data.antennas, data.pairs, [data.axes])
+        prepared = Prepared.of(settings, data, cache or Cache())
+        try:
+            return Fitted.of(prepared, seed, progress)
+        except PrecisionError:
+            if not isinstance(self.noise_scale, Prior):
+                raise
+        # Data that are free of noise send a fitted scale to zero. χ² will show the rest.
+        note = "The data seem free of noise, so the noise scale is held at 1."
+        held = attrs.evolve(settings.changed(noise_scale=1.0), notes=(*settings.notes, note))
+        return Fitted.of(attrs.evolve(prepared, settings=held), seed, progress)

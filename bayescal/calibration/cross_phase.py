@@ -13,6 +13,7 @@ from bayescal.calibration.calibrator import Calibrator
 from bayescal.calibration.settings import beam_for
 from bayescal.core.data import Complex, Integer, Real, divide_or_zero, usable
 from bayescal.core.errors import InputError, NoDataError
+from bayescal.core.priors import at_medians
 from bayescal.formats.dataset import Dataset, Paths
 from bayescal.formats.flags import Flags
 from bayescal.reduction.relative.delays import Delays
@@ -118,9 +119,9 @@ def _known(calibrator: Calibrator, solution: Solution, pol: str) -> Complex:
         axes=solution.axes,
         baselines=solution.sky.baselines,
         pol=pol,
-        beam=beam_for(calibrator, solution.antennas)[0],
+        beam=at_medians(beam_for(calibrator, solution.antennas)[0]),
     )
-    values = known_visibilities(calibrator.sky, observation)
+    values = known_visibilities(at_medians(calibrator.sky), observation)
     return np.where(np.isfinite(values), values, 0)
 
 

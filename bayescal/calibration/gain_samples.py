@@ -22,6 +22,12 @@ def from_coefficients(
         tip=unit,
         tilt=unit,
         hyperparameters={name: values[name] for name in posterior.fitted},
+        # Gains that are free in each cell are their own coefficients.
+        coefficients={
+            name: each
+            for name, each in posterior.parameters.by_family(x).items()
+            if not (name.endswith(".free") and each.shape[-1] == block.live.size)
+        },
     )
     terms = block.lattice.to_gains(slopes).reshape(*shape, -1)
     return flagged(with_phase_terms(samples, terms), ~block.live)

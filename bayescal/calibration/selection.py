@@ -13,6 +13,8 @@ from bayescal.core.progress import Progress, prefixed, silent
 from bayescal.instrument.arrays import placed
 from bayescal.results.comparison import Comparison
 from bayescal.results.solution import Solution
+from bayescal.sky.known.model_files import ModelFiles
+from bayescal.sky.missing.automatic import is_unknown
 
 
 def check_comparable(models: Mapping[str, Calibrator | Solution]) -> None:
@@ -40,6 +42,21 @@ def on_the_same_data(
         name: attrs.evolve(each, refit=False, max_baseline=each.max_baseline or shortest)
         for name, each in calibrators.items()
     }
+
+
+def notes_on(calibrators: Iterable[Calibrator]) -> tuple[str, ...]:
+    """Say so if beams are compared that the known sky does not pass through."""
+    listed = list(calibrators)
+    known = [part for each in listed for part in each.sky if not is_unknown(part)]
+    if any(each.beam != listed[0].beam for each in listed) and any(
+        isinstance(part, ModelFiles) for part in known
+    ):
+        return (
+            "The beams differ, but model files were made with a beam of their own. For them, a "
+            "beam changes only the prior on the missing sky. To compare beams, give the known sky "
+            "as a map or a catalogue.",
+        )
+    return ()
 
 
 def _cut_on(data: Visibilities, calibrator: Calibrator) -> float:
@@ -79,4 +96,4 @@ def compare(
         solutions[name] = [model]
         # A mismatch or a missing evidence shows now, not after the remaining models' work.
         _ = Comparison(solutions).ranking
-    return Comparison(solutions)
+    return Comparison(solutions, notes_on(calibrators.values()))

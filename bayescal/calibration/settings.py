@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from bayescal.calibration import unknowns
 from bayescal.calibration.memory import MemoryBudget
 from bayescal.core.data import Antennas, Axes, Integer, Real
 from bayescal.core.errors import InputError
-from bayescal.core.priors import priors_of
+from bayescal.core.priors import at_medians, priors_of
 from bayescal.instrument.beams import AiryBeam, Beam
 from bayescal.instrument.redundancy import Groups
 from bayescal.reduction import grouping
@@ -36,7 +35,7 @@ class Settings:
     Attributes:
         calibrator: With its defaults filled in, and `AutomaticSky` replaced.
         automatic: Whether `FittedEnvelopes` may take the place of its fitted sky.
-        beam: Its beam.
+        beam: Its beam, at the medians of any priors.
         max_baseline: Its cut, in m.
         memory: The bytes that its largest block needs.
         notes: What was chosen.
@@ -55,6 +54,7 @@ class Settings:
     ) -> "Settings":
         """Choose the beam, the baselines, the prior and the likelihood, from headers alone."""
         beam, notes = beam_for(calibrator, antennas)
+        calibrator, beam = attrs.evolve(calibrator, beam=beam), at_medians(beam)
         layout = _Layout.of(
             antennas, pairs, blocks, beam, calibrator.max_baseline, calibrator.tolerance
         )
@@ -63,7 +63,7 @@ class Settings:
             and len(fitted_terms(calibrator)) == 1
             and any(isinstance(component, AutomaticSky) for component in calibrator.sky)
         )
-        calibrator, cut = attrs.evolve(calibrator, beam=beam), layout.cut
+        cut = layout.cut
         settled = _with_prior(calibrator, few_groups=layout.few)
         if automatic and not layout.budget(settled, cut).fits:
             # This also keeps a block that is thinned to a few groups from the larger, exact fit.
@@ -234,9 +234,7 @@ def budget_of(calibrator: "Calibrator", observation: Observation, pairs: int) ->
         calibrator.memory_limit,
         observation,
         fitted_terms(calibrator),
-        unknowns.of_gains(calibrator.gains, observation.axes).at_medians.checked_basis(
-            observation.axes
-        ),
+        at_medians(calibrator.gains).checked_basis(observation.axes),
         pairs,
         fast=is_fast(calibrator),
     )

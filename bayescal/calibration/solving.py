@@ -1,4 +1,4 @@
-"""One block, from visibilities to a solution."""
+"""From a block's peak to its solution."""
 
 from contextlib import nullcontext
 from pathlib import Path
@@ -6,120 +6,65 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from bayescal.calibration import gain_samples, unknowns
+from bayescal.calibration import gain_samples, known_parameters
 from bayescal.calibration.band_means import BandMeans
-from bayescal.calibration.best_fit import best_fit
-from bayescal.calibration.block.data import Block
-from bayescal.calibration.free_gains import FreeFit
-from bayescal.calibration.gain_shapes import GainShapes, best_deviates
-from bayescal.calibration.settings import Settings
-from bayescal.core.cache import Cache
-from bayescal.core.data import Visibilities
-from bayescal.core.errors import InputError
+from bayescal.calibration.block.plain import PlainSolution
+from bayescal.calibration.fitting import Fitted
+from bayescal.core.data import Real
+from bayescal.core.problem import Samples
 from bayescal.core.progress import Progress
 from bayescal.inference.reference import Reference
-from bayescal.reduction import grouping
-from bayescal.reduction.degeneracies import jump_warnings
-from bayescal.results.solution import Solution
+from bayescal.results.solution import GainSamples, SkyFit, Solution
 from bayescal.samplers.checkpoint import journalled
-from bayescal.sky.base import Observation
 
 
-def prepare(
-    settings: Settings, visibilities: Visibilities, cache: Cache, progress: Progress
-) -> tuple[Block, grouping.GroupedData]:
-    """Average the data over redundant groups, and put the known sky beside them."""
-    calibrator = settings.calibrator
-    grouped = grouping.reduce(
-        visibilities, calibrator.noise, settings.max_baseline, calibrator.tolerance
-    )
-    observation = Observation(
-        site=visibilities.antennas.site,
-        axes=visibilities.axes,
-        baselines=grouped.baselines,
-        pol=visibilities.pol,
-        beam=settings.beam,
-        averaged=grouped.averaged,
-        cache=cache,
-    )
-    progress("Predicting the known sky", None)
-    basis = calibrator.gains.checked_basis(visibilities.axes)
-    block = Block.of(
-        grouped,
-        calibrator.sky,
-        observation,
-        basis,
-        calibrator.tolerance,
-        calibrator.min_baseline or 0,
-        visibilities.antennas.numbers,
-    )
-    given = not isinstance(visibilities, grouping.AveragedVisibilities)
-    if given and grouped.relative_gains is not None and not basis.free_in_time:
-        reach = float(np.hypot(*block.ideal_baselines.T).max())
-        jumps = jump_warnings(grouped.relative_gains, visibilities.antennas, reach)
-        block = attrs.evolve(block, warnings=(*block.warnings, *jumps))
-    return block, grouped
-
-
-def solve(
-    settings: Settings,
-    visibilities: Visibilities,
-    seed: int,
-    progress: Progress,
-    cache: Cache,
-    checkpoint: str | Path | None,
-) -> Solution:
-    """Return the posterior of the gains. `Calibrator.calibrate` describes the arguments."""
-    shaping = unknowns.of_gains(settings.calibrator.gains, visibilities.axes)
-    settings, shapes = settings.changed(gains=shaping.at_medians), None
-    block, grouped = prepare(settings, visibilities, cache, progress)
-    if len(shaping):
-        first = best_fit(settings.changed(refit=False), block, seed, progress)
-        progress("Scanning the gain model's parameters", None)
-        chosen = best_deviates(shaping, FreeFit.of(first), visibilities.axes)
-        settings = settings.changed(gains=shaping.at(chosen))
-    calibrator = settings.calibrator
-    visibilities = attrs.evolve(visibilities, relative_gains=grouped.relative_gains)
-    best = best_fit(settings, block, seed, progress)
-    model, block, posterior, top = best.model, best.model.block, best.model.posterior, best.peak.fit
-    if not posterior.parameters.within_bounds(top.mean[None], top.mean)[0]:
-        low, high = posterior.parameters.basis.limits
-        raise InputError(f"The gain amplitude is outside its prior range, {low:g} to {high:g}.")
-    reference = Reference(posterior, best.peak, progress)
-    problem = reference.problem(model.shortcut(posterior.state_at(top)))
+def solve(fitted: Fitted, seed: int, progress: Progress, checkpoint: str | Path | None) -> Solution:
+    """Sample the posterior. `Calibrator.calibrate` describes the arguments."""
+    model, peak = fitted.best.model, fitted.best.peak
+    reference = Reference(model.posterior, peak, progress)
+    problem = reference.problem(model.shortcut(model.posterior.state_at(peak.fit)))
+    sampler = fitted.prepared.settings.calibrator.sampler
     with journalled(problem, Path(checkpoint)) if checkpoint else nullcontext(problem) as problem:
-        drawn = calibrator.sampler.run(problem, seed=seed, progress=progress)
-
+        drawn = sampler.run(problem, seed=seed, progress=progress)
     progress("Summarising", None)
     x, theta, _ = reference.transform(drawn.points)
-    samples = gain_samples.from_coefficients(block, posterior, x, theta, drawn.weights)
-    sky = model.sky_fit(samples, x, theta, seed)
-    means, free = BandMeans.of(best, samples), FreeFit.beside(best)
+    return summarised(fitted, drawn, x, theta, seed)
+
+
+def summarised(fitted: Fitted, drawn: Samples, x: Real, theta: Real, seed: int) -> Solution:
+    """Return the solution for a sampler's draws, whose coefficients and θ are given."""
+    best, free, prepared = fitted.best, fitted.free, fitted.prepared
+    model, block, data = best.model, best.model.block, prepared.visibilities
+    samples = gain_samples.from_coefficients(block, model.posterior, x, theta, drawn.weights)
+    samples = _with_parameters(fitted, samples, x, theta, np.random.default_rng([seed, 4]))
+    sky = _with_parameters_known(model.sky_fit(samples, x, theta, seed))
+    means = BandMeans.of(best, samples, _plain(fitted))
     moved = means.applied(samples, block.lattice, seed)
-    if len(shaping):
-        shapes = GainShapes.about(chosen, shaping, free or FreeFit.of(best), visibilities.axes)
-        moved = shapes.applied(moved, block.lattice, seed)
-    positions, steps, warnings = gain_samples.antenna_geometry(
-        block, visibilities, calibrator.tolerance
+    if fitted.shapes:
+        moved = fitted.shapes.applied(moved, block.lattice, seed)
+    positions, steps, astray = gain_samples.antenna_geometry(
+        block, data, prepared.settings.calibrator.tolerance
     )
+    evidence = None
+    if drawn.log_evidence is not None:
+        evidence = np.array(
+            [drawn.log_evidence + fitted.log_volume, drawn.log_evidence_error], dtype=float
+        )
     return Solution(
-        pol=visibilities.pol,
-        axes=visibilities.axes,
-        antennas=visibilities.antennas,
+        pol=data.pol,
+        axes=data.axes,
+        antennas=data.antennas,
         ideal_positions=positions,
-        relative_gains=visibilities.relative_gains,
+        relative_gains=data.relative_gains,
         subarray_steps=steps if steps.size else None,
-        redundant_chi2=grouped.chi2,
-        antenna_chi2=grouped.antenna_chi2,
-        channel_order=visibilities.channel_order,
+        redundant_chi2=prepared.grouped.chi2,
+        antenna_chi2=prepared.grouped.antenna_chi2,
+        channel_order=data.channel_order,
         samples=gain_samples.flagged(moved, means.collapsed | best.bad),
-        sky=gain_samples.rescaled(sky, samples, moved) if means.shift.any() or shapes else sky,
-        evidence=None
-        if drawn.log_evidence is None
-        else np.array(
-            [drawn.log_evidence + (shapes.log_volume if shapes else 0), drawn.log_evidence_error],
-            dtype=float,
-        ),
+        sky=gain_samples.rescaled(sky, samples, moved)
+        if means.shift.any() or fitted.shapes
+        else sky,
+        evidence=evidence,
         diagnostics={
             **best.diagnostics,
             **means.diagnostics,
@@ -133,7 +78,55 @@ def solve(
             *best.warnings,
             *drawn.warnings,
             *block.warnings,
-            *warnings,
+            *astray,
         ),
-        notes=(*settings.notes, *best.notes, *block.notes),
+        notes=(*prepared.settings.notes, *best.notes, *block.notes),
     )
+
+
+def _with_parameters(
+    fitted: Fitted, samples: GainSamples, x: Real, theta: Real, rng: np.random.Generator
+) -> GainSamples:
+    """Draw what the sampler did not see: templates' coefficients, and components' parameters."""
+    model, templates = fitted.best.model, fitted.best.model.block.templates
+    numbers = fitted.covariance.values(fitted.profiles.draws(len(x), rng))
+    coefficients: dict[str, Real] = {}
+    if len(templates):
+        states = model.posterior.states(x, model.posterior.values(theta))
+        draws = [model.template_coefficients(states[n : n + 1], rng) for n in range(len(x))]
+        coefficients = templates.split(np.array(draws))
+    if len(fitted.known):
+        numbers |= fitted.known.values(coefficients.pop(known_parameters.FAMILY))
+    return attrs.evolve(
+        samples,
+        hyperparameters=samples.hyperparameters | numbers,
+        coefficients=samples.coefficients | coefficients,
+    )
+
+
+def _with_parameters_known(sky: SkyFit) -> SkyFit:
+    """Count what the fitted parameters add as known sky, so that it is the best one."""
+    others = dict(sky.other_terms)
+    change = sky.terms.get(known_parameters.FAMILY)
+    if change is None:
+        return sky
+    others.pop(known_parameters.FAMILY, None)
+    main = None if sky.main_term == known_parameters.FAMILY else sky.main_term
+    return attrs.evolve(
+        sky,
+        known=sky.known + change,
+        missing=sky.missing - change,
+        main_term=main,
+        other_terms=others,
+    )
+
+
+def _plain(fitted: Fitted) -> PlainSolution:
+    """Return the plain solution, against the known sky with its templates as they were fitted."""
+    model, block = fitted.best.model, fitted.best.model.block
+    if not len(block.templates):
+        return model.plain
+    coefficients = model.template_coefficients(model.posterior.state_at(fitted.best.peak.fit))
+    known = block.known + sum(block.templates.visibilities(coefficients).values())
+    free_in_time = model.posterior.parameters.basis.free_in_time
+    return PlainSolution.of(attrs.evolve(block, known=known), each_integration=free_in_time)

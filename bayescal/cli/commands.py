@@ -90,12 +90,14 @@ def compare(arguments: Namespace) -> None:
     calibrators = {name: inputs.calibrator(each, arguments) for name, each in models}
     selection = inputs.selection(models[0][1], arguments)
     plans = plan_alternatives(selection, calibrators, arguments.seed)
+    for name, plan in plans.items():
+        output.settings(plan.configuration(), len(plan.tasks), name)
     with output.progress_display() as progress:
         comparison = run_comparison(
             plans, arguments.out, report=arguments.report, progress=progress
         )
     output.table(comparison.table())
-    for text in comparison.warnings:
+    for text in (comparison.verdict, *comparison.notes, *comparison.warnings):
         say(text)
     say(f"The result is in {arguments.out}.")
 

@@ -104,7 +104,7 @@ def brief(value: object) -> str:
         return value
 
 
-def settings(configuration: Json, blocks: int) -> None:
+def settings(configuration: Json, blocks: int, model: str | None = None) -> None:
     """Print what a calibration will use, defaults included."""
     calibrator = dict(configuration["calibrator"])
     bands = [
@@ -124,7 +124,7 @@ def settings(configuration: Json, blocks: int) -> None:
         *((name, brief(value)) for name, value in calibrator.items()),
         ("seed", str(configuration["seed"])),
     ]
-    say("Settings, with defaults filled in:")
+    say(f"Settings{f' of {model}' if model else ''}, with defaults filled in:")
     for name, text in lines:
         say(f"  {name:13} {text}")
     for note in configuration["notes"]:

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import sys
 import types
 import typing
 from collections.abc import Mapping
@@ -79,10 +80,11 @@ class Builder:
     """Builds objects from the tables of one file.
 
     Args:
-        folder: Relative paths start here.
+        folder: Relative paths start here, and a `module:Class` may be here.
     """
 
     def __init__(self, folder: Path) -> None:
+        self._folder = folder
         self._converter = converter = cattrs.Converter(detailed_validation=False)
         for kind in (bool, int, float, str):
             converter.register_structure_hook(kind, partial(_primitive, kind))
@@ -156,8 +158,11 @@ class Builder:
         if "kind" not in table and (hint is base or inspect.isabstract(hint)):
             raise InputError(f"'kind' is missing. Known: {', '.join(family)}.")
         cls, name = hint, str(table.get("kind", "")).strip()
+        if ":" in name and str(self._folder) not in sys.path:
+            # It stays there, because workers must import the module too.
+            sys.path.append(str(self._folder))
         if "kind" in table:
-            name = name if name in family else name.lower().replace("-", "_")
+            name = name if name in family or ":" in name else name.lower().replace("-", "_")
             if not kind and name not in family:
                 raise unknown_name("kind", name, family)
             cls = registry.lookup(kind, name) if kind else _CLOSED_FAMILIES[base or hint][name]

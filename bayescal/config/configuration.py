@@ -13,11 +13,13 @@ from bayescal.calibration.relative import RelativeCalibrator
 from bayescal.config.components import Builder, parameters
 from bayescal.core.data import Json
 from bayescal.core.errors import InputError, unknown_name
+from bayescal.core.registry import named
+from bayescal.formats.dataset import Paths
 from bayescal.formats.flags import Flags, to_band
 from bayescal.formats.text import read_text
 from bayescal.samplers.base import Sampler
 from bayescal.simulation.simulator import Simulation
-from bayescal.sky.base import SkyComponent
+from bayescal.sky.base import FittedSky, SkyComponent
 from bayescal.sky.known.model_files import ModelFiles
 from bayescal.sky.missing.automatic import AutomaticSky, is_unknown
 from bayescal.smoothing.smoother import Smoother
@@ -247,3 +249,42 @@ class Configuration:
             if {"sky", "missing"} & changes.keys():
                 changes.setdefault("description", None)
             return attrs.evolve(base, **changes)
+
+
+def departures(calibrator: Calibrator) -> list[str]:
+    """Name the defaults that a sky or a spectrum of the user's own has displaced."""
+    terms = [part for part in calibrator.sky if isinstance(part, FittedSky)]
+    notes = []
+    if terms and not any(isinstance(part, AutomaticSky) for part in calibrator.sky):
+        notes.append(
+            f"The fitted sky is {' and '.join(named(terms))} alone. The default is added only to "
+            'a sky that has no fitted term; list kind = "automatic" to have both.'
+        )
+    for name, term in named(terms).items():
+        usual = getattr(attrs.fields(type(term)).spectrum.default, "index_scatter", 0)
+        if usual and not getattr(term.spectrum, "index_scatter", 0):
+            notes.append(
+                f"The spectrum of {name} has no index_scatter, where its default has {usual:g}."
+            )
+    return notes
+
+
+def load_calibrator(
+    path: str | Path, *, models: Paths = (), alternative: str | None = None
+) -> Calibrator:
+    """Return the calibrator that the command line makes of a TOML file.
+
+    Args:
+        path: The file. Its tables on data, flags and smoothing are not used.
+        models: Model visibility files, as `--model` gives them.
+        alternative: The name of one of its [alternatives], if it has any.
+    """
+    configuration = Configuration.read(fields.existing_path(path, "path"))
+    if alternative is not None:
+        if alternative not in (known := configuration.alternatives()):
+            raise unknown_name("alternative", alternative, known)
+        configuration = known[alternative]
+    return configuration.calibrator(
+        models=fields.existing_paths(models, "models"),
+        x_orientation=configuration.data_options().x_orientation,
+    )

@@ -21,6 +21,10 @@ class PrecisionError(InputError):
     """The noise is too small beside the data for double precision."""
 
 
+class UnknownKeyError(InputError, KeyError):
+    """Nothing in a result has the name that was asked for."""
+
+
 def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
     """Build the error for a misspelt name, with its nearest match and all known names."""
     choices = sorted(known)

@@ -8,24 +8,27 @@ import attrs
 import numpy as np
 from scipy.special import ndtr
 
-from bayescal.core.data import FloatOrArray
+from bayescal.core.data import FloatOrArray, Real
 from bayescal.core.errors import InputError
 
 Component = TypeVar("Component")
+Fittable: TypeAlias = Any
+"""A float or a `Prior` when given, but always a float by the time that its component is asked."""
 _Dimensioned: TypeAlias = Any
 """A number, a quantity or a text such as "25 K" when given, and a float once `converted`."""
 
 
 class Prior(ABC):
-    """A proper prior on one number."""
+    """A proper prior on one number. A subclass need only write `from_normal`."""
 
     @abstractmethod
     def from_normal(self, deviates: FloatOrArray) -> FloatOrArray:
         """Map standard normal deviates, monotonically, to values that follow this prior."""
 
-    @abstractmethod
     def converted(self, convert: Callable[[object], float]) -> Self:
         """Pass each dimensioned parameter through the converter of the field that holds it."""
+        convert(float(self.from_normal(0.0)))
+        return self
 
 
 def _require(condition: bool, message: str) -> None:
@@ -35,13 +38,14 @@ def _require(condition: bool, message: str) -> None:
 
 @attrs.frozen(kw_only=True)
 class Normal(Prior):
-    """A Gaussian of the given mean and standard deviation, for numbers without a unit."""
+    """A Gaussian of the given mean and standard deviation."""
 
-    mean: float
-    std: float
+    mean: _Dimensioned
+    std: _Dimensioned
 
     def __attrs_post_init__(self) -> None:
-        _require(0 < self.std < np.inf, f"A normal prior needs std > 0, not {self.std}.")
+        if isinstance(self.std, int | float):
+            _require(0 < self.std < np.inf, f"A normal prior needs std > 0, not {self.std}.")
 
     def from_normal(self, deviates: FloatOrArray) -> FloatOrArray:
         return self.mean + self.std * deviates
@@ -140,3 +144,24 @@ def substituted(value: Any, values: Mapping[Place, object]) -> Any:
     for field in attrs.fields(type(value)):
         object.__setattr__(clone, field.name, part(field.name, getattr(value, field.name)))
     return clone
+
+
+def at_medians(component: Component) -> Component:
+    """Return a component with every prior in it replaced by its median."""
+    priors = nested_priors(component)
+    return substituted(component, {at: float(each.from_normal(0.0)) for at, each in priors.items()})
+
+
+def check_std(std: object, count: int) -> None:
+    """Refuse standard deviations that are not one number, one for each of `count`, or a prior."""
+    if not isinstance(std, Prior):
+        values = np.asarray(std, dtype=float)
+        fitting = values.shape in ((), (count,)) and ((values > 0) & np.isfinite(values)).all()
+        _require(bool(fitting), f"std must be a prior, or 1 or {count} positive numbers.")
+
+
+def split_std(std: "float | Real | Prior") -> "tuple[float | Prior, Real | float]":
+    """Write standard deviations as a common one, times a size for each mode."""
+    if isinstance(std, Prior):
+        return std, 1.0
+    return (1.0, np.asarray(std, dtype=float)) if np.ndim(std) else (float(std), 1.0)

@@ -1,6 +1,10 @@
 """Finding components through entry points. Built-in ones register as any plug-in does."""
 
+import itertools
+from collections.abc import Iterable
 from importlib import import_module, metadata
+from operator import attrgetter
+from typing import TypeVar
 
 from bayescal.core.errors import InputError, unknown_name
 
@@ -13,6 +17,8 @@ BASES = {
     "samplers": "bayescal.samplers.base:Sampler",
 }
 """The abstract class of each kind of component. The kind's group is `bayescal.<kind>`."""
+
+_Component = TypeVar("_Component")
 
 _SEPARATE_PACKAGES = {("samplers", "polychord"): "plugins/bayescal-polychord"}
 
@@ -37,7 +43,9 @@ def package_of(entry: metadata.EntryPoint) -> str:
 
 
 def lookup(kind: str, name: str) -> type:
-    """Import the one component of this kind and name."""
+    """Import the one component of this kind and name. The name may be `module:Class`."""
+    if ":" in name:
+        return _imported(kind, name)
     known = installed(kind)
     if name not in known:
         error = unknown_name(f"component of bayescal.{kind}", name, known)
@@ -60,6 +68,27 @@ def lookup(kind: str, name: str) -> type:
     if not (isinstance(loaded, type) and issubclass(loaded, base)):
         raise InputError(f"The plug-in '{name}' of {packages[0]} is not a {base.__name__}.")
     return loaded
+
+
+def _imported(kind: str, name: str) -> type:
+    module, _, attribute = name.partition(":")
+    try:
+        loaded = attrgetter(attribute)(import_module(module))
+    except Exception as error:
+        raise InputError(f"'{name}' failed to load: {type(error).__name__}: {error}") from error
+    if not (isinstance(loaded, type) and issubclass(loaded, base_class(kind))):
+        raise InputError(f"'{name}' is not a {base_class(kind).__name__}.")
+    return loaded
+
+
+def named(components: Iterable[_Component]) -> dict[str, _Component]:
+    """Give each component a short name of its own, from that of its kind."""
+    found: dict[str, _Component] = {}
+    for component in components:
+        stem = name_of(type(component)).rpartition(":")[2].rpartition(".")[2]
+        choices = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
+        found[next(name for name in choices if name not in found)] = component
+    return found
 
 
 def name_of(cls: type) -> str:

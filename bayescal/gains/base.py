@@ -7,7 +7,7 @@ import numpy as np
 
 from bayescal.core.data import Axes, Real
 from bayescal.core.errors import InputError
-from bayescal.core.priors import Prior
+from bayescal.core.priors import Prior, check_std
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -16,20 +16,22 @@ class Modes:
 
     Attributes:
         shapes: Shape (time, frequency, mode). The time axis has length 1 for constant modes.
-        std: Each coefficient is Gaussian with zero mean and this standard deviation, which may
-            itself have a prior. None makes the coefficients free: then each mode must be 1 on its
-            own cells and 0 elsewhere, a log amplitude is uniform between the basis's limits, and
-            a slope is uniform over the range in which it does not repeat.
+        std: Each coefficient is Gaussian with zero mean and this standard deviation. It may have a
+            prior, or be an array with one for each mode. None makes the coefficients free: then
+            each mode must be 1 on its own cells and 0 elsewhere, a log amplitude is uniform between
+            the basis's limits, and a slope is uniform over the range in which it does not repeat.
         name: What the solution calls `std` when that is fitted.
     """
 
     shapes: Real
-    std: float | Prior | None = None
+    std: float | Real | Prior | None = None
     name: str = "std"
 
     def __attrs_post_init__(self) -> None:
         if self.shapes.ndim != 3 or not np.isfinite(self.shapes).all():
             raise InputError("Gain modes must be finite and of shape (time, frequency, mode).")
+        if self.std is not None:
+            check_std(self.std, self.shapes.shape[2])
         indicators = np.isin(self.shapes, (0, 1)).all() and (self.shapes.sum(axis=2) <= 1).all()
         if self.std is None and not indicators:
             raise InputError("Free gain modes must be 1 on cells of their own and 0 elsewhere.")

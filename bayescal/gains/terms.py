@@ -5,7 +5,7 @@ import numpy as np
 
 from bayescal import fields
 from bayescal.core.data import Axes, Real
-from bayescal.core.priors import Prior
+from bayescal.core.priors import Fittable, Prior
 from bayescal.gains import shapes
 from bayescal.gains.base import GainBasis, Modes
 from bayescal.gains.sums import GainTerm
@@ -79,9 +79,7 @@ class BandLimitedGains(GainTerm):
         slope_std: Give the slopes such a change too, of this size.
     """
 
-    max_delay: float | Prior = fields.quantity(
-        "s", default="100 ns", within=(0, 1e-4), fittable=True
-    )
+    max_delay: Fittable = fields.quantity("s", default="100 ns", within=(0, 1e-4), fittable=True)
     min_period: float | None = fields.quantity("s", default=None, within=(1, 1e8))
     std: float | Prior = fields.quantity(default=0.1, within=(1e-9, 10), fittable=True)
     slope_std: float | Prior | None = fields.quantity(
@@ -89,7 +87,6 @@ class BandLimitedGains(GainTerm):
     )
 
     def term(self, axes: Axes) -> GainBasis:
-        assert not isinstance(self.max_delay, Prior), "a calibrator gives it a value first"
         in_time: Real = np.ones((1, 1))
         if self.min_period is not None:
             in_time = shapes.band_limited(axes.seconds, 1 / self.min_period)
@@ -106,10 +103,9 @@ class ReflectionGains(GainTerm):
         std: Of the ripple's cosine and sine, or a prior on it.
     """
 
-    delay: float | Prior = fields.quantity("s", within=(1e-10, 1e-4), fittable=True)
+    delay: Fittable = fields.quantity("s", within=(1e-10, 1e-4), fittable=True)
     std: float | Prior = fields.quantity(default=0.02, within=(1e-9, 10), fittable=True)
 
     def term(self, axes: Axes) -> GainBasis:
-        assert not isinstance(self.delay, Prior), "a calibrator gives it a value first"
         values = shapes.waves(axes.freqs, self.delay)[None]
         return _about_free_levels(axes, values, "reflection", self.std, None)

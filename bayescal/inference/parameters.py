@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.special import ndtri
 
 from bayescal.core.data import Boolean, Real
 from bayescal.core.errors import InputError
-from bayescal.core.priors import Prior
+from bayescal.core.priors import Prior, split_std
 from bayescal.gains.base import GainBasis, Modes
 
 
@@ -26,9 +27,10 @@ class GainParameters:
         self.basis, self.live, self.reciprocal = basis, live.ravel(), reciprocal
         self.spreads: dict[str, float | Prior] = {}
         self._shape = live.shape
-        self._additive, additive = self._columns(basis.amplitude)
-        self._logarithmic, logarithmic = self._columns(basis.log_amplitude)
-        self._slope, slope = self._columns(basis.slope)
+        self._labels: list[tuple[str, Real]] = []
+        self._additive, additive = self._columns(basis.amplitude, "amplitude")
+        self._logarithmic, logarithmic = self._columns(basis.log_amplitude, "log_amplitude")
+        self._slope, slope = self._columns(basis.slope, "slope")
         owners = np.array(additive + logarithmic + slope * len(reciprocal), dtype=str)
         self.size, self.free = len(owners), owners == ""
         if not self.size:
@@ -50,21 +52,41 @@ class GainParameters:
         self.flat_precision[self._free_logs] = 12 / log_range**2
         self.flat_precision[free_slopes] = 12 / cell ** (2 / len(reciprocal))
 
-    def _columns(self, families: tuple[Modes, ...]) -> tuple[Real, list[str]]:
+    def _columns(self, families: tuple[Modes, ...], kind: str) -> tuple[Real, list[str]]:
         """Return the modes as columns over cells, and the name of each one's std ("" if free)."""
         columns: list[Real] = [np.empty((self.live.size, 0))]
         owners = []
         for modes in families:
-            flat = np.broadcast_to(modes.shapes, (*self._shape, modes.shapes.shape[-1]))
+            std, sizes = (None, 1.0) if modes.std is None else split_std(modes.std)
+            flat = np.broadcast_to(modes.shapes * sizes, (*self._shape, modes.shapes.shape[-1]))
             flat = flat.reshape(self.live.size, -1)
-            columns.append(flat[:, flat[self.live].any(axis=0)])
-            name = "" if modes.std is None else f"gains.{modes.name}"
-            if modes.std is not None:
-                # A fitted std is shared by name. Fixed ones that happen to share a name stay apart.
-                while self.spreads.setdefault(name, modes.std) != modes.std:
-                    name += "'"
+            used = flat[self.live].any(axis=0)
+            columns.append(flat[:, used])
+            name = "" if std is None else f"gains.{modes.name}"
+            # A fitted std is shared by name. Fixed ones that happen to share a name stay apart.
+            while std is not None and self.spreads.setdefault(name, std) != std:
+                name += "'"
             owners += [name] * columns[-1].shape[1]
+            stem = "free" if std is None else modes.name.removesuffix("std").rstrip("_")
+            self._labels.append((f"{kind}.{stem or 'modes'}", np.where(used, sizes, np.nan)))
         return np.hstack(columns), owners
+
+    def by_family(self, x: Real) -> dict[str, Real]:
+        """Split x, shape (point, size), into each family's coefficients, NaN for unused modes.
+
+        A slope's have a further axis before the last, of its directions.
+        """
+        directions, found, start = len(self.reciprocal), dict[str, Real](), 0
+        rest = x[:, self._cuts[1] :].reshape(len(x), directions, -1)
+        for label, sizes in self._labels:
+            used, slope = np.isfinite(sizes), label.startswith("slope")
+            source, first = (rest, start - self._cuts[1]) if slope else (x, start)
+            values = np.zeros((*source.shape[:-1], len(sizes)))
+            values[..., used] = source[..., first : first + used.sum()]
+            while label in found:
+                label += "'"
+            found[label], start = values * sizes, start + int(used.sum())
+        return found
 
     @property
     def free_slope_modes(self) -> Real:
@@ -119,6 +141,15 @@ class GainParameters:
         return ((logs >= low) & (logs <= high)).all(axis=1) & (np.abs(turns) <= 0.5).all(
             axis=(1, 2)
         )
+
+    def from_cube(self, shares: Real, precision: Real, centre: Real) -> Real:
+        """Map the unit cube onto the prior, with the ranges that `within_bounds` has."""
+        x = ndtri(shares) / np.sqrt(np.where(self.free, 1, precision))
+        low, high = np.log(self.basis.limits) - np.log(self.basis.mean)
+        x[:, self._free_logs] = low + (high - low) * shares[:, self._free_logs]
+        turns = shares[:, self._free_slopes] - 0.5
+        x[:, self._free_slopes] = centre[self._free_slopes] + turns @ self.reciprocal
+        return x
 
     def nearest(self, log_amplitude: Real, slopes: Real, precision: Real) -> tuple[Real, float]:
         """Fit x to rough gains of each cell. Return it with its misfit, prior included."""

@@ -10,6 +10,7 @@ from scipy.special import j1
 from bayescal import fields
 from bayescal.core.data import SPEED_OF_LIGHT, Complex, Number, Real, wavenumber
 from bayescal.core.errors import InputError
+from bayescal.core.priors import Fittable
 from bayescal.instrument.coordinates import Directions, unit_vectors
 
 FEEDS = {"e": 0, "n": 1, "x": 0, "y": 1}
@@ -72,7 +73,7 @@ class Beam(ABC):
 class _DishBeam(Beam):
     """A circular pattern on ideal crossed feeds."""
 
-    diameter: float = fields.quantity("m", default=14.0, within=(0.1, 1000))
+    diameter: Fittable = fields.quantity("m", default=14.0, within=(0.1, 1000), fittable=True)
 
     @abstractmethod
     def pattern(self, x: Real) -> Real:

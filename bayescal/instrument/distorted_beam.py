@@ -6,6 +6,7 @@ from scipy.special import expit
 
 from bayescal import fields
 from bayescal.core.data import Complex, Real
+from bayescal.core.priors import Fittable
 from bayescal.instrument.beams import AiryBeam, Beam, turned
 from bayescal.instrument.coordinates import Directions
 
@@ -25,12 +26,16 @@ class DistortedBeam(Beam):
     """
 
     base: Beam = fields.part(Beam, default=AiryBeam())
-    east_width: float = fields.quantity(default=1.0, within=(0.5, 2))
-    north_width: float = fields.quantity(default=1.0, within=(0.5, 2))
-    east_pointing: float = fields.quantity("rad", default=0.0, within=(-0.2, 0.2))
-    north_pointing: float = fields.quantity("rad", default=0.0, within=(-0.2, 0.2))
-    sidelobes: float = fields.quantity(default=1.0, within=(0, 100))
-    main_lobe: float = fields.quantity("rad", default="10 deg", within=(0.001, np.pi / 2))
+    east_width: Fittable = fields.quantity(default=1.0, within=(0.5, 2), fittable=True)
+    north_width: Fittable = fields.quantity(default=1.0, within=(0.5, 2), fittable=True)
+    east_pointing: Fittable = fields.quantity("rad", default=0.0, within=(-0.2, 0.2), fittable=True)
+    north_pointing: Fittable = fields.quantity(
+        "rad", default=0.0, within=(-0.2, 0.2), fittable=True
+    )
+    sidelobes: Fittable = fields.quantity(default=1.0, within=(0, 100), fittable=True)
+    main_lobe: Fittable = fields.quantity(
+        "rad", default="10 deg", within=(0.001, np.pi / 2), fittable=True
+    )
 
     def _mapped(self, directions: Directions) -> tuple[Directions, Real]:
         """Return where to look up the base beam, and the factor on its power there."""

@@ -9,7 +9,7 @@ from bayescal.calibration.calibrator import Calibrator
 from bayescal.calibration.relative import RelativeCalibrator, raw_data
 from bayescal.calibration.settings import Settings
 from bayescal.config.components import describe
-from bayescal.config.configuration import DataOptions
+from bayescal.config.configuration import DataOptions, departures
 from bayescal.core.data import SECONDS_PER_DAY, Axes, Integer, Json, Real, Visibilities
 from bayescal.core.errors import InputError
 from bayescal.formats.dataset import Dataset
@@ -134,7 +134,7 @@ class Plan:
                 Task(number=n, pol=pol, band=band, times=span, freqs=bands[band])
                 for n, (pol, band, span) in blocks
             ),
-            notes=settings.notes,
+            notes=(*departures(calibrator), *settings.notes),
             block_memory=settings.memory,
         )
 

@@ -6,7 +6,7 @@ import attrs
 
 from bayescal.calibration.calibrator import Calibrator
 from bayescal.calibration.relative import in_memory
-from bayescal.calibration.selection import check_comparable, on_the_same_data
+from bayescal.calibration.selection import check_comparable, notes_on, on_the_same_data
 from bayescal.core.cache import Cache
 from bayescal.core.errors import NoDataError
 from bayescal.core.progress import Progress, prefixed
@@ -41,7 +41,7 @@ def run_comparison(
     if (raw := first.selection.raw) and (relative := first.selection.relative):
         night = in_memory(relative, raw, progress)
         plans = {name: attrs.evolve(plan, night=night) for name, plan in plans.items()}
-    empty = None
+    empty, notes = None, notes_on(plan.calibrator for plan in plans.values())
     for task in first.tasks:
         for name, plan in plans.items():
             try:
@@ -55,7 +55,7 @@ def run_comparison(
                 )
             except NoDataError as error:
                 empty = error
-        comparison = Comparison(solutions)
+        comparison = Comparison(solutions, notes)
     if empty and not any(solutions.values()):
         raise empty
 
@@ -64,6 +64,7 @@ def run_comparison(
     configuration["models"] = {
         name: plan.configuration()["calibrator"] for name, plan in plans.items()
     }
+    configuration["comparison_notes"] = list(notes)
     with atomic.staged(folder, RESULT_FILES) as scratch:
         results = write_result(
             scratch,

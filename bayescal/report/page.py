@@ -93,11 +93,8 @@ def _verdict(results: Results, blocks: list[_Block]) -> tuple[str, str]:
         else "All checks passed."
     )
     if results.kind == "comparison":
-        best, second, *_ = comparison_of(results).ranking
-        text = (
-            f"The evidence favours “{best.name}”, by {-second.log_bayes_factor:.1f} in ln Z over "
-            f"“{second.name}”. {text}"
-        )
+        comparison = comparison_of(results)
+        text = " ".join([comparison.verdict, *comparison.notes, text])
     elif results.kind == "smoothing":
         text = "These gains are smoothed. Their flags, scale and slopes are the input's."
     elif results.kind == "relative":

@@ -5,8 +5,10 @@ from collections.abc import Mapping, Sequence
 import attrs
 import numpy as np
 
-from bayescal.core.errors import InputError
+from bayescal.core.errors import InputError, UnknownKeyError, unknown_name
 from bayescal.results.solution import Solution
+
+_WEAK, _MODERATE, _STRONG = 1.0, 2.5, 5.0
 
 
 @attrs.frozen(kw_only=True)
@@ -27,9 +29,21 @@ class Rank:
 
 @attrs.frozen(eq=False, repr=False)
 class Comparison:
-    """Named models with their solutions, one for each block. Blocks count as independent."""
+    """Named models with their solutions, one for each block. Blocks count as independent.
+
+    Attributes:
+        solutions: By name. `comparison[name]` gives a model's one solution, or a list of several.
+        notes: On what the comparison can tell.
+    """
 
     solutions: Mapping[str, Sequence[Solution]]
+    notes: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> Solution | list[Solution]:
+        if name not in self.solutions:
+            raise UnknownKeyError(str(unknown_name("model", str(name), self.solutions)))
+        found = list(self.solutions[name])
+        return found[0] if len(found) == 1 else found
 
     def __attrs_post_init__(self) -> None:
         (first, reference), *others = self.solutions.items()
@@ -68,6 +82,32 @@ class Comparison:
         """The name of the model with the highest evidence."""
         return self.ranking[0].name
 
+    def _margin(self) -> tuple[float, float]:
+        """Return the lead of the best model in ln Z, and its error."""
+        first, second, *_ = self.ranking
+        return -second.log_bayes_factor, float(
+            np.hypot(first.log_evidence_error, second.log_evidence_error)
+        )
+
+    @property
+    def preferred(self) -> str | None:
+        """`best`, if it leads by more than 1 in ln Z and by more than 3 times the error."""
+        margin, error = self._margin()
+        return self.best if margin > max(_WEAK, 3 * error) else None
+
+    @property
+    def verdict(self) -> str:
+        """The outcome in a sentence, on Jeffreys' scale."""
+        (margin, error), (first, second, *_) = self._margin(), self.ranking
+        lead = f"{margin:.1f} ± {error:.1f} in ln Z"
+        if self.preferred is None:
+            return (
+                f"The evidence has no preference between “{first.name}” and “{second.name}”: "
+                f"they differ by {lead}."
+            )
+        grade = "strongly" if margin > _STRONG else "moderately" if margin > _MODERATE else "weakly"
+        return f"The evidence favours “{first.name}” {grade}, by {lead} over “{second.name}”."
+
     @property
     def warnings(self) -> list[str]:
         """The solutions' warnings, each with the name of its model."""
@@ -101,13 +141,22 @@ class Comparison:
         rows = self.table()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([*lines, *self.warnings])
+        return "\n".join(
+            [
+                *lines,
+                *([self.verdict] if len(self.solutions) > 1 else []),
+                *self.notes,
+                *self.warnings,
+            ]
+        )
 
 
 def _same_data(first: Solution, second: Solution) -> bool:
     seen = first.sky.weights > 0
     return (
         first.pol == second.pol
+        and first.sky.data.shape == second.sky.data.shape
+        and np.allclose(first.axes.freqs, second.axes.freqs, rtol=1e-9)
         and np.array_equal(seen, second.sky.weights > 0)
         and np.allclose(first.sky.data[seen], second.sky.data[seen], rtol=1e-9, atol=0)
     )

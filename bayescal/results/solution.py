@@ -1,14 +1,15 @@
 """The posterior of one block of data."""
 
 import html
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from bayescal.core.data import Antennas, Axes, Complex, Integer, Real
-from bayescal.core.errors import InputError
+from bayescal.core.errors import InputError, unknown_name
 from bayescal.formats import gain_writing, headers
+from bayescal.results.codes import code_of
 
 if TYPE_CHECKING:
     import anesthetic
@@ -28,6 +29,9 @@ class GainSamples:
         hyperparameters: The fitted ones by name, each of shape (sample,).
         subarray_phases: The phase degeneracies beyond tip and tilt, if there are any. They are in
             rad, shape (sample, time, frequency, subarray).
+        coefficients: By family, shape (sample, mode): those of the gain modes, named like
+            "log_amplitude.reflection", and of each sky's templates. A slope's have shape (sample,
+            direction, mode). They are as sampled, before band means are moved or blocks joined.
     """
 
     weights: Real
@@ -36,6 +40,7 @@ class GainSamples:
     tilt: Real
     hyperparameters: dict[str, Real]
     subarray_phases: Real | None = None
+    coefficients: dict[str, Real] = attrs.field(factory=dict)
 
     def mean(self, values: Real) -> Real:
         """Return the weighted mean over the first axis."""
@@ -67,6 +72,8 @@ class SkyFit:
         missing_map: The posterior mean of the fitted sky in K at the band's centre, as a HEALPix
             map in ICRS and RING order. It tends to zero where the array sees nothing.
         subarray_steps: Shape (group, subarray): the multiples of `subarray_phases` that act.
+        main_term: The name of the term that is all of `missing` but `other_terms`.
+        other_terms: The rest, by name.
     """
 
     baselines: Real
@@ -78,6 +85,15 @@ class SkyFit:
     missing_std: Real
     missing_map: Real | None = None
     subarray_steps: Integer | None = None
+    main_term: str | None = None
+    other_terms: dict[str, Complex] = attrs.field(factory=dict)
+
+    @property
+    def terms(self) -> dict[str, Complex]:
+        """`missing`, split among the fitted terms. The first has the known sky's errors too."""
+        if self.main_term is None:
+            return {}
+        return {self.main_term: self.missing - sum(self.other_terms.values()), **self.other_terms}
 
 
 def phase_terms(samples: GainSamples) -> Real:
@@ -191,6 +207,11 @@ class Solution:
         }
 
     @property
+    def warning_codes(self) -> tuple[str, ...]:
+        """A stable name for each of `warnings`, in their order. docs/diagnostics.md lists them."""
+        return tuple(map(code_of, self.warnings))
+
+    @property
     def reduced_chi2(self) -> float:
         """χ² per degree of freedom, with the noise as stated, before any fitted scale on it."""
         return self.diagnostics["reduced_chi2"]
@@ -285,18 +306,34 @@ class Solution:
     def to_anesthetic(self) -> "anesthetic.Samples":
         """Return the weighted samples as `anesthetic.Samples`, without flagged channels.
 
-        The columns are the hyperparameters, and gains named like "tip[time,channel]".
+        The columns are hyperparameters, coefficients, and gains named like "tip[time,channel]".
         """
         try:
             import anesthetic
         except ImportError as error:
             raise InputError("This needs bayescal's extra 'anesthetic'.") from error
         columns = dict(self.samples.hyperparameters)
+        for name, values in self.samples.coefficients.items():
+            for index in np.argwhere(np.isfinite(values[0])):
+                columns[f"{name}[{','.join(map(str, index))}]"] = values[(slice(None), *index)]
         for name in ("amplitude", "tip", "tilt"):
             for row, channel in np.argwhere(np.isfinite(self.amplitude)):
                 columns[f"{name}[{row},{channel}]"] = getattr(self.samples, name)[:, row, channel]
         values = np.column_stack(list(columns.values()))
         return anesthetic.Samples(data=values, columns=list(columns), weights=self.samples.weights)
+
+    def to_fgivenx(self, name: str = "amplitude", row: int = 0) -> dict[str, Any]:
+        """Return arguments for `fgivenx.plot_contours`: a gain at one time, against MHz."""
+        if name not in ("amplitude", "tip", "tilt"):
+            raise unknown_name("gain", name, ("amplitude", "tip", "tilt"))
+        curves = getattr(self.samples, name)[self.samples.resample(500), row]
+        kept = np.isfinite(curves[0])
+        freqs = self.axes.freqs[kept] / 1e6
+        return {
+            "f": lambda x, curve: np.interp(x, freqs, curve),
+            "x": freqs,
+            "samples": curves[:, kept],
+        }
 
     @property
     def title(self) -> str:

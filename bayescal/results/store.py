@@ -14,7 +14,7 @@ import numpy as np
 
 from bayescal.core import registry
 from bayescal.core.data import Json
-from bayescal.core.errors import InputError
+from bayescal.core.errors import InputError, UnknownKeyError, unknown_name
 from bayescal.formats.reading import reading
 from bayescal.results.solution import Solution
 
@@ -121,7 +121,15 @@ class Results(Sequence[Solution]):
     def __getitem__(self, index: int) -> Solution: ...
     @overload
     def __getitem__(self, index: slice) -> list[Solution]: ...
-    def __getitem__(self, index: int | slice) -> Solution | list[Solution]:
+    @overload
+    def __getitem__(self, index: str) -> Solution | list[Solution]: ...
+    def __getitem__(self, index: int | slice | str) -> Solution | list[Solution]:
+        """Read by position, or by label or polarisation. A name that several have gives a list."""
+        if isinstance(index, str):
+            names = self.labels if index in self.labels else [each.pol for each in self]
+            if not (found := [self[n] for n, name in enumerate(names) if name == index]):
+                raise UnknownKeyError(str(unknown_name("solution", index, {*self.labels, *names})))
+            return found if len(found) > 1 else found[0]
         if isinstance(index, slice):
             return [self[number] for number in range(len(self))[index]]
         number = range(len(self))[index]

@@ -73,6 +73,7 @@ def entry(solution: Solution, label: str) -> Json:
         },
         "diagnostics": {name: _nullable(value) for name, value in solution.diagnostics.items()},
         "warnings": list(solution.warnings),
+        "warning_codes": list(solution.warning_codes),
         "notes": list(solution.notes),
     }
 
@@ -92,7 +93,7 @@ def comparison_of(results: store.Results) -> Comparison:
     grouped: dict[str, list[Solution]] = {}
     for label, solution in zip(results.labels, results, strict=True):
         grouped.setdefault(label, []).append(solution)
-    return Comparison(grouped)
+    return Comparison(grouped, tuple(results.configuration.get("comparison_notes", ())))
 
 
 def write_result(folder: Path, solutions: Iterable[Solution], **header: object) -> store.Results:
@@ -115,7 +116,9 @@ def write_summary(results: store.Results, folder: Path) -> None:
     if record := smooth.record_in(folder):
         head["smoothing"] = record["feeds"]
     if results.kind == "comparison":
-        head["ranking"] = [attrs.asdict(rank) for rank in comparison_of(results).ranking]
+        comparison = comparison_of(results)
+        head["ranking"] = [attrs.asdict(rank) for rank in comparison.ranking]
+        head["preferred"] = comparison.preferred
     with (folder / FILE).open("w") as stream:
         stream.write(json.dumps(head)[:-1] + ', "solutions": [')
         for number, (solution, label) in enumerate(zip(results, results.labels, strict=True)):

@@ -12,11 +12,13 @@ from bayescal import fields
 from bayescal.core.problem import Problem, Samples
 from bayescal.core.progress import Progress
 from bayescal.samplers.base import Sampler
+from bayescal.samplers.tempering import tempered
 
 _BATCH = 250
 _GOOD_ENOUGH = 0.4
 _ADAPTATIONS = 4
 _WIDE_SHARE = 0.1
+_WORTH_TEMPERING, _FEWEST_PARTICLES = 5000, 500
 
 
 @attrs.frozen(eq=False)
@@ -66,11 +68,12 @@ class _Proposal:
 
 @attrs.frozen(kw_only=True)
 class ImportanceSampler(Sampler):
-    """Importance sampling from the Laplace fit.
+    """Importance sampling from the Laplace fit, or else sequential Monte Carlo.
 
     Attributes:
         effective_samples: Draw until the weights are worth this many samples.
-        max_draws: Stop here, and warn.
+        max_draws: Stop here. If the weights are not worth half the target, temper particles
+            instead; with a limit under 5,000, just warn.
     """
 
     long_running: ClassVar[bool] = False
@@ -105,6 +108,8 @@ class ImportanceSampler(Sampler):
             )
         count, size = len(samples.points), samples.effective_size
         warnings = []
+        if size < self.effective_samples / 2 and self.max_draws >= _WORTH_TEMPERING:
+            return self._tempered(problem, rng, progress)
         if size < min(self.effective_samples, self.max_draws) / 2:
             warnings.append(
                 f"The sampler has not converged: {count} draws are worth {size:.0f} samples, "
@@ -118,6 +123,19 @@ class ImportanceSampler(Sampler):
             diagnostics={"sampler_efficiency": size / count, "sampler_adaptations": adaptations},
             warnings=tuple(warnings),
         )
+
+    def _tempered(self, problem: Problem, rng: np.random.Generator, progress: Progress) -> Samples:
+        count = max(self.effective_samples * 3 // 5, _FEWEST_PARTICLES)
+        samples, independent = tempered(problem, count, rng, progress)
+        size, warnings = count * independent, []
+        if independent < 0.4:
+            warnings.append(
+                f"The sampler has not converged: {count} tempered particles are worth {size:.0f} "
+                "samples. Error bars and evidence are unreliable; try --sampler dynesty, or more "
+                "data in a block."
+            )
+        diagnostics = {"effective_samples": size, "sampler_tempered": 1.0}
+        return attrs.evolve(samples, diagnostics=diagnostics, warnings=tuple(warnings))
 
     def _worth_going_on(self, samples: Samples) -> bool:
         hopeless = (

@@ -13,7 +13,7 @@ from bayescal.calibration import unknowns
 from bayescal.core.cache import Cache
 from bayescal.core.data import SECONDS_PER_DAY, Antennas, Axes, Complex, Integer, Real, Visibilities
 from bayescal.core.errors import InputError, unknown_name
-from bayescal.core.priors import Prior
+from bayescal.core.priors import Prior, nested_priors
 from bayescal.core.progress import Progress, silent
 from bayescal.formats import headers
 from bayescal.formats.reading import offline
@@ -91,6 +91,8 @@ class Simulation:
             raise InputError(
                 "A fitted sky cannot be simulated. Use random_field or synthetic_sources."
             )
+        if nested_priors((self.sky, self.missing, self.beam, self.model_beam, self.array)):
+            raise InputError("A simulation's sky, beam and array need numbers, not priors.")
 
     def run(
         self, *, seed: int = 0, progress: Progress = silent, cache: Cache | None = None
@@ -238,7 +240,9 @@ class Simulation:
                     if isinstance(modes.std, Prior)
                     else modes.std
                 )
-                total = total + modes.shapes @ rng.normal(0, std or 0, modes.shapes.shape[2])
+                total = total + modes.shapes @ rng.normal(
+                    0, 0 if std is None else std, modes.shapes.shape[2]
+                )
             return total
 
         drawn: list[float | Real] = [1.0, 0.0, 0.0]

@@ -1,7 +1,7 @@
 """Spectra of brightness temperature."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, TypeAlias
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -10,9 +10,7 @@ from scipy.interpolate import PchipInterpolator
 from bayescal import fields
 from bayescal.core.data import Real
 from bayescal.core.errors import InputError
-
-_Fittable: TypeAlias = Any
-"""A float or a `Prior` when given, but always a float by the time that `mean` is called."""
+from bayescal.core.priors import Fittable
 
 
 @attrs.frozen(kw_only=True)
@@ -61,7 +59,7 @@ class PowerLaw(SpectralModel):
 
     smooth: ClassVar[bool] = True
 
-    index: _Fittable = fields.quantity(default=-2.6, within=(-10, 10), fittable=True)
+    index: Fittable = fields.quantity(default=-2.6, within=(-10, 10), fittable=True)
     index_scatter: float = fields.quantity(default=0.0, within=(0, 2))
 
     def mean(self, freqs: Real) -> Real:
@@ -76,7 +74,7 @@ class PowerLaw(SpectralModel):
 class CurvedPowerLaw(PowerLaw):
     """T ∝ x^(index + curvature ln x) with x = ν/ν₀. Index and curvature may be priors."""
 
-    curvature: _Fittable = fields.quantity(default=0.0, within=(-50, 50), fittable=True)
+    curvature: Fittable = fields.quantity(default=0.0, within=(-50, 50), fittable=True)
 
     def mean(self, freqs: Real) -> Real:
         x = freqs / self.reference

@@ -114,3 +114,20 @@ def test_a_calibration_resumes_from_its_checkpoint(tmp_path):
         mock.visibilities, checkpoint=path, cache=mocks.CACHE
     )
     assert (path.stat().st_size, second.log_evidence) == (size, first.log_evidence)
+
+
+def test_the_default_falls_back_on_a_posterior_that_no_gaussian_covers():
+    """A banana in two of six dimensions. Its evidence is 1, and x₁ − 3 x₀² is known."""
+
+    def log_likelihood(points):
+        x, y = points[:, 0], points[:, 1]
+        return (y**2 - ((y - 3 * (x**2 - 1)) / 0.03) ** 2) / 2 - np.log(0.03)
+
+    def narrowed(points):
+        return log_likelihood(points) - 7.5 * points[:, 0] ** 2 + np.log(4)
+
+    samples = bc.ImportanceSampler().run(bc.Problem(ndim=6, log_likelihood=narrowed))
+    assert samples.diagnostics["sampler_tempered"]
+    assert samples.diagnostics["effective_samples"] > 200
+    assert abs(samples.log_evidence) < 4 * samples.log_evidence_error < 1
+    assert samples.points[:, [0, 2]].std(axis=0) == pytest.approx([0.25, 1], rel=0.15)

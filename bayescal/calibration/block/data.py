@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 
+from bayescal.calibration.block.prediction import BlockTemplates, Prediction
 from bayescal.calibration.block.screening import Screening
 from bayescal.core.data import Boolean, Complex, Integer, Real, divide_or_zero
 from bayescal.core.errors import NoDataError
@@ -10,7 +11,7 @@ from bayescal.gains.base import GainBasis
 from bayescal.inference.start import SlopeSearch
 from bayescal.instrument.lattice import Lattice
 from bayescal.reduction.grouping import GroupedData
-from bayescal.sky.base import Observation, SkyComponent, known_visibilities
+from bayescal.sky.base import Observation
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -26,6 +27,7 @@ class Block:
         search: For the slopes along the lattice's directions.
         data: In their own units.
         known: In Jy; zero where the model has no value.
+        templates: Whose coefficients are marginalised.
         weights: 1/σ²; zero means flagged.
         slots: The length of the gains' time axis.
         warnings: On what was left out.
@@ -40,6 +42,7 @@ class Block:
     search: SlopeSearch
     data: Complex
     known: Complex
+    templates: BlockTemplates
     weights: Real
     slots: int
     warnings: tuple[str, ...]
@@ -49,7 +52,7 @@ class Block:
     def of(
         cls,
         grouped: GroupedData,
-        sky: tuple[SkyComponent, ...],
+        prediction: Prediction,
         observation: Observation,
         basis: GainBasis,
         tolerance: float,
@@ -60,8 +63,7 @@ class Block:
 
         `numbers` are the antennas'.
         """
-        known = known_visibilities(sky, observation)
-        error = sum(component.sampling_error(observation) for component in sky)
+        known, error = prediction.known, prediction.error
         kept = Screening(weights=grouped.weights, warnings=list(grouped.warnings))
         kept.drop_unmodelled(known, observation.pol)
         known = np.where(np.isfinite(known), known, 0)
@@ -86,6 +88,7 @@ class Block:
             search=search,
             data=grouped.values,
             known=known,
+            templates=prediction.templates,
             weights=kept.weights,
             slots=basis.slots,
             warnings=tuple(kept.warnings),

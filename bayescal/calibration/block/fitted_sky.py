@@ -1,17 +1,15 @@
 """The fitted sky's terms as modes on a block's data, with their hyperparameters."""
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 
 from bayescal.calibration.block.data import Block
 from bayescal.calibration.memory import MemoryBudget
-from bayescal.core.data import Complex, Real
+from bayescal.core.data import Complex, Real, divide_or_zero
 from bayescal.core.errors import InputError
 from bayescal.core.priors import Prior, priors_of, with_values
 from bayescal.core.progress import Progress
-from bayescal.core.registry import name_of
 from bayescal.inference.modes import SharedModes, shared_modes
 from bayescal.inference.posterior import Values
 from bayescal.inference.start import rough_amplitude
@@ -180,12 +178,13 @@ class FittedModel:
                 maps.append(values[f"{name}.rms"] ** 2 * mean[-1] * unit_map)
         return np.sum(maps, axis=0).astype(np.float32) if maps else None
 
-
-def named(terms: Sequence[FittedSky]) -> dict[str, FittedSky]:
-    """Give each term a name of its own, from that of its kind."""
-    found: dict[str, FittedSky] = {}
-    for term in terms:
-        stem = name_of(type(term)).rpartition(":")[2].rpartition(".")[2]
-        choices = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
-        found[next(name for name in choices if name not in found)] = term
-    return found
+    def shares(self, values: Values) -> dict[str, Real]:
+        """Return each term's share of each mode's variance, shape (mode,), for one point."""
+        edges, found = np.cumsum([0, *(each.shape[1] for each in self._shares)]), {}
+        for names, shares, start in zip(self._members, self._shares, edges, strict=False):
+            variances = np.array([values[f"{name}.rms"] for name in names]) ** 2 * shares
+            for name, own in zip(
+                names, divide_or_zero(variances, variances.sum(axis=0)), strict=True
+            ):
+                found[name] = np.pad(own, (start, edges[-1] - start - len(own)))
+        return found

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import attrs
+import numpy as np
 
 from bayescal.calibration.block.data import Block
 from bayescal.calibration.block.known_sky import KnownSky
@@ -68,13 +69,19 @@ class BlockModel(ABC):
     def sky_fit(self, samples: GainSamples, x: Real, theta: Real, seed: int) -> SkyFit:
         """Return the sky at the mean gains, for samples and their coefficients and θ."""
 
+    @abstractmethod
+    def template_coefficients(self, state: States, rng: np.random.Generator | None = None) -> Real:
+        """Return the mean of those of `block.templates` given one state, or with `rng` a draw."""
+
     def shortcut(self, peak: States) -> Callable[[States], Real] | None:
         """Return a quicker ln L for states near the peak, if there is one."""
         return None
 
-    def with_sky(self, missing: Complex, std: Real, sky_map: Real | None = None) -> SkyFit:
-        """Put a fitted sky beside the block's data."""
-        block = self.block
+    def with_sky(
+        self, missing: Complex, std: Real, terms: dict[str, Complex], sky_map: Real | None = None
+    ) -> SkyFit:
+        """Put a fitted sky beside the block's data. The first of `terms` is whatever is left."""
+        block, (rest, *others) = self.block, terms or [None]
         return SkyFit(
             baselines=block.observation.baselines,
             ideal_baselines=block.ideal_baselines,
@@ -85,4 +92,6 @@ class BlockModel(ABC):
             missing=missing,
             missing_std=std,
             missing_map=sky_map,
+            main_term=rest,
+            other_terms={name: terms[name].astype(np.complex64) for name in others if name},
         )

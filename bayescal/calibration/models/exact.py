@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from bayescal.calibration.block.fitted_sky import FittedModel, named
+from bayescal.calibration.block.fitted_sky import FittedModel
 from bayescal.calibration.block.known_sky import KnownSky
 from bayescal.calibration.block.plain import PlainSolution
 from bayescal.calibration.memory import MemoryBudget
@@ -17,6 +17,7 @@ from bayescal.calibration.models.first_fit import FirstFit, first_fit
 from bayescal.core.data import Complex, Real
 from bayescal.core.priors import Prior
 from bayescal.core.progress import Progress
+from bayescal.core.registry import named
 from bayescal.inference.fixed_power import FixedPowerLikelihood
 from bayescal.inference.likelihood import MarginalLikelihood, States, from_cells, to_cells
 from bayescal.inference.modes import best_filtered
@@ -34,7 +35,7 @@ _DRAWS_AT_ONCE = 10
 
 
 class ExactModel(BlockModel):
-    """The modes are the fitted terms', then the known sky's uncertainty, then its templates."""
+    """The modes are the fitted terms', the block's templates, and then the known sky's errors."""
 
     def __init__(
         self,
@@ -54,7 +55,9 @@ class ExactModel(BlockModel):
                 by_name[name], pivot = self._measured(term, fit)
                 self.errors = term.errors(name)
         self._fitted = fitted = FittedModel(by_name, self.block, budget, progress)
-        extra = self._known_sky_modes() if terms else []
+        templates, first = self.block.templates, fitted.modes.shape[3]
+        self._templates = slice(first, first + len(templates))
+        extra = templates.shapes() + (self._known_sky_modes() if terms else [])
         self._extra = sum(each.shape[3] for each in extra)
         self._likelihood = self._likelihood_with(extra, pivot if len(terms) == 1 else None)
         self.posterior = Posterior(
@@ -64,6 +67,7 @@ class ExactModel(BlockModel):
                 "noise_scale": noise_scale,
                 **fitted.hyperparameters,
                 **self.errors,
+                **templates.hyperparameters,
                 **parameters.spreads,
             },
             sky=self._prior,
@@ -128,6 +132,7 @@ class ExactModel(BlockModel):
     def _prior(self, values: Values) -> tuple[Real, Real | None]:
         variance, spectral_factors = self._fitted.prior(values)
         extra = np.ones((len(variance), self._extra))
+        extra[:, : len(self.block.templates)] = self.block.templates.variances(values, len(extra))
         if self.errors:
             templates = self.known.variances(*(values[name] for name in self.errors))
             extra[:, -templates.shape[1] :] = templates
@@ -162,14 +167,35 @@ class ExactModel(BlockModel):
 
     def sky_at(self, state: States) -> SkyAtPeak:
         sky, factor = self._likelihood.sky_posterior(state)
-        freedom, excess = _sky_modes(sky, factor, self._likelihood.variances(state)[0])
+        freedom, excess = _freedom_and_excess(sky, factor, self._likelihood.variances(state)[0])
         return SkyAtPeak(
             missing=from_cells(self._visibilities(state, sky), self.block.slots),
-            modes=self._likelihood.rank,
+            modes=self._likelihood.rank - len(self.block.templates),
             freedom=freedom,
             excess=excess,
             coefficients=sky[-1 - self.known.templates(0).shape[1] :] if self.errors else None,
         )
+
+    def template_coefficients(self, state: States, rng: np.random.Generator | None = None) -> Real:
+        return self._sky_modes(state, rng)[self._templates]
+
+    def _sky_modes(self, state: States, rng: np.random.Generator | None) -> Real:
+        """Return the posterior mean of all coefficients, or with `rng` a draw."""
+        mean, factor = self._likelihood.sky_posterior(state)
+        if rng is None:
+            return mean
+        deviates = rng.standard_normal(len(mean))
+        return mean + linalg.solve_triangular(factor, deviates, lower=True, trans="T")
+
+    def _by_term(self, state: States, values: Values, sky: Real) -> dict[str, Complex]:
+        """Split the fitted sky. Terms that share a mode take it as their variances do."""
+        terms = {
+            name: from_cells(
+                self._visibilities(state, sky * np.pad(own, (0, self._extra))), self.block.slots
+            )
+            for name, own in self._fitted.shares(values).items()
+        }
+        return terms | self.block.templates.visibilities(sky[self._templates])
 
     def sky_fit(self, samples: GainSamples, x: Real, theta: Real, seed: int) -> SkyFit:
         posterior, likelihood, slots = self.posterior, self._likelihood, self.block.slots
@@ -178,7 +204,7 @@ class ExactModel(BlockModel):
         state = attrs.evolve(
             posterior.states(samples.mean(x)[None], values), log_amplitude=np.log(mean_amplitude)
         )
-        missing = self._visibilities(state, likelihood.sky_posterior(state)[0])
+        missing = self._visibilities(state, sky := self._sky_modes(state, None))
         gains = likelihood.gains(state)[0][..., None]
         residual = likelihood.data - gains * (likelihood.known + missing)
         weighted_residual = gains.conj() * likelihood.weights * residual / state.noise_scale**2
@@ -186,18 +212,14 @@ class ExactModel(BlockModel):
         variance, rng = np.zeros(likelihood.data.shape), np.random.default_rng([seed, 1])
         picked = samples.resample(_SKY_DRAWS if likelihood.rank else 0, seed)
         for rows in picked.reshape(-1, _DRAWS_AT_ONCE):
-            states, draws = posterior.states(x[rows], posterior.values(theta[rows])), []
-            for point in range(len(rows)):
-                mean, factor = likelihood.sky_posterior(states[point : point + 1])
-                deviates = rng.standard_normal(len(mean))
-                draws.append(
-                    mean + linalg.solve_triangular(factor, deviates, lower=True, trans="T")
-                )
+            states = posterior.states(x[rows], posterior.values(theta[rows]))
+            draws = [self._sky_modes(states[n : n + 1], rng) for n in range(len(rows))]
             drawn = likelihood.fitted_visibilities(states, np.array(draws))
             variance += (np.abs(drawn - missing[..., None]) ** 2).sum(axis=3)
         return self.with_sky(
             from_cells(missing, slots),
             from_cells(np.sqrt(variance / (2 * _SKY_DRAWS)), slots),
+            self._by_term(state, values, sky),
             self._fitted.sky_map(
                 {name: float(value[0]) for name, value in values.items()},
                 from_cells(weighted_residual, slots),
@@ -205,7 +227,7 @@ class ExactModel(BlockModel):
         )
 
 
-def _sky_modes(sky: Real, factor: Real, variance: Real) -> tuple[float, float]:
+def _freedom_and_excess(sky: Real, factor: Real, variance: Real) -> tuple[float, float]:
     """Return the degrees of freedom that the sky takes, and how far it strays from its prior.
 
     In the eigenbasis of the sky's posterior, a mode of signal-to-noise power λ has a mean whose

@@ -14,7 +14,7 @@ from bayescal.core.progress import Progress
 from bayescal.inference.likelihood import States
 from bayescal.inference.optimise import Peak, find_peak, fit_gains
 from bayescal.inference.parameters import GainParameters
-from bayescal.inference.posterior import Posterior
+from bayescal.inference.posterior import Posterior, Values
 from bayescal.results.solution import GainSamples, SkyFit, phase_terms
 
 # Gains that drift further than this from the expansion's are followed, at most this many times.
@@ -36,12 +36,26 @@ class FastModel(BlockModel):
         self._fit = FastFit(self.block, known, term, parameters.basis, noise_scale, progress)
         self._pass, self._settled = self._fit.settle(self.plain)
         self.errors = errors = term.errors("fitted_envelopes")
+        templates = self.block.templates
+
+        def variances(values: Values) -> tuple[Real, None]:
+            beam = known.variances(*(values[name] for name in errors))
+            return np.hstack([templates.variances(values, len(beam)), beam]), None
+
         self.posterior = Posterior(
             likelihood=self._pass.likelihood,
             parameters=parameters,
-            hyperparameters={"noise_scale": noise_scale, **errors, **parameters.spreads},
-            sky=lambda values: (known.variances(*(values[name] for name in errors)), None),
+            hyperparameters={
+                "noise_scale": noise_scale,
+                **errors,
+                **templates.hyperparameters,
+                **parameters.spreads,
+            },
+            sky=variances,
         )
+
+    def template_coefficients(self, state: States, rng: np.random.Generator | None = None) -> Real:
+        return self._pass.likelihood.coefficients(state, rng)[: len(self.block.templates)]
 
     def climb(self, *, anneal: bool, seed: int, progress: Progress) -> tuple[FirstFit, Peak]:
         estimate, theta = self._pass.estimate, np.zeros(len(self.posterior.fitted))
@@ -109,7 +123,7 @@ class FastModel(BlockModel):
             modes=round(2 * last.sums.sky_modes),
             freedom=2 * last.sums.sky_modes,
             misfit=2 * last.levels.noise * max(rise, 0),
-            coefficients=last.likelihood.coefficients(state),
+            coefficients=last.likelihood.coefficients(state)[len(self.block.templates) :],
         )
 
     def sky_fit(self, samples: GainSamples, x: Real, theta: Real, seed: int) -> SkyFit:
@@ -121,4 +135,8 @@ class FastModel(BlockModel):
         relative = np.nan_to_num(samples.std(samples.amplitude / amplitude))[..., None] ** 2
         relative = relative + spreads @ np.c_[self.block.ideal_baselines, self.block.steps].T ** 2
         variance = variance + relative * np.abs(self.block.known + missing) ** 2
-        return self.with_sky(missing, np.sqrt(variance / 2))
+        state = self.posterior.states(
+            samples.mean(x)[None], self.posterior.values(samples.mean(theta)[None])
+        )
+        terms = self.block.templates.visibilities(self.template_coefficients(state))
+        return self.with_sky(missing, np.sqrt(variance / 2), {"fitted_envelopes": missing, **terms})

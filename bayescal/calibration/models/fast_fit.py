@@ -98,7 +98,9 @@ class FastFit:
         estimate = Estimate(
             amplitude=np.broadcast_to(plain.amplitude, shape),
             slopes=np.broadcast_to(plain.slopes, (*shape, plain.slopes.shape[2])),
-            coefficients=np.zeros(1 + self._known.templates(0).shape[1]),
+            coefficients=np.zeros(
+                len(self._block.templates) + 1 + self._known.templates(0).shape[1]
+            ),
         )
         if count > 2 * _FEW_GROUPS:
             # The plain gains' ripples inflate the powers. A few groups are enough to remove them.
@@ -162,7 +164,9 @@ class FastFit:
             values=np.where(weights > 0, values, 0),
             known=block.known[..., group].copy(),
             weights=weights,
-            rough=self._known.rough(number),
+            rough=np.moveaxis(
+                np.dstack([*block.templates.shapes(group), self._known.rough(number)]), 2, 0
+            ),
             nodes=self._known.nodes[number],
             templates=self._known.templates(number),
             along=along,
@@ -215,6 +219,13 @@ class FastFit:
                 for size, column in zip(sizes, deviates.T, strict=True)
             )
         )
+        # A sky's own templates are given room here, lest they be taken for missing sky.
+        templates, count = self._block.templates, len(variances)
+        stds = {
+            name: np.full(count, std.from_normal(2.0) if isinstance(std, Prior) else std)
+            for name, std in templates.hyperparameters.items()
+        }
+        variances = np.hstack([templates.variances(stds, count), variances])
         edge = 1 + variances.shape[1]
         # The gains are eliminated once. Those that no data touch stay as they are.
         scale = np.diag(gram)[edge:].clip(1e-300) ** -0.5 * (np.diag(gram)[edge:] > 0)

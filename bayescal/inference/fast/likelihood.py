@@ -136,9 +136,14 @@ class QuadraticLikelihood:
         p = self._solve(state)[1][0]
         return float(p @ self.gram @ p)
 
-    def coefficients(self, state: States) -> Real:
-        """Return the posterior mean of c given one state."""
-        return self._solve(state)[1][0, 1 : 1 + state.variance.shape[1]]
+    def coefficients(self, state: States, rng: np.random.Generator | None = None) -> Real:
+        """Return the posterior mean of c given one state, or with `rng` a draw."""
+        _, (p,), (precision,) = self._solve(state)
+        mean = p[1 : 1 + len(precision)]
+        if rng is None:
+            return mean
+        deviates = np.linalg.solve(np.linalg.cholesky(precision).T, rng.standard_normal(len(mean)))
+        return mean + np.sqrt(state.variance[0]) * deviates
 
     def expand(self, state: States) -> QuadraticExpansion:
         """Return ln L and its derivatives at one state."""

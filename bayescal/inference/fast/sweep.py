@@ -23,13 +23,14 @@ from bayescal.inference.fast.nodes import GroupNodes
 
 @attrs.frozen(kw_only=True, eq=False)
 class GroupData:
-    """One group. The first four have shape (time, frequency).
+    """One group. The first three have shape (time, frequency).
 
     Attributes:
         values: y, in Jy.
         known: v.
         weights: 1/⟨|noise|²⟩, in Jy⁻².
-        rough: The first template, which need not follow from the nodes.
+        rough: Shape (template, time, frequency): the first templates, which need not follow from
+            the nodes. All but the last of them are real sky, and grow with A.
         nodes: Its nodes.
         templates: The others, shape (node, template).
         along: Shape (direction,): its ideal baseline in the directions of the slopes, in m.
@@ -45,7 +46,8 @@ class GroupData:
 
     def error(self, coefficients: Real) -> Complex:
         """Return Σ c T, shape (time, frequency)."""
-        return coefficients[0] * self.rough + self.nodes.expand(self.templates @ coefficients[1:])
+        rough, smooth = np.split(coefficients, [len(self.rough)])
+        return np.tensordot(rough, self.rough, axes=1) + self.nodes.expand(self.templates @ smooth)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -117,9 +119,10 @@ def sweep(
             covariance.forget(other)
             del seen[other]
     start = np.r_[1, coefficients, np.zeros(len(gram) - 1 - len(coefficients))]
+    measured = coefficients * (np.arange(len(coefficients)) >= len(group.rough) - 1)
     return Sweep(
         misfit=float(start @ gram @ start),
-        gram=_at_fixed_power(gram, modes_by_sample, in_time, coefficients),
+        gram=_at_fixed_power(gram, modes_by_sample, in_time, measured),
         log_det=log_det,
         sky_modes=float(modes_by_sample.sum()),
         missing=missing,
@@ -144,7 +147,7 @@ class _Step:
         coefficients: Real,
     ) -> None:
         self._group, self._factor, self._root, self._predicted = group, factor, root, predicted
-        self._rough = np.array([group.values - group.known, -group.rough])
+        self._rough = np.concatenate([[group.values - group.known], -group.rough])
         self._projected = np.c_[
             np.transpose([group.nodes.project(group.weights * each) for each in self._rough]),
             real_product(factor.gram, -group.templates),
@@ -166,7 +169,7 @@ class _Step:
     def _private_gram(self, in_time: Real) -> tuple[Complex, Complex]:
         """Return Xᴴ W X less what the group's own sky can take, and a for each column of X.
 
-        X holds the residual, the rough template, the smooth ones, ŝ, and each cell of A.
+        X holds the residual, the rough templates, the smooth ones, ŝ, and each cell of A.
         """
         group, factor, rough = self._group, self._factor, self._rough
         whole, smooth = group.known + self.missing, -np.c_[group.templates, self._sky]
@@ -174,11 +177,12 @@ class _Step:
         projected = np.c_[
             self._projected, -factor.gram @ self._sky, group.nodes.project_by_channel(by_cell)
         ]
-        edge, gram = 2 + smooth.shape[1], np.zeros((projected.shape[1],) * 2, dtype=complex)
-        gram[2:edge] = smooth.conj().T @ projected
-        gram[:2, :2] = np.einsum("atf,btf->ab", rough.conj(), group.weights * rough)
-        gram[:2, 2:edge] = gram[2:edge, :2].conj().T
-        gram[:2, edge:] = np.einsum("atf,ktf->akf", rough.conj(), by_cell).reshape(2, -1)
+        count, edge = len(rough), len(rough) + smooth.shape[1]
+        gram, flat = np.zeros((projected.shape[1],) * 2, dtype=complex), rough.reshape(count, -1)
+        gram[count:edge] = smooth.conj().T @ projected
+        gram[:count, :count] = (flat.conj() * group.weights.ravel()) @ flat.T
+        gram[:count, count:edge] = gram[count:edge, :count].conj().T
+        gram[:count, edge:] = np.einsum("atf,ktf->akf", rough.conj(), by_cell).reshape(count, -1)
         gram[edge:, :edge] = gram[:edge, edge:].conj().T
         gram[edge:, edge:] = _by_channel(in_time, group.weights * np.abs(whole) ** 2)
         private, shared = factor.private @ projected, factor.shared @ projected

@@ -12,7 +12,6 @@ import numpy as np
 from bayescal import fields
 from bayescal.core.data import Integer, Real, jansky_per_kelvin
 from bayescal.core.errors import InputError
-from bayescal.core.priors import priors_of
 from bayescal.formats import sky_files
 from bayescal.formats.reading import container_of, reading
 from bayescal.sky.base import Observation
@@ -111,10 +110,6 @@ class HealpixMap(DiffuseSky):
     unit: str | None = None
     frame: str | None = fields.choice(*sky_files.FRAMES, default=None)
     blanks_are_zero: bool = fields.flag(default=False)
-
-    def __attrs_post_init__(self) -> None:
-        if priors_of(self.spectrum):
-            raise InputError("The spectrum of a known map cannot be fitted. Give it numbers.")
 
     @cached_property
     def _model(self) -> "SkyModel | None":

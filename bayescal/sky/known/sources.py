@@ -10,6 +10,7 @@ import numpy as np
 from bayescal import fields
 from bayescal.core.data import Real, jansky_per_kelvin
 from bayescal.core.errors import InputError, unknown_name
+from bayescal.core.priors import Fittable
 from bayescal.formats import sky_files
 from bayescal.formats.reading import container_of
 from bayescal.formats.tables import Table, read_table
@@ -66,10 +67,10 @@ class PointSource(SourceSky):
         polarisation: Q, U and V as fractions of I, in the IAU convention.
     """
 
-    ra: float = fields.quantity("rad", within=(-2 * np.pi, 2 * np.pi))
-    dec: float = fields.quantity("rad", within=(-np.pi / 2, np.pi / 2))
-    flux: float = fields.quantity("Jy")
-    index: float = fields.quantity(default=-0.8, within=(-10, 10))
+    ra: Fittable = fields.quantity("rad", within=(-2 * np.pi, 2 * np.pi), fittable=True)
+    dec: Fittable = fields.quantity("rad", within=(-np.pi / 2, np.pi / 2), fittable=True)
+    flux: Fittable = fields.quantity("Jy", fittable=True)
+    index: Fittable = fields.quantity(default=-0.8, within=(-10, 10), fittable=True)
     frequency: float = fields.quantity("Hz", default=150e6, within=fields.FREQUENCY_RANGE)
     polarisation: tuple[float, ...] = fields.quantities(default=(0, 0, 0), within=(-1, 1))
 
@@ -102,7 +103,7 @@ class Catalogue(SourceSky):
     file: Path = fields.path()
     columns: dict[str, str] = attrs.field(factory=dict)
     frequency: float | None = fields.quantity("Hz", default=None, within=fields.FREQUENCY_RANGE)
-    index: float = fields.quantity(default=-0.8, within=(-10, 10))
+    index: Fittable = fields.quantity(default=-0.8, within=(-10, 10), fittable=True)
     min_flux: float | None = fields.quantity("Jy", default=None)
     max_flux: float | None = fields.quantity("Jy", default=None, within=(1e-12, np.inf))
 

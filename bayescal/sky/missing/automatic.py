@@ -7,6 +7,7 @@ from bayescal.core.data import Complex
 from bayescal.sky.base import FittedSky, Observation, SkyComponent
 from bayescal.sky.missing.envelopes import FittedEnvelopes
 from bayescal.sky.missing.fitted import isotropic_terms
+from bayescal.sky.templates import TemplateSky
 
 
 @attrs.frozen(kw_only=True)
@@ -31,4 +32,6 @@ class AutomaticSky(SkyComponent):
 
 def is_unknown(component: SkyComponent) -> bool:
     """Tell whether a component is all prior, with no known part."""
+    if isinstance(component, TemplateSky):
+        return type(component).visibilities is TemplateSky.visibilities
     return isinstance(component, AutomaticSky) or component.fitted_terms() == (component,)
