@@ -38,8 +38,7 @@ class Profiles:
                         found[node] = log_evidence(np.where(np.arange(count) == axis, node, best))
                 curve = make_interp_spline(*np.array(sorted(found.items())).T, k=2)(_GRID)
                 masses = softmax(curve - _GRID**2 / 2)
-                spread = np.sqrt(np.cov(_GRID, aweights=masses, ddof=0))
-                nodes = (masses @ _GRID + np.array([-1, 1]) * spread).tolist()
+                nodes = np.interp([0.02, 0.5, 0.98], np.cumsum(masses), _GRID).tolist()
             best[axis] = _GRID[masses.argmax()]
             heights[axis] = curve - curve[masses.argmax()] - (_GRID**2 + np.log(2 * np.pi)) / 2
         return cls(best, heights)

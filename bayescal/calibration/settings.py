@@ -11,6 +11,7 @@ from bayescal.calibration.memory import MemoryBudget
 from bayescal.core.data import Antennas, Axes, Integer, Real
 from bayescal.core.errors import InputError
 from bayescal.core.priors import at_medians, priors_of
+from bayescal.core.remarks import remarks_on
 from bayescal.instrument.beams import AiryBeam, Beam
 from bayescal.instrument.redundancy import Groups
 from bayescal.reduction import grouping
@@ -54,6 +55,7 @@ class Settings:
     ) -> "Settings":
         """Choose the beam, the baselines, the prior and the likelihood, from headers alone."""
         beam, notes = beam_for(calibrator, antennas)
+        notes += remarks_on(calibrator)
         calibrator, beam = attrs.evolve(calibrator, beam=beam), at_medians(beam)
         layout = _Layout.of(
             antennas, pairs, blocks, beam, calibrator.max_baseline, calibrator.tolerance

@@ -9,8 +9,10 @@ import numpy as np
 from bayescal.calibration import gain_samples, known_parameters
 from bayescal.calibration.band_means import BandMeans
 from bayescal.calibration.block.plain import PlainSolution
+from bayescal.calibration.feeds import swap_warnings
 from bayescal.calibration.fitting import Fitted
 from bayescal.core.data import Real
+from bayescal.core.priors import at_medians
 from bayescal.core.problem import Samples
 from bayescal.core.progress import Progress
 from bayescal.inference.reference import Reference
@@ -73,6 +75,7 @@ def summarised(fitted: Fitted, drawn: Samples, x: Real, theta: Real, seed: int) 
             **drawn.diagnostics,
         },
         warnings=(
+            *swap_warnings(model.plain, at_medians(prepared.settings.calibrator.sky)),
             *(free.warnings() if free else ()),
             *means.warnings(),
             *best.warnings,

@@ -17,6 +17,7 @@ from bayescal.config.configuration import Configuration
 from bayescal.core import registry
 from bayescal.core.data import Json
 from bayescal.core.errors import InputError
+from bayescal.core.remarks import remarks_on
 from bayescal.formats import atomic
 
 
@@ -45,7 +46,7 @@ def relative(arguments: Namespace) -> int:
 
     job = inputs.job(arguments)
     selection = inputs.selection(Configuration.read(arguments.config), arguments)
-    for note in selection.dataset.flags.notes:
+    for note in selection.dataset.notes:
         say(f"Note: {note}")
     with output.progress_display() as progress:
         results, notes = calibrate_relatively(job, selection, progress)
@@ -164,6 +165,8 @@ def simulate(arguments: Namespace) -> None:
         raise InputError("Give --scenario, or a --config that lists its own sky.")
     base = arguments.scenario and scenario(arguments.scenario, seed=arguments.seed, **skies)
     simulation = Configuration.read(arguments.config).simulation(base)
+    for note in remarks_on(simulation):
+        say(f"Note: {note}")
     with output.progress_display() as progress:
         mock = simulation.run(seed=arguments.seed, progress=progress)
     mock.write(arguments.out, overwrite=arguments.overwrite)

@@ -1,6 +1,7 @@
 """Printing. Text from files and users is never read as markup."""
 
 import json
+import os
 import statistics
 import sys
 import time
@@ -31,7 +32,11 @@ def _console() -> Console:
 def say(text: str = "") -> None:
     """Print a line, whatever the terminal can encode."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    try:
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        # A reader such as head has seen enough. The work goes on, and later lines go nowhere.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def table(rows: Sequence[Sequence[str]]) -> None:

@@ -17,14 +17,23 @@ _MOST_BYTES, _BYTES_A_GAIN = 2e9, 48
 _JITTER = 1e-3 / SECONDS_PER_DAY
 
 
-def _slots(times: Real) -> Integer | None:
-    """Number the times on the even grid that holds them all, if there is one."""
+def _slots(times: Real) -> Integer:
+    """Number the times on an even grid. Each lies within half a step of its place."""
     if len(times) == 1:
         return np.zeros(1, dtype=int)
     steps = np.diff(times)
     slots = np.r_[0, np.cumsum(np.round(steps / steps.min()))].astype(int)
-    even = times[0] + slots * np.ptp(times) / slots[-1]
-    return slots if np.abs(times - even).max() < _JITTER else None
+    if np.abs(times - times[0] - slots * np.ptp(times) / slots[-1]).max() < _JITTER:
+        return slots
+    count = np.ceil(np.ptp(times) / steps.min())
+    return np.floor((times - times[0]) / np.ptp(times) * count + 0.5).astype(int)
+
+
+def shift_of(times: Real) -> float:
+    """Return by how many seconds calfits moves any of these times; zero if by next to none."""
+    slots = _slots(times)
+    shift = np.abs(times - times[0] - slots * np.ptp(times) / max(slots[-1], 1)).max()
+    return float(shift * SECONDS_PER_DAY * (shift > _JITTER))
 
 
 def obstacle(layout: GainLayout) -> str | None:
@@ -37,8 +46,7 @@ def obstacle(layout: GainLayout) -> str | None:
         or np.ptp(layout.windows)
     ):
         return "calfits needs even channels in one spectral window."
-    if (slots := _slots(axes.times)) is None:
-        return "calfits needs times that lie on an even grid."
+    slots = _slots(axes.times)
     size = (slots[-1] + 1.0) * len(axes.freqs) * len(layout.numbers) * len(layout.pols)
     if _BYTES_A_GAIN * size > _MOST_BYTES:
         return "These gains need over 2 GB as calfits, which is written whole."
@@ -48,7 +56,7 @@ def obstacle(layout: GainLayout) -> str | None:
 def write(uvcal: "UVCal", path: Path) -> None:
     """Write gains that have no `obstacle`, with their gaps in time filled and flagged."""
     slots, uvcal = _slots(uvcal.time_array), uvcal.copy()
-    assert slots is not None
+    moved = shift_of(uvcal.time_array) > 0
     fills = {"gain_array": 1, "flag_array": True, "quality_array": 0, "total_quality_array": 0}
     for name, fill in fills.items():
         if (values := getattr(uvcal, name)) is not None:
@@ -57,7 +65,8 @@ def write(uvcal: "UVCal", path: Path) -> None:
             getattr(uvcal, name)[..., slots, :] = values
     uvcal.Ntimes = int(slots[-1] + 1)
     uvcal.time_array = np.linspace(uvcal.time_array[0], uvcal.time_array[-1], uvcal.Ntimes)
-    uvcal.integration_time = np.full(uvcal.Ntimes, uvcal.integration_time.min())
+    step = np.ptp(uvcal.time_array) * SECONDS_PER_DAY / max(slots[-1], 1) * moved
+    uvcal.integration_time = np.full(uvcal.Ntimes, max(uvcal.integration_time.min(), step))
     with offline():
         uvcal.set_lsts_from_time_array()
         uvcal.write_calfits(str(path))

@@ -14,6 +14,7 @@ from bayescal.formats import headers
 from bayescal.formats.flags import Flags, FlagTable, to_band
 from bayescal.formats.gain_files import GainFiles
 from bayescal.formats.gain_writing import GainLayout
+from bayescal.formats.raw_files import finest_axes, holds_sums
 from bayescal.formats.visibility_files import VisibilityFiles
 
 if TYPE_CHECKING:
@@ -47,12 +48,24 @@ class Dataset:
             raise InputError(f"flags must be an instance of Flags, not {flags!r}.")
         paths = fields.existing_paths(data, "data")
         files = VisibilityFiles.open(paths, x_orientation, tolerant=tolerant)
+        files = _with_sums_marked(files)
         gain_paths = fields.existing_paths(gains, "gains")
         return cls(
             files=files,
             gains=GainFiles.open(gain_paths, files.telescope) if gain_paths else None,
             flags=FlagTable.of(flags or Flags(), files),
         )
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know of how the files are read."""
+        notes = list(self.flags.notes)
+        if summed := [file.path.name for file in self.files.files if file.summed]:
+            notes.append(
+                f"The long integrations of {summed[0]}{' and others' * (len(summed) > 1)} are "
+                "sums, not means. They are scaled for the fit, but not by bayescal apply."
+            )
+        return notes
 
     def channels(self, band: tuple[float, float]) -> Integer:
         """Index the channels whose centres lie within a band given in Hz, edges included."""
@@ -115,6 +128,17 @@ class Dataset:
             convention="divide",
             history=history,
         )
+
+
+def _with_sums_marked(files: VisibilityFiles) -> VisibilityFiles:
+    """Judge files that are averaged by baseline from one of them."""
+    averaged = [file for file in files.files if finest_axes(file.axes) is not file.axes]
+    try:
+        summed = bool(averaged) and holds_sums(averaged[len(averaged) // 2], files.pairs)
+    except InputError:
+        summed = len(averaged) > 1 and holds_sums(averaged[0], files.pairs)
+    marked = (attrs.evolve(file, summed=summed and file in averaged) for file in files.files)
+    return attrs.evolve(files, files=tuple(marked))
 
 
 def read_visibilities(

@@ -24,6 +24,29 @@ def open_uvcal(
     path: Path, telescope: "Telescope | None", *, header_only: bool = False, **selection: object
 ) -> "UVCal":
     """Read a file with pyuvdata. The data's `telescope` supplies what an old header lacks."""
+    with reading(path, _WHAT):
+        uvcal = _parsed(
+            path, telescope, header_only, {} if _has_flexible_jones(path) else selection
+        )
+        headers.mend_positions(uvcal.telescope, uvcal.ant_array, path)
+        if uvcal.flex_jones_array is not None:
+            uvcal.remove_flex_jones()
+            uvcal.select(run_check=False, **selection)
+        return uvcal
+
+
+def _has_flexible_jones(path: Path) -> bool:
+    import h5py
+
+    if container_of(path) != "hdf5":
+        return False
+    with h5py.File(path) as file:
+        return "flex_jones_array" in file["Header"]
+
+
+def _parsed(
+    path: Path, telescope: "Telescope | None", header_only: bool, selection: Mapping[str, object]
+) -> "UVCal":
     from astropy.io import fits
     from pyuvdata import UVCal
 
@@ -64,6 +87,27 @@ class _GainFile:
     jones: Integer
     x_orientation: str | None
 
+    def overlaps(self, other: "_GainFile") -> bool:
+        """Tell whether two files claim the same times, and do not merely meet."""
+        margin = headers.TIME_TOLERANCE
+        (first, last), (start, end) = (
+            (
+                (each.centres - (each.half_spans - 2 * margin).clip(0) * each.has_ranges).min(),
+                (each.centres + (each.half_spans - 2 * margin).clip(0) * each.has_ranges).max(),
+            )
+            for each in (self, other)
+        )
+        return bool(first <= end + margin and start <= last + margin)
+
+
+def _check_alike(ours: Complex, theirs: Complex, first: Path, second: Path) -> None:
+    both = np.isfinite(ours) & np.isfinite(theirs)
+    if not np.allclose(ours[both], theirs[both], rtol=1e-5, atol=0):
+        raise InputError(
+            f"{first} and {second} hold different gains for the same times, channels and "
+            "antennas. Give only the file that you mean."
+        )
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class GainFiles:
@@ -92,6 +136,8 @@ class GainFiles:
                 halves = np.broadcast_to(
                     uvcal.integration_time / SECONDS_PER_DAY / 2, centres.shape
                 )
+                if not halves.all() and len(centres) > 1:
+                    halves = np.full(len(centres), np.median(np.diff(np.sort(centres))) / 2)
             files.append(
                 _GainFile(
                     path=path,
@@ -117,13 +163,27 @@ class GainFiles:
         """
         gains = np.full((*axes.shape, len(numbers)), np.nan, dtype=complex)
         covered = np.zeros(gains.shape, dtype=bool)
+        distances = np.full(gains.shape, np.inf, np.float32)
+        read: list[tuple[_GainFile, Boolean]] = []
         for file in self.files:
             rows = self._rows(file, axes)
-            if (rows >= 0).any() and (
-                found := self._read_file(file, rows[rows >= 0], axes, pol, numbers)
+            if not (
+                (rows >= 0).any()
+                and (found := self._read_file(file, rows[rows >= 0], axes, pol, numbers))
             ):
-                gains[rows >= 0] = np.where(np.isfinite(found[0]), found[0], gains[rows >= 0])
-                covered[rows >= 0] |= found[1]
+                continue
+            values, held = np.full_like(gains, np.nan), np.zeros_like(covered)
+            values[rows >= 0], held[rows >= 0] = found
+            twice = np.zeros_like(covered)
+            for other, also in read:
+                if file.overlaps(other) and (both := held & also).any():
+                    _check_alike(values[both], gains[both], other.path, file.path)
+                    twice |= both
+            distance = np.abs(axes.times - file.centres[rows])[:, None, None]
+            nearer = held & ~twice & (distance < distances)
+            gains = np.where(nearer | (twice & np.isnan(values)), values, gains)
+            distances, covered = np.where(nearer, distance, distances), covered | held
+            read.append((file, held))
         if not covered.any():
             first = self.files[0]
             raise InputError(

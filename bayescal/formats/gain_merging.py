@@ -81,7 +81,7 @@ def merge(paths: Sequence[Path], out: Path) -> GainLayout:
             for start in range(0, len(own.axes.times), size):
                 part = own.axes.select(slice(start, start + size))
                 for pol in own.pols:
-                    gains, _ = attrs.evolve(files, files=(file,)).read(part, pol, layout.numbers)
+                    gains, _ = files.read(part, pol, layout.numbers)
                     yield GainBlock(pol, part, gains)
 
     layout.write_calh5(out, blocks())

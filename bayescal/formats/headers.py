@@ -1,5 +1,6 @@
 """What the headers of pyuvdata's objects mean in bayescal's terms."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import erfa
@@ -15,6 +16,7 @@ from bayescal.core.data import (
     Site,
     wrap_angle,
 )
+from bayescal.core.errors import InputError
 from bayescal.formats.reading import offline
 
 if TYPE_CHECKING:
@@ -28,12 +30,25 @@ FREQUENCY_TOLERANCE = 1.0
 """Frequencies closer than this, in Hz, are one channel."""
 
 
+_FARTHEST = 1e6
+
+
 def pol_name(number: int, x_orientation: str | None) -> str | None:
     """Name a linear correlation by its feeds' directions where they are known, else by x and y."""
     name = next((name for name, known in POL_NUMBERS.items() if known == number), None)
     if name is None or x_orientation is None:
         return name
     return name.translate(str.maketrans("xy", "en" if x_orientation == "east" else "ne"))
+
+
+def mend_positions(telescope: "Telescope", used: Integer, path: Path) -> None:
+    """Move to the site any unused antenna that has a placeholder for its position."""
+    if telescope.antenna_positions is None:
+        return
+    astray = ~(np.linalg.norm(telescope.antenna_positions, axis=1) < _FARTHEST)
+    if (lost := np.intersect1d(np.asarray(telescope.antenna_numbers)[astray], used)).size:
+        raise InputError(f"{path} gives antennas {lost.tolist()} no position near its site.")
+    telescope.antenna_positions[astray] = 0
 
 
 def antennas_of(telescope: "Telescope") -> Antennas:

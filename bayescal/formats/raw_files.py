@@ -4,8 +4,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import attrs
-import h5py
-import hdf5plugin  # noqa: F401  Correlators compress their files with its bitshuffle filter.
 import numpy as np
 
 from bayescal.core.data import (
@@ -15,9 +13,11 @@ from bayescal.core.data import (
     Complex,
     Integer,
     Real,
+    divide_or_zero,
     usable,
     wavenumber,
 )
+from bayescal.formats import uvh5
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, distinct, match
 from bayescal.formats.reading import container_of, reading
 from bayescal.formats.visibility_files import WHAT, FileHeader, is_phased, locate_pairs, open_uvdata
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 # A compressed chunk may span the whole band, so many channels are read at once.
 _SLAB_VALUES = 4e7
+_CHANNELS_FOR_NOISE = 64
 
 
 def finest_axes(axes: Axes) -> Axes:
@@ -120,6 +121,8 @@ class RawFile:
             where = (self._pairs[entries], np.searchsorted(times, self._times[entries]))
             data[where] = np.where(good, values.conj() if flipped else values, 0)
             nsamples[where] = np.where(good, counts, 0) * self._lengths[entries, None]
+        if self.header.summed:
+            data /= self.pieces[:, times, None]
         return data, nsamples
 
     def _covering(
@@ -140,28 +143,36 @@ class RawFile:
                 channels = range(low, min(high + 1 + more, uvdata.Nfreqs))
             else:
                 channels = range(max(low - more, 0), high + 1)
-            with reading(self.header.path, WHAT), h5py.File(self.header.path) as file:
-                names = ("visdata", "flags", "nsamples")
-                self._slab = (
-                    run,
-                    channels,
-                    [self._cut(file["Data"][n], run, channels) for n in names],
-                )
+            with reading(self.header.path, WHAT):
+                self._slab = run, channels, uvh5.read_slab(self.header.path, run, channels)
         return self._slab
 
-    def _cut(self, dataset: h5py.Dataset, rows: range, channels: range) -> np.ndarray:
-        """Read (row, frequency, correlation) from any of the layouts that uvh5 files have."""
-        index = (slice(rows.start, rows.stop), *[0] * (dataset.ndim - 3))
-        columns = slice(channels.start, channels.stop)
-        if dataset.shape[-2:] == (self._uvdata.Nfreqs, self._uvdata.Npols):
-            values = dataset[(*index, columns)]
-        else:
-            values = dataset[(*index, slice(None), columns)].swapaxes(1, 2)
-        if values.dtype.names:
-            return values["r"].astype(np.float32) + np.complex64(1j) * values["i"].astype(
-                np.float32
-            )
-        return values
+
+def holds_sums(header: FileHeader, pairs: Integer) -> bool:
+    """Tell from the noise between channels whether data grow in proportion to their duration."""
+    if finest_axes(header.axes) is header.axes:
+        return False
+    numbers, crossed = np.unique(pairs), pairs[np.not_equal(*pairs.T)]
+    file = RawFile(header, np.r_[np.c_[numbers, numbers], crossed])
+    times, channels = (np.arange(count) for count in file.axes.shape)
+    middle = channels[max(len(channels) - _CHANNELS_FOR_NOISE, 0) // 2 :][:_CHANNELS_FOR_NOISE]
+    data, nsamples = file.read(min(pol for pol in header.pols if pol[0] == pol[1]), times, middle)
+    autos = (
+        np.abs(data[: len(numbers)]).astype(float)[np.searchsorted(numbers, crossed)].prod(axis=1)
+    )
+    pieces, axes = file.pieces[len(numbers) :, :, None], file.axes.select(freqs=middle)
+    weights = divide_or_zero(nsamples[len(numbers) :] * pieces, autos) * np.outer(
+        axes.durations, axes.widths
+    )
+    good = (weights[..., :-2] > 0) & (weights[..., 1:-1] > 0) & (weights[..., 2:] > 0)
+    # For noise alone, the median of these is 1.
+    squares = np.abs(np.diff(data[len(numbers) :], 2)) ** 2 * weights[..., 1:-1] / (6 * np.log(2))
+    if len(lengths := np.unique(pieces[good.any(axis=2)])) < 2:
+        return False
+    levels = np.array([np.median(squares[good & (pieces == each)]) for each in lengths])
+    ratios = levels / levels[0] / (lengths / lengths[0]) ** 2
+    # Where the sky outweighs the noise, short baselines are brighter for a reason of their own.
+    return bool(levels[0] < 3 * lengths[0] ** 2 and ((ratios > 0.5) & (ratios < 2)).all())
 
 
 def _opened(path: Path) -> "UVData":
@@ -169,9 +180,8 @@ def _opened(path: Path) -> "UVData":
     with reading(path, WHAT):
         if container_of(path) == "hdf5":
             uvdata = open_uvdata(path, header_only=True)
-            with h5py.File(path) as file:
-                if not (is_phased(uvdata) or "flex_spw_polarization_array" in file["Header"]):
-                    return uvdata
+            if not (is_phased(uvdata) or uvh5.has_flexible_pols(path)):
+                return uvdata
         uvdata = open_uvdata(path)
         if is_phased(uvdata):
             uvdata.unproject_phase()

@@ -48,9 +48,10 @@ def reading(path: Path, what: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(
-            f"{path} cannot be read as {what}. It may be damaged or of another type ({cause})."
-        ) from error
+        # Other errors also arise for valid files that a library does not support.
+        broken = isinstance(error, OSError | KeyError | EOFError)
+        guess = " It may be damaged or of another type." if broken else ""
+        raise InputError(f"{path} cannot be read as {what} ({cause}).{guess}") from error
 
 
 def container_of(path: Path) -> str:
@@ -60,6 +61,8 @@ def container_of(path: Path) -> str:
     with path.open("rb") as stream:
         start = stream.read(512)
     if start.startswith(b"\x89HDF"):
+        import hdf5plugin  # noqa: F401  Correlators compress their files with its filters.
+
         return "hdf5"
     if start.startswith(b"SIMPLE  ="):
         return "fits"

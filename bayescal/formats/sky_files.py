@@ -100,11 +100,43 @@ def read_skyh5(path: Path, component_type: str) -> "SkyModel":
     from pyradiosky import SkyModel
 
     with reading(path, "a skyh5 sky model"):
-        model = SkyModel.from_file(str(path), filetype="skyh5")
+        model = SkyModel.from_file(str(path), filetype="skyh5", run_check=False)
     if model.component_type != component_type:
         kind = "healpix" if model.component_type == "healpix" else "catalogue"
         raise InputError(f'{path} holds {model.component_type} components. Use kind = "{kind}".')
     return model
+
+
+def fill_blanks(model: "SkyModel", index: float, path: Path) -> list[str]:
+    """Give sources what they lack from their own spectra, or else from `index`. Say what was done.
+
+    A source that has no flux at all is made dark.
+    """
+    remarks, stokes = [], model.stokes.value
+    if (
+        model.spectral_type == "spectral_index"
+        and (blank := ~np.isfinite(model.spectral_index)).any()
+    ):
+        model.spectral_index[blank] = index
+        remarks.append(
+            f"In {path.name}, {blank.sum()} of {len(blank)} sources get the index {index:g}."
+        )
+    gappy = np.flatnonzero(~np.isfinite(stokes[0]).all(axis=0))
+    logs = np.log(model.freq_array.to_value("Hz")) if model.freq_array is not None else np.zeros(1)
+    for source in gappy:
+        known = np.flatnonzero(np.isfinite(stokes[0, :, source]))
+        known = known[np.argsort(logs[known])]
+        flat = stokes[0, known, source] * np.exp(-index * logs[known])
+        stokes[0, :, source] = (
+            np.interp(logs, logs[known], flat) * np.exp(index * logs) if known.size else 0
+        )
+    stokes[~np.isfinite(stokes)] = 0
+    if gappy.size:
+        remarks.append(
+            f"In {path.name}, {gappy.size} of {stokes.shape[2]} sources lack some fluxes. Those "
+            f"follow from their others about an index of {index:g}, or are zero if there are none."
+        )
+    return remarks
 
 
 def stokes_at(model: "SkyModel", freqs: Real, path: Path) -> Real:

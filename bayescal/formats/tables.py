@@ -19,6 +19,7 @@ from bayescal.formats.text import read_text
 _ASTROPY_FORMATS = {"fits": "fits", "xml": "votable", "ecsv": "ascii.ecsv"}
 _HEADER_UNIT = re.compile(r"(.*?)\s*[(\[]\s*(.*?)\s*[)\]]")
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,:'].*)?")
+_MOST_NAMED = 10
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _UNIT_WORDS = {
     "°": "deg",
@@ -73,6 +74,21 @@ class Table:
         if (found := self.find(*names)) is None:
             raise InputError(f"{self.path}: {unknown_name('column', names[0], self.columns)}")
         return found
+
+    def account(self, roles: dict[str, str | None], relevant: str) -> str:
+        """Say which column served for what, and name the unused ones that match a pattern."""
+        used = {role: name for role, name in roles.items() if name}
+        taken = [self.columns[name] for name in used.values() if name in self.columns]
+        others = {
+            id(each): name
+            for name, each in reversed(self.columns.items())
+            if not any(each is one for one in taken)
+        }
+        unused = [name for name in reversed(others.values()) if re.search(relevant, name)]
+        more = f" and {len(unused) - _MOST_NAMED} more" * (len(unused) > _MOST_NAMED)
+        served = ", ".join(f"{role} from '{name}'" for role, name in used.items())
+        rest = f" Unused: {', '.join(unused[:_MOST_NAMED])}{more}." if unused else ""
+        return f"{self.path.name} gives {served}.{rest}"
 
     def numbers(self, name: str, unit: str, *, blanks: bool = False) -> Real:
         """Return a column in `unit`, which is also the unit of numbers that state none.

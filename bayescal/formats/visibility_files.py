@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -18,8 +18,8 @@ from bayescal.core.data import (
     jansky_per_kelvin,
     usable,
 )
-from bayescal.core.errors import InputError
-from bayescal.formats import headers
+from bayescal.core.errors import InputError, NoDataError
+from bayescal.formats import headers, uvh5
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, distinct, match
 from bayescal.formats.reading import container_of, reading
 
@@ -32,15 +32,21 @@ _SAME_POSITION = 0.5
 _SPECTRAL = ("freqs", "widths")
 
 
-def open_uvdata(path: Path, *, header_only: bool = False, **selection: object) -> "UVData":
-    """Read a file with pyuvdata, whatever its extension. Only uvh5 is read in part."""
+def open_uvdata(path: Path, *, header_only: bool = False, **selection: Any) -> "UVData":
+    """Read a file with pyuvdata, whatever its extension. Only uvh5 is read in part.
+
+    `selection` has `blt_inds`, `freq_chans` and `polarizations`, or nothing. More may be read.
+    """
     from pyuvdata import UVData
 
     with reading(path, WHAT):
         container = container_of(path)
         options: dict[str, object] = {"run_check": False}
         if container == "hdf5":
-            options |= {"file_type": "uvh5", "read_data": not header_only, **selection}
+            if not header_only and uvh5.is_transposed(path):
+                return _read_transposed(path, selection)
+            part = {} if uvh5.has_flexible_pols(path) else selection
+            options |= {"file_type": "uvh5", "read_data": not header_only, **part}
         elif container == "fits":
             options |= {"file_type": "uvfits"}
         elif (path / "vartable").exists():
@@ -52,12 +58,38 @@ def open_uvdata(path: Path, *, header_only: bool = False, **selection: object) -
         try:
             uvdata = UVData.from_file(str(path), **options)
         except ImportError as error:
-            raise InputError(
-                f"Reading {path} needs casacore: pip install python-casacore."
-            ) from error
+            cure = (
+                "casacore: pip install python-casacore" if options["file_type"] == "ms" else error
+            )
+            raise InputError(f"Reading {path} needs {cure}.") from error
+        headers.mend_positions(
+            uvdata.telescope, np.r_[uvdata.ant_1_array, uvdata.ant_2_array], path
+        )
         if uvdata.flex_spw_polarization_array is not None:
-            uvdata.remove_flex_pol()
+            _unfold_pols(uvdata, path)
         return uvdata
+
+
+def _read_transposed(path: Path, selection: dict[str, Any]) -> "UVData":
+    uvdata = open_uvdata(path, header_only=True)
+    rows = selection.get("blt_inds", np.arange(uvdata.Nblts))
+    channels = selection.get("freq_chans", np.arange(uvdata.Nfreqs))
+    slab = uvh5.read_slab(path, range(rows[0], rows[-1] + 1), range(channels[0], channels[-1] + 1))
+    uvdata.select(blt_inds=rows, freq_chans=channels, run_check=False)
+    uvdata.data_array, uvdata.flag_array, uvdata.nsample_array = (
+        each[rows - rows[0]][:, channels - channels[0]] for each in slab
+    )
+    return uvdata
+
+
+def _unfold_pols(uvdata: "UVData", path: Path) -> None:
+    """Give the polarisations an axis of their own. Windows of like channels become one."""
+    uvdata.remove_flex_pol()
+    if len(distinct(uvdata.freq_array, FREQUENCY_TOLERANCE)) < uvdata.Nfreqs:
+        raise InputError(
+            f"{path} has a polarisation to each spectral window, and windows that overlap in part. "
+            "Write each polarisation to a file of its own."
+        )
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -72,6 +104,7 @@ class FileHeader:
         pols: pyuvdata's number for each correlation, by name.
         x_orientation: "east", "north", or None if unknown.
         pol_convention: "sum", "avg", or None if unstated.
+        summed: Whether its longer integrations are sums of the shortest. They are read as means.
     """
 
     path: Path
@@ -81,6 +114,7 @@ class FileHeader:
     pols: dict[str, int]
     x_orientation: str | None
     pol_convention: str | None
+    summed: bool = False
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -198,7 +232,7 @@ class VisibilityFiles:
             in_jansky: Convert to Jy in the "avg" convention, taking unlabelled data to be in Jy.
         """
         data = np.zeros((*axes.shape, len(pairs)), dtype=complex)
-        nsamples = np.zeros(data.shape)
+        nsamples, uncounted = np.zeros(data.shape), None
         for file in self.files:
             if not (match(file.axes.times, axes.times, TIME_TOLERANCE) >= 0).any():
                 continue
@@ -210,8 +244,17 @@ class VisibilityFiles:
                 if name not in file.pols:
                     continue
                 if (uvdata := _read_part(file, axes, pairs, channels, file.pols[name])) is not None:
+                    counted = (uvdata.nsample_array > 0).any()
+                    if not counted and (~uvdata.flag_array & usable(uvdata.data_array)).any():
+                        # Simulators leave it at zero, and a model needs no weights.
+                        uncounted, uvdata.nsample_array[:] = file.path, float(in_jansky)
                     orders = (name == pol, name == pol[::-1])
                     _paste(uvdata, file, axes, pairs, data, nsamples, in_jansky, orders)
+        if uncounted and not nsamples.any():
+            raise NoDataError(
+                f"{uncounted} has unflagged data whose nsample is zero throughout, so they have "
+                "no weight. Set nsample to the number of baselines that each datum averages."
+            )
         return Visibilities(
             antennas=self.antennas, axes=axes, pol=pol, pairs=pairs, data=data, nsamples=nsamples
         )
@@ -323,8 +366,14 @@ def _read_part(
     if in_part:
         uvdata = open_uvdata(file.path, header_only=False, **selection)
     with reading(file.path, WHAT):
-        if uvdata.Nblts > len(rows) or uvdata.Nfreqs > len(channels) or uvdata.Npols > 1:
-            uvdata.select(run_check=False, **selection)
+        if uvdata.Nblts > len(rows) or uvdata.Nfreqs > len(channels):
+            whole = {
+                "blt_inds": uvdata.Nblts > len(rows),
+                "freq_chans": uvdata.Nfreqs > len(channels),
+            }
+            uvdata.select(run_check=False, **{key: selection[key] for key in whole if whole[key]})
+        if uvdata.Npols > 1:
+            uvdata.select(run_check=False, polarizations=[pol])
         if is_phased(uvdata):
             uvdata.unproject_phase()
     return uvdata
@@ -345,6 +394,8 @@ def _paste(
     values, counts = uvdata.data_array[..., 0].astype(complex), uvdata.nsample_array[..., 0]
     good = ~uvdata.flag_array[..., 0] & usable(values) & usable(counts) & (counts > 0)
     values = np.where(good, values, 0)
+    if file.summed:
+        values /= np.round(uvdata.integration_time / file.axes.durations.min())[:, None]
     counts = np.where(good, counts, 0) * (uvdata.integration_time / axes.durations[times])[:, None]
     flipped = uvdata.ant_1_array > uvdata.ant_2_array
     values[flipped] = values[flipped].conj()

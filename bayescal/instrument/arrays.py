@@ -9,11 +9,17 @@ import numpy as np
 from bayescal import fields
 from bayescal.core.data import Antennas, Site, wrap_angle
 from bayescal.core.errors import InputError
-from bayescal.formats.tables import read_table
+from bayescal.core.remarks import Remarking
+from bayescal.formats.tables import Table, read_table
 from bayescal.formats.visibility_files import VisibilityFiles
 
 _NUMBER_COLUMNS = ("number", "antenna", "ant", "antenna_number", "id")
-_POSITION_COLUMNS = (("east", "e", "x"), ("north", "n", "y"), ("up", "u", "z"))
+_POSITION_COLUMNS = (
+    ("east", "e", "easting", "x"),
+    ("north", "n", "northing", "y"),
+    ("up", "u", "height", "elevation", "elev", "altitude", "alt", "h", "z"),
+)
+_RELEVANT = r"east|north|up|height|elev|alt|level|^[xyzenuh]$"
 
 
 class Array(ABC):
@@ -66,13 +72,22 @@ class HeaderArray(Array):
 
 
 @attrs.frozen(kw_only=True)
-class TableArray(_SitedArray):
+class TableArray(_SitedArray, Remarking):
     """Antennas from a table with the columns number, east, north and optionally up."""
 
     file: Path = fields.path()
 
+    def _table(self) -> Table:
+        return read_table(self.file, "an antenna table", _POSITION_COLUMNS[0])
+
+    def _remarks(self) -> list[str]:
+        table = self._table()
+        roles = {names[0]: table.find(*names) for names in (_NUMBER_COLUMNS, *_POSITION_COLUMNS)}
+        flat = "" if roles["up"] else " It has no heights, so the array is taken to be flat."
+        return [table.account(roles, _RELEVANT) + flat]
+
     def antennas(self) -> Antennas:
-        table = read_table(self.file, "an antenna table", _POSITION_COLUMNS[0])
+        table = self._table()
         east, north = (table.numbers(table.require(*names), "m") for names in _POSITION_COLUMNS[:2])
         up = table.find(*_POSITION_COLUMNS[2])
         positions = np.c_[east, north, table.numbers(up, "m") if up else np.zeros(len(east))]

@@ -6,7 +6,7 @@ import attrs
 import erfa
 import numpy as np
 
-from bayescal.core.data import Complex, Real, wavenumber
+from bayescal.core.data import Complex, Real, wavenumber, wrap_angle
 
 # Precession and aberration change too slowly for the exact TT − UTC to matter.
 _TT_MINUS_UTC_DAYS = 69.2 / 86_400
@@ -106,3 +106,21 @@ def fringe_stop(lst_offsets: Real, freqs: Real, baselines: Real, latitude: float
     seen = np.array([equatorial_to_enu(offset, latitude) @ centre for offset in lst_offsets])
     paths = (seen.reshape(-1, 3) - [0, 0, 1]) @ baselines.T
     return np.exp(-1j * wavenumber(freqs)[:, None] * paths[:, None, :])
+
+
+def zeniths_at_date(times: Real, lsts: Real, latitude: float, date: float) -> tuple[Real, Real]:
+    """Tell where the points of the sky that were overhead at some times stand on another date.
+
+    Precession and aberration move them by up to 50″ a year, and by 20″ with the seasons. Returns
+    the LSTs at which they then transit, and how far north of the zenith they pass, in rad.
+    """
+    zeniths = unit_vectors(lsts, np.full(len(lsts), latitude))
+    days = np.round(times - date)
+    for day in np.unique(days[days != 0]):
+        seen = precession(date + day).T @ zeniths[:, days == day]
+        true = 2 * seen - aberrate(seen, date + day)
+        zeniths[:, days == day] = precession(date) @ aberrate(
+            true / np.linalg.norm(true, axis=0), date
+        )
+    turns = wrap_angle(np.arctan2(zeniths[1], zeniths[0]) - lsts)
+    return lsts + turns * (days != 0), (np.arcsin(zeniths[2]) - latitude) * (days != 0)

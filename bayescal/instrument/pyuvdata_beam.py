@@ -10,6 +10,8 @@ import numpy as np
 from bayescal import fields
 from bayescal.core.data import Complex, Json, Real
 from bayescal.core.errors import InputError, unknown_name
+from bayescal.core.remarks import Remarking
+from bayescal.formats.beam_files import standardise
 from bayescal.formats.reading import offline, reading
 from bayescal.instrument.beams import Beam, turned
 from bayescal.instrument.coordinates import Directions, unit_vectors
@@ -22,13 +24,16 @@ else:
     AnalyticBeam = UVBeam = object
 
 
+_HORIZON = np.radians(85)
+
+
 @attrs.frozen(kw_only=True)
-class PyuvdataBeam(Beam):
+class PyuvdataBeam(Beam, Remarking):
     """A pyuvdata beam file, `UVBeam` or analytic beam.
 
-    A tabulated beam is normalised to its peak power in each channel. A power beam says nothing of
-    polarisation, so it is given the field directions of ideal crossed feeds. In an E-field beam,
-    the field itself decides which feed is the east one.
+    A tabulated beam is normalised to its peak power in each channel, and is zero beyond its table.
+    A power beam or an unpolarised one is given the field directions of ideal crossed feeds. Where
+    the pattern itself shows which feed is the east one, it overrules the header.
 
     Attributes:
         file: Any file that `UVBeam.from_file` reads.
@@ -49,7 +54,8 @@ class PyuvdataBeam(Beam):
             raise InputError("parameters belong to an analytic beam that is named in model.")
 
     @cached_property
-    def _beam(self) -> "UVBeam | AnalyticBeam":
+    def _loaded(self) -> "tuple[UVBeam | AnalyticBeam, float]":
+        """The beam, and the zenith angle up to which it has values."""
         from pyuvdata import UVBeam, analytic_beam
 
         if self.file is not None:
@@ -64,23 +70,63 @@ class PyuvdataBeam(Beam):
             if self.model not in known:
                 raise unknown_name("analytic beam", self.model, known)
             try:
-                return getattr(analytic_beam, self.model)(**self.parameters)
+                return getattr(analytic_beam, self.model)(**self.parameters), np.pi
             except (TypeError, ValueError) as error:
                 raise InputError(f"{self.model}: {error}") from error
         elif isinstance(self.model, UVBeam):
             beam = self.model.copy()
+        elif isinstance(self.model, analytic_beam.AnalyticBeam):
+            return self.model, np.pi
         else:
-            return self.model
-        return _prepared(beam)
+            raise InputError(
+                f"model must be a pyuvdata beam or the name of one, not {self.model!r}."
+            )
+        reach = standardise(beam)
+        if beam.pixel_coordinate_system == "healpix" and beam.beam_type == "efield":
+            import healpy
+
+            # About the zenith, components along the azimuth turn too fast to interpolate.
+            azimuth = healpy.pix2ang(beam.nside, beam.pixel_array, nest=beam.ordering == "nested")[
+                1
+            ]
+            beam.data_array = turned(beam.data_array, azimuth)
+        return beam, reach
+
+    @property
+    def _kind(self) -> str:
+        """Whether to ask pyuvdata for the "power" or the "efield"."""
+        from pyuvdata.analytic_beam import UnpolarizedAnalyticBeam
+
+        beam = self._loaded[0]
+        return (
+            "power"
+            if isinstance(beam, UnpolarizedAnalyticBeam)
+            else getattr(beam, "beam_type", "efield")
+        )
+
+    def _remarks(self) -> list[str]:
+        name, reach = self.file.name if self.file else "The beam", self._loaded[1]
+        remarks = []
+        if self._feeds != self._stated_feeds:
+            stated = self._loaded[0].get_x_orientation_from_feeds()
+            remarks.append(
+                f"{name} has the x orientation {stated}, but its pattern shows the other one. "
+                "The pattern is followed."
+            )
+        if reach < _HORIZON:
+            remarks.append(
+                f"{name} ends {np.degrees(reach):.0f}° from the zenith, and is zero beyond."
+            )
+        return remarks
 
     def jones(self, directions: Directions, frequency: float) -> Real | Complex:
         return self._evaluate(directions, frequency, self._feeds)
 
     @cached_property
-    def _feeds(self) -> list[int]:
-        """The places of the east and the north feed among the beam's own."""
-        beam = self._beam
-        power = getattr(beam, "beam_type", None) == "power"
+    def _stated_feeds(self) -> list[int]:
+        """The places of the east and the north feed among the beam's own, by its header."""
+        beam = self._loaded[0]
+        power = self._kind == "power"
         names = (
             [{-5: "x", -6: "y"}.get(n) for n in beam.polarization_array]
             if power
@@ -89,19 +135,33 @@ class PyuvdataBeam(Beam):
         orientation = beam.get_x_orientation_from_feeds()
         if orientation is None or not {"x", "y"} <= set(names):
             raise InputError("The beam must have linear feeds x and y that point east and north.")
-        feeds = [names.index(name) for name in ("xy" if orientation == "east" else "yx")]
-        # Headers are often wrong about this, and the field near the zenith cannot be.
-        ring = Directions(unit_vectors(np.arange(8) * np.pi / 4, np.full(8, 1.52)))
-        jones = self._evaluate(ring, getattr(beam, "freq_array", [150e6])[0], feeds)
-        overlap = (np.abs(np.einsum("fcd,gcd->fgd", jones, ring.crossed_dipoles)) ** 2).sum(axis=2)
-        return feeds[::-1] if np.trace(overlap) < 0.1 * overlap.sum() else feeds
+        return [names.index(name) for name in ("xy" if orientation == "east" else "yx")]
+
+    @cached_property
+    def _feeds(self) -> list[int]:
+        """The same by its pattern. Headers are often wrong about this."""
+        (beam, reach), feeds = self._loaded, self._stated_feeds
+        frequency = getattr(beam, "freq_array", [150e6])[0]
+        if self._kind == "efield":
+            ring = Directions(unit_vectors(np.arange(8) * np.pi / 4, np.full(8, 1.52)))
+            jones = self._evaluate(ring, frequency, feeds)
+            overlap = (np.abs(np.einsum("fcd,gcd->fgd", jones, ring.crossed_dipoles)) ** 2).sum(
+                axis=2
+            )
+            return feeds[::-1] if np.trace(overlap) < 0.1 * overlap.sum() else feeds
+        # Near the horizon, a linear feed is weakest along its own axis.
+        azimuth, altitude = np.meshgrid(np.arange(72) * np.pi / 36, np.radians(np.arange(1, 16)))
+        ring = Directions(unit_vectors(azimuth.ravel(), altitude.ravel()))
+        east, north = (np.abs(self._evaluate(ring, frequency, feeds)) ** 2).sum(axis=1)
+        along = (east - north) @ np.cos(2 * ring.azimuth)
+        return feeds[::-1] if reach >= _HORIZON and along > 0.15 * (east + north).sum() else feeds
 
     def _evaluate(
         self, directions: Directions, frequency: float, feeds: list[int]
     ) -> Real | Complex:
         from pyuvdata import BeamInterface
 
-        beam, frequency = self._beam, self.frequency or frequency
+        (beam, reach), frequency = self._loaded, self.frequency or frequency
         options: dict[str, str] = {}
         if (freqs := getattr(beam, "freq_array", None)) is not None:
             if not freqs.min() - 1 <= frequency <= freqs.max() + 1:
@@ -110,14 +170,17 @@ class PyuvdataBeam(Beam):
                     f"{frequency / 1e6:g} MHz. Set its frequency to use one channel throughout."
                 )
             options["freq_interp_kind"] = "cubic" if len(freqs) > 3 else "linear"
-        kind = getattr(beam, "beam_type", "efield")
+        kind, inside = self._kind, directions.zenith_angle <= (reach if reach < _HORIZON else np.pi)
         with offline():
-            values = BeamInterface(beam, beam_type=kind).compute_response(
-                az_array=directions.azimuth,
-                za_array=directions.zenith_angle,
-                freq_array=np.array([frequency]),
-                **options,
-            )[:, feeds, 0]
+            values = (
+                BeamInterface(beam, beam_type=kind).compute_response(
+                    az_array=directions.azimuth,
+                    za_array=np.minimum(directions.zenith_angle, reach),
+                    freq_array=np.array([frequency]),
+                    **options,
+                )[:, feeds, 0]
+                * inside
+            )
         if kind == "power":
             dipoles = directions.crossed_dipoles
             lengths = np.maximum(np.linalg.norm(dipoles, axis=1, keepdims=True), 1e-12)
@@ -125,30 +188,3 @@ class PyuvdataBeam(Beam):
         if getattr(beam, "pixel_coordinate_system", None) == "healpix":
             values = turned(values, -directions.azimuth)
         return values.swapaxes(0, 1)
-
-
-def _prepared(beam: "UVBeam") -> "UVBeam":
-    """Normalise a `UVBeam` in place, and make a HEALPix one fit to interpolate."""
-    efield, values = beam.beam_type == "efield", beam.data_array
-    # pyuvdata's own normalisation is to the largest field component, which can be √2 too small.
-    size = np.sqrt((np.abs(values) ** 2).sum(axis=0, keepdims=True)) if efield else np.abs(values)
-    beam.data_array = values / size.max(axis=(0, 1, *range(3, values.ndim)), keepdims=True)
-    if beam.pixel_coordinate_system != "healpix":
-        return beam
-    import healpy
-
-    # Some files were shrunk to a coarser grid and kept their old nside.
-    if healpy.isnpixok(beam.Npixels) and beam.pixel_array.max() == beam.Npixels - 1:
-        beam.nside = healpy.npix2nside(beam.Npixels)
-    every = np.arange(12 * beam.nside**2)
-    zenith_angle, azimuth = healpy.pix2ang(beam.nside, every, nest=beam.ordering == "nested")
-    if np.setdiff1d(every[zenith_angle < np.radians(89)], beam.pixel_array).size:
-        raise InputError("The beam's pixels do not cover the sky down to the horizon.")
-    whole = np.zeros((*values.shape[:-1], len(every)), dtype=values.dtype)
-    whole[..., beam.pixel_array] = beam.data_array
-    # About the zenith, the azimuth vector turns too fast to interpolate components along it.
-    beam.data_array = turned(whole, azimuth) if efield else whole
-    beam.pixel_array, beam.Npixels = every, len(every)
-    if efield:
-        beam.basis_vector_array = np.repeat(np.eye(2)[..., None], len(every), axis=2)
-    return beam

@@ -1,7 +1,7 @@
 """The job of `bayescal apply`.
 
 It does not call `uvcalibrate`, which assumes that gains and data order their channels alike, flags
-data whose gains are small, and refuses data that have a `pol_convention`.
+data whose gains are small, and refuses data of another `pol_convention`.
 """
 
 from pathlib import Path

@@ -64,6 +64,11 @@ class GainOutput:
             if obstacle := calfits.obstacle(layout):
                 return [f"{obstacle} So only the files in {BY_FILE} are written as calfits."]
             calfits.write(open_uvcal(merged, layout.telescope), folder / "gains.calfits")
+            if shift := calfits.shift_of(layout.axes.times):
+                return [
+                    f"calfits needs even times, so it has them off by up to {shift:.2g} "
+                    "s. bayescal apply takes it, but uvcalibrate needs gains.calh5."
+                ]
         return []
 
 
@@ -98,10 +103,14 @@ def application_notes(dataset: Dataset, layout: GainLayout, convention: str) -> 
             "The gains are so small that uvcalibrate would flag all data, so they are stored "
             'inverted, with gain_convention = "multiply".'
         )
-    if any(file.pol_convention for file in files):
+    if any(file.pol_convention == "sum" for file in files):
         notes.append(
-            "The data have a pol_convention, so uvcalibrate refuses them as calibrated already. "
-            "Use bayescal apply, or set their pol_convention to None."
+            'The data have the pol_convention "sum" and the gains "avg", so uvcalibrate refuses '
+            "them. Use bayescal apply, or set the data's pol_convention to None."
+        )
+    if any(finest_axes(file.axes) is not file.axes for file in files):
+        notes.append(
+            "The data are averaged by baseline, which uvcalibrate may refuse. Use bayescal apply."
         )
     if files[0].x_orientation is None:
         notes.append(

@@ -82,7 +82,7 @@ class Selection:
                 {"name": name, "first_hz": freqs[run[0]].item(), "last_hz": freqs[run[-1]].item()}
                 for name, run in self.bands.items()
             ],
-            "notes": list(self.dataset.flags.notes),
+            "notes": self.dataset.notes,
             "file_stamps": provenance.stamps(self.dataset, self.relative, *components),
         }
 

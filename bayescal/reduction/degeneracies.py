@@ -62,8 +62,10 @@ def jump_warnings(gains: Complex, antennas: Antennas, reach: float) -> list[str]
         )
     if scale < _SCALE_JUMP and phase < _PHASE_JUMP:
         return []
+    sizes = [f"{scale:.1%} in scale"] * bool(scale >= _SCALE_JUMP)
+    sizes += [f"{phase:.2f} rad in slope across {reach:.0f} m"] * bool(phase >= _PHASE_JUMP)
     return [
-        f"The relative gains jump between integrations, by up to {scale:.0%} in scale and "
-        f"{phase:.2f} rad in slope across {reach:.0f} m, but the gain model does not. "
+        f"The relative gains jump between integrations, by up to {' and '.join(sizes)}, but the "
+        "gain model does not. "
         'Use [gains] with kind = "independent", or fix their degeneracies over time.'
     ]

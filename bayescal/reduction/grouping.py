@@ -16,7 +16,7 @@ from bayescal.core.data import (
 from bayescal.core.errors import InputError, NoDataError, counted
 from bayescal.instrument.redundancy import Groups
 from bayescal.reduction.averaging import Average, average
-from bayescal.reduction.noise import Noise
+from bayescal.reduction.noise import AutomaticNoise, Noise, understatement
 from bayescal.reduction.subarrays import Subarrays, TiedData
 from bayescal.reduction.ties import Links
 
@@ -256,9 +256,19 @@ def _noise_weights(relative: Visibilities, noise: Noise, kept: Integer) -> tuple
             'integrations. Configure [noise] with kind = "radiometer", and for raw data its '
             "amplitude."
         )
+    warnings = []
     if lost := np.count_nonzero(nsamples.any(axis=(0, 2)) & ~weights.any(axis=(0, 2))):
-        return weights, [f"{counted(lost, 'channel')} flagged for want of a noise level."]
-    return weights, []
+        warnings.append(f"{counted(lost, 'channel')} flagged for want of a noise level.")
+    factor = understatement(relative, weights, kept) if isinstance(noise, AutomaticNoise) else 1
+    if factor != 1:
+        width = np.median(relative.axes.widths) / 1e3
+        warnings.append(
+            f"Time differences show {factor:.3g} times the noise variance that the radiometer "
+            f"equation gives, so their level is used. The header's channel width, {width:.4g} kHz, "
+            f"is the likely cause: {width / factor:.3g} kHz would fit. Otherwise, check "
+            "nsample and the integration time."
+        )
+    return weights / factor, warnings
 
 
 def _redundancy_warnings(mean: Average, visibilities: Visibilities) -> list[str]:

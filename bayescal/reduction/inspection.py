@@ -1,7 +1,6 @@
 """A record of how each antenna fits, and of what was flagged and why, summed over files."""
 
 from collections import Counter, defaultdict
-from pathlib import Path
 
 import attrs
 import numpy as np
@@ -101,12 +100,6 @@ def sentences(record: Json) -> list[str]:
         for reason, items in named.items():
             listed = _numbers(items, everywhere) if key == "number" else _frequencies(list(items))
             lines.append(f"Flagged {kind} ({reason}): {listed}.")
-    if summed := record.get("summed_files"):
-        lines.append(
-            f"The long integrations of {Path(summed[0]).name}"
-            f"{f' and {len(summed) - 1} more' if summed[1:] else ''} are sums, not means. They "
-            "were scaled for the fit, and stay sums when the gains are applied."
-        )
     flips = Counter(entry["pol"] for entry in record.get("antennas", ()) if entry["flipped"])
     return lines + [f"The sign of {count} {pol} gains is flipped." for pol, count in flips.items()]
 

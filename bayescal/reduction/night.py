@@ -66,7 +66,6 @@ class Night:
 
         `lost` gives the reason for each file that could not be reduced, by its path.
         """
-        summed: dict[str, None] = {}
         inspection, degeneracies = Inspection(raw.antennas), dict.fromkeys(raw.pols, 0)
         best: dict[_Key, tuple[int, int, int]] = {}
         for number, header in enumerate(raw.dataset.files.files):
@@ -78,8 +77,6 @@ class Night:
                     each.reasons == Reason.NONE,
                 )
                 inspection.add(pol, freqs, each.samples.reasons, each.reasons, each.chi2)
-                if each.summed:
-                    summed[str(header.path)] = None
                 if each.gauge is None:
                     continue
                 model, free = each.model, int(each.gauge.degeneracies)
@@ -96,7 +93,6 @@ class Night:
                 **inspection.record(),
                 "phase_degeneracies": degeneracies,
                 "lost_files": lost,
-                "summed_files": list(summed),
             },
         )
 

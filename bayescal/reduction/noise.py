@@ -10,6 +10,7 @@ from bayescal.core.data import (
     BOLTZMANN,
     Axes,
     Complex,
+    Integer,
     Real,
     Visibilities,
     divide_or_zero,
@@ -21,6 +22,9 @@ from bayescal.reduction.averaging import Average
 _HIGHEST_ORDER = 4
 # A larger excess is not the noise of the gains, and is left for χ² to show.
 _MOST_GAIN_NOISE = 2.0
+# A header can be wrong by a factor on σ² in this range. Data free of noise lie beyond it.
+_CONTRADICTION, _IMPLAUSIBLE = 3.0, 3000.0
+_MOST_PAIRS, _FEWEST_DIFFERENCES = 200, 25
 
 
 class Noise(ABC):
@@ -92,7 +96,13 @@ class RadiometerNoise(Noise):
 
 
 def difference_variance(
-    values: Complex, counts: Real, axes: Axes, baselines: Real, latitude: float, lowest_order: int
+    values: Complex,
+    counts: Real,
+    axes: Axes,
+    baselines: Real,
+    latitude: float,
+    lowest_order: int,
+    highest_order: int = _HIGHEST_ORDER,
 ) -> tuple[Real, Real]:
     """Estimate σ² × counts in each channel from differences between neighbouring integrations.
 
@@ -106,6 +116,7 @@ def difference_variance(
         baselines: Shape (baseline, 3), in m.
         latitude: In rad.
         lowest_order: Channels that do not allow this order get NaN.
+        highest_order: The first that is tried.
 
     Returns:
         The estimates, and how many differences went into each. Both have shape (frequency,).
@@ -113,7 +124,7 @@ def difference_variance(
     offsets = wrap_angle(axes.lsts - axes.lsts[len(axes.lsts) // 2])
     stopped = values * fringe_stop(offsets, axes.freqs, baselines, latitude)
     variance, used = np.full(len(axes.freqs), np.nan), np.zeros(len(axes.freqs))
-    for order in range(min(_HIGHEST_ORDER, len(offsets) - 1), lowest_order - 1, -1):
+    for order in range(min(highest_order, len(offsets) - 1), lowest_order - 1, -1):
         total, count = np.zeros_like(variance), np.zeros_like(variance)
         for start in range(len(offsets) - order):
             window = slice(start, start + order + 1)
@@ -152,6 +163,8 @@ class TimeDifferenceNoise(Noise):
 class AutomaticNoise(Noise):
     """Autocorrelations in the channels that have them, and time differences in the others.
 
+    If time differences contradict the autocorrelations outright, they set the level.
+
     Relative gains that were solved for each integration are noisy themselves, and in a small array
     add a third to σ² of the group averages. Time differences measure that excess.
     """
@@ -177,6 +190,29 @@ class AutomaticNoise(Noise):
             differences = TimeDifferenceNoise().variance(visibilities)
             return np.where(np.isnan(variance), differences, variance)
         return variance
+
+
+def understatement(visibilities: Visibilities, weights: Real, kept: Integer) -> float:
+    """Return the factor on σ² that time differences demand, or 1 if they do not clearly.
+
+    `weights` are 1/σ² of the pairs that `kept` indexes. Only the shortest pairs are used, whose
+    sky changes most slowly, and two orders of difference must agree that they see noise.
+    """
+    antennas, axes = visibilities.antennas, visibilities.axes
+    baselines = antennas.baselines(visibilities.pairs[kept])
+    lengths = np.where(weights.any(axis=(0, 1)), np.hypot(*baselines[:, :2].T), np.inf)
+    short = np.argsort(lengths, kind="stable")[: np.clip(len(kept) // 4, 3, _MOST_PAIRS)]
+    arguments = visibilities.data[..., kept[short]], weights[..., short], axes, baselines[short]
+    highest = min(_HIGHEST_ORDER, len(axes.times) - 1)
+    levels = []
+    for order in (highest, highest - 1) if highest > 1 else ():
+        ratios, counts = difference_variance(*arguments, antennas.site.latitude, order, order)
+        if counts.sum() < _FEWEST_DIFFERENCES:
+            return 1.0
+        usual = ratios < 3 * np.nanmedian(ratios)
+        levels.append(float(np.average(ratios[usual], weights=counts[usual])))
+    clear = levels and _CONTRADICTION < max(levels[0], 1 / levels[0]) < _IMPLAUSIBLE
+    return levels[0] if clear and levels[1] < 1.5 * levels[0] else 1.0
 
 
 NOISE_MODELS = {

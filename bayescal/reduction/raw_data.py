@@ -19,7 +19,6 @@ from bayescal.reduction.relative.window import Window
 from bayescal.reduction.ties import Links
 
 _PROBED_CHANNELS, _PROBED_FILES = 8, 3
-_CHANNELS_FOR_NOISE = 64
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -77,12 +76,7 @@ class RawData:
 
 
 class WindowReader:
-    """Reads a file's windows, with the user's flags applied.
-
-    Attributes:
-        file: The one that is read.
-        summed: Whether its long integrations are sums of short ones. They are then read as means.
-    """
+    """Reads a file's windows, with the user's flags applied."""
 
     def __init__(self, raw: RawData, header: FileHeader) -> None:
         self._raw, numbers = raw, raw.antennas.numbers
@@ -93,20 +87,6 @@ class WindowReader:
             for feed in set("".join(header.pols))
         }
         self._pair_flags: dict[str, Boolean | bool] = {}
-        self.summed = False
-        if self.file.pieces.max() > 1:
-            times, channels = (np.arange(count) for count in self.file.axes.shape)
-            middle = channels[max(len(channels) - _CHANNELS_FOR_NOISE, 0) // 2 :]
-            pol = min(name for name in header.pols if name[0] == name[1])
-            self.summed = _holds_sums(self.window(pol, times, middle[:_CHANNELS_FOR_NOISE]))
-
-    def _read(
-        self, pol: str, times: Integer, channels: Integer, ahead: bool
-    ) -> tuple[Complex, Real]:
-        data, nsamples = self.file.read(pol, times, channels, ahead=ahead)
-        if self.summed:
-            data /= self.file.pieces[:, times, None]
-        return data, nsamples
 
     def flagged(self, feed: str) -> Boolean:
         """Mark the user's flags, shape (antenna, time, frequency)."""
@@ -115,10 +95,12 @@ class WindowReader:
     def window(self, pol: str, times: Integer, channels: Integer, *, ahead: bool = False) -> Window:
         """Read some times and channels. A cross-hand is good for its power only."""
         links, axes = self._raw.links, self.file.axes.select(times, channels)
-        data, nsamples = self._read(pol, times, channels, ahead)
+        data, nsamples = self.file.read(pol, times, channels, ahead=ahead)
         autos = {
             feed: self._autos(
-                data if 2 * feed == pol else self._read(2 * feed, times, channels, ahead)[0]
+                data
+                if 2 * feed == pol
+                else self.file.read(2 * feed, times, channels, ahead=ahead)[0]
             )
             for feed in set(pol)
         }
@@ -151,21 +133,6 @@ class WindowReader:
     def _autos(self, data: Complex) -> Real:
         measured = np.abs(data[: self._raw.links.antennas]).transpose(1, 2, 0)
         return filled_autocorrelations(measured).transpose(2, 0, 1).astype(np.float32)
-
-
-def _holds_sums(window: Window) -> bool:
-    """Tell from the noise between channels whether data grow in proportion to their duration."""
-    weights = window.weights * window.pieces[..., None]
-    good = (weights[..., :-2] > 0) & (weights[..., 1:-1] > 0) & (weights[..., 2:] > 0)
-    # For noise alone, the median of these is 6 ln 2.
-    squares = squared(np.diff(window.data, 2)) * weights[..., 1:-1] / (6 * np.log(2))
-    lengths = np.unique(window.pieces[good.any(axis=2)])
-    if len(lengths) < 2:
-        return False
-    levels = np.array([np.median(squares[good & (window.pieces == n)[..., None]]) for n in lengths])
-    ratios = levels / levels[0] / (lengths / lengths[0]) ** 2
-    # Where the sky outweighs the noise, short baselines are brighter for a reason of their own.
-    return bool(levels[0] < 3 * lengths[0] ** 2 and ((ratios > 0.5) & (ratios < 2)).all())
 
 
 def needs_relative_gains(dataset: Dataset, tolerance: float) -> bool:

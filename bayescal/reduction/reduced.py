@@ -72,7 +72,6 @@ class Reduced:
         gauge: The degeneracies; None if nothing could be solved.
         used: Shape (baseline,): those that tied the antennas.
         members: Shape (group, 2): the rows of two antennas that make each group.
-        summed: Shape (): whether the file's long integrations were sums.
     """
 
     samples: ReducedSamples
@@ -83,7 +82,6 @@ class Reduced:
     gauge: Gauge | None = None
     used: Boolean
     members: Integer
-    summed: Boolean = attrs.field(default=False, converter=np.asarray)
 
     def select(self, channels: slice) -> "Reduced":
         """Keep some channels."""

@@ -83,7 +83,8 @@ def reduce_file(
             passes |= _solve_all(reader, links, channels, again, progress)
     if not any(np.isfinite(each.autos).any() for each in passes.values()):
         raise InputError(
-            f"{header.path} has no unflagged autocorrelations, which raw data need for their noise."
+            f"{header.path} has no unflagged autocorrelations with an nsample above zero. Raw "
+            "data need them for their noise."
         )
     axes = reader.file.axes.select(freqs=channels)
     reasons = {pol: _reasons(passes[pol], feeds[pol], limits) for pol in pols}
@@ -93,8 +94,9 @@ def reduce_file(
         reasons[pol][shared & (reasons[pol] == Reason.NONE)] = Reason.INTERFERENCE
         reasons[pol][reader.flagged(pol[0])[..., channels].all(axis=0)] = Reason.USER
         noise = np.outer(axes.durations, axes.widths)
-        found = _finished(passes.pop(pol), feeds[pol], reasons[pol], links, axes.freqs, noise)
-        reduced[pol] = attrs.evolve(found, summed=reader.summed)
+        reduced[pol] = _finished(
+            passes.pop(pol), feeds[pol], reasons[pol], links, axes.freqs, noise
+        )
     return reduced
 
 

@@ -33,7 +33,6 @@ CODES = {
     "collinear": "All baselines lie along",
     "off_grid": "are off the grid",
     "lst_mismatch": "LSTs differ",
-    "model_date": "precession",
     "model_coarse": "sampled too coarsely",
     "no_model": "for want of a known sky",
     "no_noise_level": "for want of a noise level",

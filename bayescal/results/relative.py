@@ -111,4 +111,6 @@ class RelativeSolution:
             f"RelativeSolution: {', '.join(self.pols)}, {count} antennas, {channels} channels × "
             f"{times} integrations"
         )
-        return "\n  ".join([title, *sentences(self._night.inspection)])
+        return "\n  ".join(
+            [title, *self._night.raw.dataset.notes, *sentences(self._night.inspection)]
+        )

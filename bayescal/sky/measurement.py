@@ -87,7 +87,8 @@ def ever_visible(directions: Real, observation: Observation, field_of_view: floa
 def measure(sources: Sources, observation: Observation) -> Complex:
     """Return V_pq = Σ J_p C J_qᴴ exp(+2πi ν b·ŝ/c), shape (time, frequency, baseline), in Jy.
 
-    On the sky's (north, east) basis, C = [[I + Q, U + iV], [U − iV, I − Q]].
+    On the sky's (north, east) basis, C = [[I + Q, U − iV], [U + iV, I − Q]]. This fringe's sign
+    goes with fields that vary as exp(−iωt), and for those the IAU's V has this sign.
     """
     axes = observation.axes
     if sources.flux.shape[1] != len(axes.freqs):
@@ -133,7 +134,7 @@ def _apparent(
         return (flux[0] * beam.power(directions, frequency, pol)).astype(complex)
     jones = beam.checked_jones(directions, frequency)
     p, q = jones[FEEDS[pol[0]]], jones[FEEDS[pol[1]]].conj()
-    cross = flux[2] + 1j * flux[3] if len(flux) == 4 else flux[2]
+    cross = flux[2] - 1j * flux[3] if len(flux) == 4 else flux[2]
     total = (flux[0] + flux[1]) * p[0] * q[0] + (flux[0] - flux[1]) * p[1] * q[1]
     return (total + cross * p[0] * q[1] + cross.conj() * p[1] * q[0]).astype(complex)
 

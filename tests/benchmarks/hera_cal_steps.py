@@ -99,9 +99,9 @@ def calibrate(raw, model_path, out, *broken):
 def smooth(gains, megahertz=10):
     """Filter into NAME.smooth.calfits. HERA's pipeline uses 10 MHz, which is 100 ns."""
     smoother = smooth_cal.CalibrationSmoother([gains], pick_refant=True)
-    smoother.filter_1d(filter_scale=float(megahertz), mode="dpss_leastsq", skip_flagged_edges=True)
-    if len(smoother.time_grid) > 2:
-        smoother.filter_1d(filter_scale=1800.0, ax="time", mode="dpss_leastsq")
+    smoother.time_freq_2D_filter(
+        float(megahertz), 1800.0, method="DPSS", eigenval_cutoff=1e-12, fit_method="pinv"
+    )
     smoother.write_smoothed_cal((".calfits", ".smooth.calfits"), clobber=True)
 
 

@@ -81,7 +81,7 @@ def crosstalk():
         )
 
 
-def ranks(draws=200):
+def ranks(seeds=range(200)):
     """Draw the noise scale and the missing sky from the default prior, and rank the true gains."""
     simulation = bc.Simulation(
         sky=(bc.SyntheticDiffuse(seed=1), bc.SyntheticSources(seed=1, min_flux=1)),
@@ -102,7 +102,7 @@ def ranks(draws=200):
         roots.append(axes * np.sqrt(powers.clip(0)))
     sigma = np.sqrt(simulation.noise.variance(truth) / data.nsamples[..., 1:])
     calibrator = bc.Calibrator(sky=[mock.known_sky, bc.AutomaticSky()])
-    for seed in range(draws):
+    for seed in seeds:
         rng = np.random.default_rng([seed, 11])
         gains = np.array([np.exp(rng.normal(0, 0.1, 5)), *rng.uniform(-0.1, 0.1, (2, 5))])
         sky = sum(
@@ -119,7 +119,11 @@ def ranks(draws=200):
         values = np.dstack(
             [data.data[..., :1] * gains[0][:, None], factors * (truth.data + real + 1j * imaginary)]
         )
-        solution = calibrator.calibrate(attrs.evolve(data, data=values), seed=seed, cache=cache)
+        try:
+            solution = calibrator.calibrate(attrs.evolve(data, data=values), seed=seed, cache=cache)
+        except bc.InputError as error:
+            print(f"seed {seed} failed: {error}", flush=True)
+            continue
         samples = solution.samples
         drawn = np.array([samples.amplitude, samples.tip, samples.tilt])[:, :, 0, seed % 5]
         found.append(
@@ -131,7 +135,9 @@ def ranks(draws=200):
         )
         sizes.append(solution.diagnostics["effective_samples"])
         tempered += "sampler_tempered" in solution.diagnostics
-    print(f"{draws} blocks: effective size at least {min(sizes):.0f}; {tempered} were tempered")
+    print(
+        f"{len(sizes)} blocks: effective size at least {min(sizes):.0f}; {tempered} were tempered"
+    )
     for name, each in zip(("A", "tip", "tilt"), np.transpose(found), strict=True):
         each = each[np.isfinite(each)]
         print(

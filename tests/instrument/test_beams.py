@@ -53,7 +53,7 @@ def test_a_real_beam_of_one_frequency(shared):
     beam = bc.PyuvdataBeam(file=shared / "hera/efield_test_nside16.beamfits")
     with pytest.raises(bc.InputError, match="Set its frequency"):
         beam.power(DIRECTIONS, 163e6, "nn")
-    testing.check_beam(attrs.evolve(beam, frequency=beam._beam.freq_array[0]))
+    testing.check_beam(attrs.evolve(beam, frequency=beam._loaded[0].freq_array[0]))
 
 
 def test_a_healpix_beam_is_right_up_to_the_zenith():

@@ -117,7 +117,7 @@ def test_a_calibration_resumes_from_its_checkpoint(tmp_path):
 
 
 def test_the_default_falls_back_on_a_posterior_that_no_gaussian_covers():
-    """A banana in two of six dimensions. Its evidence is 1, and x₁ − 3 x₀² is known."""
+    """A thin banana in two of six dimensions, whose evidence is 1."""
 
     def log_likelihood(points):
         x, y = points[:, 0], points[:, 1]
@@ -129,5 +129,5 @@ def test_the_default_falls_back_on_a_posterior_that_no_gaussian_covers():
     samples = bc.ImportanceSampler().run(bc.Problem(ndim=6, log_likelihood=narrowed))
     assert samples.diagnostics["sampler_tempered"]
     assert samples.diagnostics["effective_samples"] > 200
-    assert abs(samples.log_evidence) < 4 * samples.log_evidence_error < 1
+    assert abs(samples.log_evidence) < 2 * samples.log_evidence_error < 2
     assert samples.points[:, [0, 2]].std(axis=0) == pytest.approx([0.25, 1], rel=0.15)

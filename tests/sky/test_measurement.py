@@ -13,6 +13,7 @@ from astropy.time import Time
 import bayescal as bc
 from bayescal.formats import headers
 from bayescal.formats.reading import offline
+from bayescal.instrument import coordinates
 from bayescal.sky import measurement
 from bayescal.testing import small_observation
 
@@ -53,7 +54,7 @@ def test_stokes_parameters_at_the_zenith():
     )
     found = [source.visibilities(attrs.evolve(seen, pol=pol))[0, 0, 0] for pol in POLS]
     # Precession since 2000 turns north by a thirtieth of a degree.
-    np.testing.assert_allclose(found, [0.7, 1.3, 0.2 - 0.1j, 0.2 + 0.1j], atol=1e-3)
+    np.testing.assert_allclose(found, [0.7, 1.3, 0.2 + 0.1j, 0.2 - 0.1j], atol=1e-3)
 
 
 def test_linear_polarisation_off_the_zenith_follows_astropys_position_angles():
@@ -79,6 +80,24 @@ def test_linear_polarisation_off_the_zenith_follows_astropys_position_angles():
     np.testing.assert_allclose(found, [east**2, north**2, east * north, east * north], atol=3e-4)
 
 
+def test_positive_stokes_v_turns_from_north_through_east():
+    """The IAU's definition, on real fields, through a correlator whose sign gives our fringes."""
+    seen = observation(baselines=np.zeros((1, 3)))
+    zenith = coordinates.icrs_to_enu(seen.axes.times[0], seen.axes.lsts[0], seen.site.latitude)[2]
+    place = {"ra": np.arctan2(zenith[1], zenith[0]), "dec": np.arcsin(zenith[2])}
+    source = bc.PointSource(**place, flux=1, index=0, polarisation=(0, 0, 1))
+    phases = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+
+    def correlated(first, second):
+        start, end = (2 * np.mean(each * np.exp(1j * phases)) for each in (first, second))
+        return start * end.conj()
+
+    # A wave reaches q first if b·ŝ > 0, and its visibility must then have a positive phase.
+    assert np.angle(correlated(np.cos(phases), np.cos(phases + 0.3))) == pytest.approx(0.3)
+    found = source.visibilities(attrs.evolve(seen, pol="ne"))[0, 0, 0]
+    assert found == pytest.approx(correlated(np.cos(phases), np.sin(phases)), abs=1e-3)
+
+
 class CompassDipole(pyuvdata.ShortDipoleBeam):
     """pyuvsim gives the sky's coherency on an azimuth that runs from north to east, but takes the
     beam's components, whose azimuth runs the other way, as they are. This beam makes up for it."""
@@ -100,11 +119,10 @@ def test_polarised_sources_off_the_zenith_agree_with_pyuvsim():
     ours = {pol: measurement.measure(sources, attrs.evolve(seen, pol=pol))[0, 0] for pol in POLS}
 
     with offline():
-        # pyradiosky's coherency has U − iV where the paper's has U + iV.
         sky = pyradiosky.SkyModel(
             name=list("abcdefgh"),
             skycoord=SkyCoord(ra, dec),
-            stokes=(stokes.T * [1, 1, 1, -1]).T[:, None] * u.Jy,
+            stokes=stokes[:, None] * u.Jy,
             spectral_type="flat",
         )
         telescope = pyuvsim.Telescope(

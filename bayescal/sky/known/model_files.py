@@ -20,9 +20,10 @@ from bayescal.core.data import (
 )
 from bayescal.core.errors import InputError, NoDataError
 from bayescal.core.interpolation import interpolate_to_zero, stencil
+from bayescal.core.remarks import Remarking
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, match
 from bayescal.formats.visibility_files import VisibilityFiles
-from bayescal.instrument.coordinates import fringe_stop
+from bayescal.instrument.coordinates import fringe_stop, zeniths_at_date
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE, Groups
 from bayescal.reduction.averaging import average
 from bayescal.sky.base import Observation, SkyComponent
@@ -33,11 +34,12 @@ _LONGEST_TURN = 1.5
 
 
 @attrs.frozen(kw_only=True)
-class ModelFiles(SkyComponent):
+class ModelFiles(SkyComponent, Remarking):
     """Model visibilities, matched to the data by sidereal time, channel and baseline vector.
 
     The files are pieces of one model, in any order. Redundant baselines are averaged. Samples are
     rephased to the data's zenith and interpolated; data that the model does not reach are left out.
+    A model of another date is moved by the precession and aberration in between.
 
     Attributes:
         files: In Jy or K sr. Unlabelled ones are taken to be in Jy.
@@ -52,6 +54,14 @@ class ModelFiles(SkyComponent):
     @cached_property
     def _index(self) -> VisibilityFiles:
         return VisibilityFiles.open(self.files, self.x_orientation)
+
+    def _remarks(self) -> list[str]:
+        if not any(file.pol_convention == "sum" for file in self._index.files):
+            return []
+        return [
+            'The model has the pol_convention "sum", and is doubled to "avg". Calibrated data '
+            "are then labelled avg, and twice as large as hera_cal's with this model."
+        ]
 
     def visibilities(self, observation: Observation) -> Complex:
         values, error = self._match(observation)
@@ -82,15 +92,20 @@ class ModelFiles(SkyComponent):
                 f"The model covers {index.axes.freqs[0] / 1e6:g} to {index.axes.freqs[-1] / 1e6:g} "
                 f"MHz, but the data {axes.freqs[0] / 1e6:g} to {axes.freqs[-1] / 1e6:g} MHz."
             )
-        rows = self._rows(observation, index.axes.freqs[channels], lst_gap)
+        lsts, northing = zeniths_at_date(
+            index.axes.times, index.axes.lsts, observation.site.latitude, float(axes.times.mean())
+        )
+        rows = self._rows(observation, lsts, index.axes.freqs[channels], lst_gap)
+        lever = np.outer(wavenumber(index.axes.freqs[channels]), observation.baselines[:, 1])
         grid = index.axes.select(np.unique(np.concatenate(rows)), channels)
         values = self._read(grid, observation)
 
         result = np.empty((len(rows), len(channels), observation.shape[2]), dtype=complex)
         errors = np.empty((len(rows), 1, observation.shape[2]))
         for row, (lst, used) in enumerate(zip(axes.lsts, rows, strict=True)):
-            offsets = wrap_angle(index.axes.lsts[used] - lst)
+            offsets = wrap_angle(lsts[used] - lst)
             picked = values[np.searchsorted(grid.times, index.axes.times[used])]
+            picked = picked * np.exp(1j * northing[used, None, None] * lever)
             picked = picked * fringe_stop(
                 offsets, grid.freqs, observation.baselines, observation.site.latitude
             )
@@ -121,11 +136,16 @@ class ModelFiles(SkyComponent):
                 "point. Set x_orientation to east or north."
             )
         if not any(observation.pol in file.pols for file in index.files):
-            raise NoDataError(f"The model has {', '.join(index.pols)}, but not {observation.pol}.")
+            raise NoDataError(
+                f"The model has {', '.join(index.pols)}, but not {observation.pol}. If it should, "
+                "the x orientation of the model or of the data is labelled wrongly."
+            )
 
-    def _rows(self, observation: Observation, freqs: Real, lst_gap: float) -> list[Integer]:
+    def _rows(
+        self, observation: Observation, lsts: Real, freqs: Real, lst_gap: float
+    ) -> list[Integer]:
         """For each integration of the data, choose the model's integrations to interpolate."""
-        model, axes = self._index.axes, observation.axes
+        model, axes = attrs.evolve(self._index.axes, lsts=lsts % (2 * np.pi)), observation.axes
         files = [
             file
             for file in self._index.files

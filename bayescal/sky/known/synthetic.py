@@ -12,7 +12,7 @@ from bayescal.core.data import Integer, Real
 from bayescal.instrument.coordinates import unit_vectors
 from bayescal.sky.base import Observation
 from bayescal.sky.known.maps import DiffuseSky
-from bayescal.sky.known.sources import PowerLawSources
+from bayescal.sky.known.source_tables import PowerLawSources
 from bayescal.sky.measurement import Sources, SourceSky
 from bayescal.sky.missing.fitted import FIELD_MULTIPOLE, FIELD_RADIUS, power_law_multipoles
 
