@@ -21,6 +21,10 @@ _LONGEST_STEP = 1.0
 _MOST_POWER = 1e14
 
 
+class _Unfit(PrecisionError):
+    """The posterior cannot be expanded at one point, though the noise is within reach."""
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class GainFit:
     """A Gaussian fit to the posterior of x at fixed θ.
@@ -96,7 +100,7 @@ def expand(posterior: Posterior, x: Real, theta: Real, *, exact: bool = True) ->
                 factor=factor,
                 exact=kind,
             )
-    raise lost_precision()
+    raise _Unfit(str(lost_precision())) if resolved else lost_precision()
 
 
 def lost_precision() -> PrecisionError:
@@ -121,7 +125,10 @@ def fit_gains(
         if moved is None:
             break
         # Far from the peak the exact curvature misleads; close to it Gauss–Newton's is slow.
-        fit = expand(posterior, moved, theta, exact=near or count >= 4 or fit.shortfall < 100)
+        try:
+            fit = expand(posterior, moved, theta, exact=near or count >= 4 or fit.shortfall < 100)
+        except _Unfit:
+            break
     return fit
 
 
