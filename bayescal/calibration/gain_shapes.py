@@ -77,10 +77,11 @@ class GainShapes:
 
     Attributes:
         log_volume: What is to be added to ln Z at the best values.
+        unknowns: The parameters.
     """
 
     log_volume: float
-    _unknowns: Unknowns[GainModel]
+    unknowns: Unknowns[GainModel]
     _gains: Real
     _scans: list[_Scan]
 
@@ -101,5 +102,5 @@ class GainShapes:
             changes = (scan.gains[cells] - self._gains).reshape(*samples.amplitude.shape, -1)
             samples = moved(samples, changes[..., 0], lattice.to_gains(changes[..., 1:]))
             deviates.append(scan.deviates[cells])
-        named = self._unknowns.values(np.column_stack(deviates))
+        named = self.unknowns.values(np.column_stack(deviates))
         return attrs.evolve(samples, hyperparameters=samples.hyperparameters | named)

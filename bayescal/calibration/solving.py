@@ -11,10 +11,12 @@ from bayescal.calibration.band_means import BandMeans
 from bayescal.calibration.block.plain import PlainSolution
 from bayescal.calibration.feeds import swap_warnings
 from bayescal.calibration.fitting import Fitted
+from bayescal.calibration.unknowns import Scene, Unknowns
 from bayescal.core.data import Real
 from bayescal.core.priors import at_medians
 from bayescal.core.problem import Samples
 from bayescal.core.progress import Progress
+from bayescal.gains.base import GainModel
 from bayescal.inference.reference import Reference
 from bayescal.results.solution import GainSamples, SkyFit, Solution
 from bayescal.samplers.checkpoint import journalled
@@ -104,7 +106,20 @@ def _with_parameters(
         samples,
         hyperparameters=samples.hyperparameters | numbers,
         coefficients=samples.coefficients | coefficients,
+        priors=_priors(fitted),
     )
+
+
+def _priors(fitted: Fitted) -> dict[str, Real]:
+    posterior, deviates = fitted.best.model.posterior, np.linspace(-4, 4, 161)
+    values = posterior.values(np.outer(deviates, np.ones(len(posterior.fitted))))
+    found = {name: values[name] for name in posterior.fitted}
+    families: list[Unknowns[Scene] | Unknowns[GainModel]] = [fitted.known, fitted.covariance]
+    if fitted.shapes:
+        families.append(fitted.shapes.unknowns)
+    for each in families:
+        found |= each.values(np.outer(deviates, np.ones(len(each))))
+    return found
 
 
 def _with_parameters_known(sky: SkyFit) -> SkyFit:

@@ -3,6 +3,7 @@
 import inspect
 import itertools
 import math
+import shlex
 from argparse import Namespace
 from importlib import resources
 from pathlib import Path
@@ -12,6 +13,7 @@ import attrs
 from bayescal import fields
 from bayescal.cli import inputs, output
 from bayescal.cli.output import say
+from bayescal.cli.startup import import_pyuvdata_uncompiled
 from bayescal.config.components import REQUIRED, describe, parameters
 from bayescal.config.configuration import Configuration
 from bayescal.core import registry
@@ -55,7 +57,6 @@ def relative(arguments: Namespace) -> int:
 
 def smooth(arguments: Namespace) -> int:
     """Smooth gains."""
-    from bayescal.cli.startup import import_pyuvdata_uncompiled
     from bayescal.pipeline import smoothing
 
     job, smoother = inputs.job(arguments), Configuration.read(arguments.config).smoother()
@@ -117,27 +118,28 @@ def apply(arguments: Namespace) -> None:
 
 
 def demo(arguments: Namespace) -> None:
-    """Show what the fitted sky is worth."""
-    from bayescal.results.summary import RESULT_FILES
-    from bayescal.study.demo import run_demo
-    from bayescal.study.experiment import SCORE_HEADINGS
+    """Take a simulated raw file to smooth gains, beside standard calibration."""
+    from bayescal.pipeline.job import Job
+    from bayescal.reduction.inspection import sentences
+    from bayescal.study.demo import DESCRIPTION, INPUT, LEGEND, run_demo
 
     unused = (Path(f"bayescal-demo{f'-{n}' if n > 1 else ''}") for n in itertools.count(1))
     folder = arguments.out or next(
         path for path in unused if arguments.overwrite or not path.exists()
     )
-    atomic.check_writable(folder, RESULT_FILES, overwrite=arguments.overwrite)
-    say("The paper's short-baseline observation, of a synthetic sky whose model is incomplete.")
+    job = Job(folder=folder, overwrite=arguments.overwrite, workers=1)
+    job.check_folder()
+    say(DESCRIPTION)
+    import_pyuvdata_uncompiled()
     with output.progress_display() as progress:
-        scores = run_demo(folder, arguments.seed, progress)
-    columns = [["", *SCORE_HEADINGS], *([name, *score.cells()] for name, score in scores.items())]
-    output.table(list(zip(*columns, strict=True)))
-    say(
-        "A is the gain amplitude; tip and tilt are the east and north phase slopes.\n"
-        "P_A is the power of spurious ripples in A. At 1e-7 they would match a 10 mK signal.\n"
-        "m²/n is the squared error in units of the error bars. It is near 1 if they are honest."
-    )
-    say(f"See {folder / 'demo.png'} and {folder / 'report.html'}.")
+        results, table = run_demo(job, arguments.seed, progress)
+    for line in sentences(results.inspection):
+        say(line)
+    output.table(table)
+    say(f"{LEGEND}\nSee {folder / 'demo.png'} and {folder / 'report.html'}.")
+    say("This command does the same. Put your own raw files and model in it:")
+    data, model = (shlex.quote(str(folder / INPUT / f"{name}.uvh5")) for name in ("data", "model"))
+    say(f"  bayescal calibrate {data} --model {model} --smooth --out result")
 
 
 def _real_skies(arguments: Namespace) -> Json:

@@ -159,7 +159,8 @@ def outcome(results: Results, notes: list[str], folder: Path) -> int:
         say(f"LOST {path}: {reason}")
     for note in notes:
         say(f"Note: {note}")
-    say(f"The result is in {folder}.")
+    advice = f" Open {folder / 'report.html'} first." * (folder / "report.html").exists()
+    say(f"The result is in {folder}.{advice}")
     return int(failures(results) > 0)
 
 

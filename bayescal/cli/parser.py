@@ -154,7 +154,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    demo = command("demo", "calibrate a simulated observation with and without a fitted sky")
+    demo = command("demo", "take a simulated raw file to smooth gains, in about a minute")
     _add_output(demo, required=False)
     _add_seed(demo)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.special import ndtr
 
 from bayescal.core.errors import unknown_name
 from bayescal.plots import style
@@ -18,17 +19,38 @@ _UNITS = {
 
 
 def plot_hyperparameter(ax: Axes, solution: Solution, name: str) -> None:
-    """Plot the posterior of one of `solution.hyperparameters`."""
+    """Plot the posterior of one of `solution.hyperparameters`, over its prior."""
     samples = solution.samples
     if name not in samples.hyperparameters:
         raise unknown_name("hyperparameter", name, samples.hyperparameters)
     values = samples.hyperparameters[name]
     low, high = np.quantile(values, [0.001, 0.995], weights=samples.weights, method="inverted_cdf")
-    heights, edges = np.histogram(values, 25, (low, high), weights=samples.weights)
-    ax.stairs(heights, edges, fill=True, color=style.line(0)["color"])
+    # A scale that spans a wide range is drawn by its logarithm, in which its prior is a Gaussian.
+    by_logarithm = 0 < 4 * low < high
+    axis = np.log if by_logarithm else np.asarray
+    edges = (np.geomspace if by_logarithm else np.linspace)(low, high, 26)
+    heights = np.histogram(values, edges, weights=samples.weights)[0] / np.maximum(
+        np.diff(axis(edges)), 1e-300
+    )
+    ax.stairs(heights / heights.max(), edges, fill=True, color=style.line(0)["color"], alpha=0.8)
+    if (prior := samples.priors.get(name)) is not None:
+        # It is drawn where the posterior is, and half as far again on either side.
+        start, stop = axis([low, high])
+        places = start + (stop - start) * np.linspace(-0.5, 1.5, 100)
+        masses, known = (
+            np.diff(ndtr(np.linspace(-4, 4, len(prior)))),
+            axis(prior.clip(1e-300) if by_logarithm else prior),
+        )
+        density = masses / np.maximum(np.diff(known), 1e-300)
+        curve = np.interp(places, (known[1:] + known[:-1]) / 2, density / density.max(), 0, 0)
+        ax.fill_between(np.exp(places) if by_logarithm else places, curve, color="0.85", zorder=0)
+    if by_logarithm:
+        ax.set_xscale("log")
+        ax.xaxis.set_minor_formatter("")
     ax.set(
         xlabel=style.literal(f"{name} ({_UNITS[name]})" if name in _UNITS else name),
-        ylabel="Posterior",
+        ylabel="Density",
+        ylim=(0, 1.1),
         yticks=[],
     )
 

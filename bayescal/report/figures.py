@@ -16,7 +16,7 @@ from bayescal.results.solution import Solution
 _WIDTH = 10.0
 
 
-def _canvas(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, Any]:
+def canvas(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, Any]:
     """Lay out by fixed margins: a layout engine would double the time to draw."""
     figure = Figure(figsize=(_WIDTH, height), dpi=100)
     margins = {
@@ -34,35 +34,24 @@ def _canvas(height: float, rows: int = 1, columns: int = 1, **options: Any) -> t
 
 def gains(series: Mapping[str, Iterable[Solution]]) -> Figure:
     """Gains against frequency, one colour for each named run of sub-bands."""
-    figure, axes = _canvas(7.5, 3, sharex=True)
+    figure, axes = canvas(7.5, 3, sharex=True)
     for number, (name, solutions) in enumerate(series.items()):
         plots.plot_gains(axes, solutions, label=name, colour=number)
-    low, high = axes[0].dataLim.intervaly
-    if 0 < 20 * low < high:
-        axes[0].set_yscale("log")
     return figure
 
 
 def waterfalls(solutions: Iterable[Solution]) -> Figure:
     """One polarisation's gains over a night."""
-    figure, axes = _canvas(
+    figure, axes = canvas(
         4.5, 1, 3, sharey=True, margins={"left": 0.07, "right": 0.96, "wspace": 0.25}
     )
     plots.plot_waterfalls(axes, solutions)
     return figure
 
 
-def delay_spectra(solutions: Mapping[str, Solution]) -> Figure:
-    """The amplitude's ripples for a few named solutions."""
-    figure, ax = _canvas(3.6)
-    for number, (name, solution) in enumerate(solutions.items()):
-        plots.plot_delay_spectrum(ax, solution, label=name, colour=number)
-    return figure
-
-
 def residuals(solution: Solution) -> Figure:
     """Residuals without and with the fitted sky."""
-    figure, axes = _canvas(3.6, 1, 2, width_ratios=[1, 1.25], margins={"wspace": 0.06})
+    figure, axes = canvas(3.6, 1, 2, width_ratios=[1, 1.25], margins={"wspace": 0.06})
     plots.plot_residuals(axes, solution)
     return figure
 
@@ -92,7 +81,7 @@ def missing_sky(solution: Solution) -> Figure:
 
 def smoothing(record: Json) -> Figure:
     """The gains' delay spectra before and after smoothing, above the reflections."""
-    figure, (above, below) = _canvas(6, 2, sharex=True, height_ratios=[3, 2])
+    figure, (above, below) = canvas(6, 2, sharex=True, height_ratios=[3, 2])
     for number, (pol, spectra) in enumerate(record["delay_spectra"].items()):
         colour, delays = style.line(number)["color"], 1e9 * np.array(spectra["delays_s"])
         for name, dashes in (("before", ":"), ("after", "-")):

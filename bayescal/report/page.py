@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 
 from bayescal.core.data import Json
 from bayescal.reduction.inspection import sentences
-from bayescal.report import antennas, figures
+from bayescal.report import antennas, figures, quality
+from bayescal.report.overview import overview
 from bayescal.results import smooth
 from bayescal.results.solution import Solution
 from bayescal.results.store import Results
@@ -23,8 +24,22 @@ from bayescal.results.summary import comparison_of, jump_sentences
 
 FILE = "report.html"
 
-_MOST_WARNINGS = 20
+_MOST_WARNINGS, _MOST_LISTED = 20, 2000
 _MOST_SERIES = 4
+
+_CHI2 = (
+    "Noise alone gives about 1, or less against the sky, since the fitted sky takes some of it. A "
+    "spike is interference; a raised level is a model or antennas that do not fit."
+)
+_DELAYS = (
+    "On the three shortest baseline groups, in one typical block. Where a solid line lies above "
+    "the grey one, the errors of A and the slopes would hide a 10 mK signal. They come from the "
+    "posterior, and leave out the noise of each antenna's own gain."
+)
+_RIPPLES = (
+    "The same, less a parabola in each sub-band, with the 1σ error of what is left. Ripples beyond "
+    "that error are real."
+)
 
 
 @attrs.frozen(kw_only=True)
@@ -150,15 +165,17 @@ def _pictures(results: Results, blocks: list[_Block]) -> dict[str, list[_Picture
         for name, members in series.items()
     }
 
-    pictures = {"Gains": _gain_pictures(results, series, typical)}
-
     shown = {name: results[block.number] for name, block in typical.items()}
-    caption = "Ripples of the amplitude. They are real where they lie above their error."
     named = {
         f"{name}, {typical[name].label}" if calibration else name: each
         for name, each in shown.items()
     }
-    pictures["Delay spectrum"] = [_Picture(caption, figures.delay_spectra(named))]
+    every = ((name, results[block.number]) for name, members in series.items() for block in members)
+    pictures = {
+        "Gains": _gain_pictures(results, series, typical),
+        "χ² by channel": [_Picture(_CHI2, quality.chi2_by_channel(every))],
+        "Delay spectrum": [_Picture(_DELAYS, quality.calibration_error(named))],
+    }
 
     close = shown
     if results.kind == "comparison":
@@ -177,17 +194,24 @@ def _gain_pictures(
     results: Results, series: dict[str, list[_Block]], typical: dict[str, _Block]
 ) -> list[_Picture]:
     """Show the gains at each series' typical time, and any change over time."""
-    spectra = {
-        name: map(
-            results.__getitem__, [b.number for b in members if b.start == typical[name].start]
-        )
-        for name, members in series.items()
-    }
+
+    def spectra() -> dict[str, Iterator[Solution]]:
+        return {
+            name: map(
+                results.__getitem__, [b.number for b in members if b.start == typical[name].start]
+            )
+            for name, members in series.items()
+        }
+
     several = any(len({block.start for block in members}) > 1 for members in series.values())
-    caption = "Means with 68% and 95% credible bands" + (
-        ", for a time block of median χ²." if several else "."
+    caption = (
+        "The amplitude A, and the east and north phase slopes, with 68% and 95% credible bands"
+        + (", for a time block of median χ²." if several else ".")
     )
-    pictures = [_Picture(caption, figures.gains(spectra))]
+    pictures = [
+        _Picture(caption, figures.gains(spectra())),
+        _Picture(_RIPPLES, quality.ripples(spectra())),
+    ]
     for name, members in series.items():
         if several or members[0].varies:
             pictures.append(
@@ -210,7 +234,10 @@ def _close_ups(solutions: dict[str, Solution]) -> dict[str, list[_Picture]]:
             _Picture(titles[name], figures.residuals(each)) for name, each in solutions.items()
         ],
         "Missing sky and hyperparameters": [
-            _Picture(titles[name], figures.missing_sky(each))
+            _Picture(
+                f"{titles[name]}. Posteriors are blue, and their priors grey.",
+                figures.missing_sky(each),
+            )
             for name, each in solutions.items()
             if each.sky.missing_map is not None or len(each.hyperparameters) > 1
         ],
@@ -236,11 +263,10 @@ def write_report(results: Results, folder: Path) -> None:
     for (picture,) in pictures.values():
         (folder / f"{results.kind}.png").write_bytes(picture.png())
 
-    # A result that is being written has its smoothing beside the page.
-    smoothing = smooth.record_in(
-        folder if (folder / smooth.MERGED).exists() else results.path.parent
-    )
-    warnings = [(block, text) for block in blocks for text in block.warnings]
+    # A result that is being written has its gains beside the page.
+    beside = folder if (folder / smooth.MERGED).exists() else results.path.parent
+    smoothing = smooth.record_in(beside)
+    warnings = [(block, text) for block in blocks for text in block.warnings][:_MOST_LISTED]
     template = jinja2.Template(
         resources.files(__package__).joinpath("page.html").read_text("utf-8"), autoescape=True
     )
@@ -248,6 +274,7 @@ def write_report(results: Results, folder: Path) -> None:
         results=results,
         blocks=blocks,
         verdict=_verdict(results, blocks),
+        overview=overview(results, beside),
         warnings=warnings[:_MOST_WARNINGS],
         more_warnings=warnings[_MOST_WARNINGS:],
         notes=list(

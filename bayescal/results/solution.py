@@ -32,6 +32,7 @@ class GainSamples:
         coefficients: By family, shape (sample, mode): those of the gain modes, named like
             "log_amplitude.reflection", and of each sky's templates. A slope's have shape (sample,
             direction, mode). They are as sampled, before band means are moved or blocks joined.
+        priors: For each hyperparameter, its value at evenly spaced normal deviates from −4 to 4.
     """
 
     weights: Real
@@ -41,6 +42,7 @@ class GainSamples:
     hyperparameters: dict[str, Real]
     subarray_phases: Real | None = None
     coefficients: dict[str, Real] = attrs.field(factory=dict)
+    priors: dict[str, Real] = attrs.field(factory=dict)
 
     def mean(self, values: Real) -> Real:
         """Return the weighted mean over the first axis."""

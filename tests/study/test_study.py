@@ -8,13 +8,13 @@ def test_the_demo_shows_the_difference(tmp_path, run, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "bayescal-demo").mkdir()
     status, printed = run("demo")
-    plain, fitted = map(
-        float,
-        next(line for line in printed.splitlines() if line.startswith("P_A, largest")).split()[-2:],
-    )
     assert status == 0
-    assert fitted < min(plain / 30, 3e-7)
-    assert bc.load("bayescal-demo-2").labels == ["absolute calibration", "BayesCal"]
+    row = next(line for line in printed.splitlines() if line.startswith("power added"))
+    standard, ours = map(float, row.split()[-2:])
+    assert ours < min(standard / 30, 1)
+    assert "bayescal calibrate" in printed
+    assert bc.load("bayescal-demo-2").labels
+    assert (tmp_path / "bayescal-demo-2/report.html").is_file()
     assert (tmp_path / "bayescal-demo-2/demo.png").read_bytes().startswith(b"\x89PNG")
 
 
