@@ -11,8 +11,8 @@ from pathlib import Path
 import attrs
 
 import bayescal
-from bayescal.cli import commands
 from bayescal.cli.parser import build_parser
+from bayescal.config.configuration import DataOptions
 
 RECORD = Path(__file__).with_name("interface.txt")
 MODULES = ("fields", "metrics", "plots", "testing")
@@ -99,7 +99,7 @@ def _components():
 
 
 def _data_table():
-    yield "[data]", {field.name for field in attrs.fields(commands.DataOptions)}
+    yield "[data]", {field.name for field in attrs.fields(DataOptions)}
 
 
 def current():
