@@ -15,6 +15,7 @@ from bayescal.calibration.block.prediction import BlockTemplates, Prediction
 from bayescal.calibration.unknowns import Scene, Unknowns
 from bayescal.core.data import Real
 from bayescal.core.errors import InputError
+from bayescal.core.priors import Uniform
 from bayescal.sky.templates import Templates
 
 FAMILY = "parameters"
@@ -22,6 +23,8 @@ FAMILY = "parameters"
 _STEP, _LONGEST_MOVE, _MOST_MOVES = 1e-3, 2.0, 8
 # The line holds if the true visibilities are within this χ² of it.
 _CLOSE = 1.0
+# Beyond this deviate, a uniform prior bends so sharply that no line follows it.
+_EDGE = 2.5
 
 
 def _linearised(
@@ -49,6 +52,7 @@ def settled(
     if not len(unknowns):
         return fit(predict(unknowns.component))
     at: Real = np.zeros(len(unknowns))
+    farthest = at
     for _ in range(_MOST_MOVES):
         best = fit(line := _linearised(unknowns, at, predict))
         model, block = best.model, best.model.block
@@ -59,7 +63,23 @@ def settled(
         errors = np.nan_to_num(predict(unknowns.at(at)).known - expected)
         gain = np.exp(state.log_amplitude).reshape(*block.live.shape, 1) / state.noise_scale[0]
         close = np.nansum(block.weights * np.abs(gain * errors) ** 2) < _CLOSE
+        farthest = np.maximum(farthest, np.abs(at))
         if np.allclose(at, peak) and (close or np.abs(move).max() < 10 * _STEP):
-            return best
-    warning = f"The fit of {', '.join(unknowns.values(at[None]))} has not converged."
-    return attrs.evolve(best, warnings=(*best.warnings, warning))
+            break
+    else:
+        if names := _at_an_edge(unknowns, farthest):
+            raise InputError(f"The data put {names} beyond the edge of its prior. Widen the prior.")
+        warning = f"The fit of {', '.join(unknowns.values(at[None]))} has not converged."
+        return attrs.evolve(best, warnings=(*best.warnings, warning))
+    if names := _at_an_edge(unknowns, at):
+        warning = (
+            f"{names} lies at the edge of its prior, where its error and the evidence are "
+            "unreliable. Widen the prior."
+        )
+        return attrs.evolve(best, warnings=(*best.warnings, warning))
+    return best
+
+
+def _at_an_edge(unknowns: Unknowns[Scene], at: Real) -> str:
+    found = zip(unknowns.values(at[None]), unknowns.priors.values(), np.abs(at), strict=True)
+    return ", ".join(name for name, prior, u in found if isinstance(prior, Uniform) and u > _EDGE)

@@ -118,6 +118,8 @@ class Likelihood:
         state = posterior.states(top.mean[None], values)
         terms, live = block.lattice.to_gains(state.slopes), block.live.ravel()
         given = [np.broadcast_to(each, block.live.shape).ravel() for each in (amplitude, tip, tilt)]
+        if (given[0][live] <= 0).any():
+            return -np.inf
         terms[0, live, :2] = np.c_[given[1], given[2]][live]
         state = attrs.evolve(
             state,

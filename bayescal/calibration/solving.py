@@ -133,6 +133,7 @@ def _with_parameters_known(sky: SkyFit) -> SkyFit:
     return attrs.evolve(
         sky,
         known=sky.known + change,
+        known_change=change,
         missing=sky.missing - change,
         main_term=main,
         other_terms=others,

@@ -23,6 +23,8 @@ def layout_of(path: Path) -> GainLayout:
     GainFiles.open([path], uvcal.telescope)
     times = uvcal.time_array if uvcal.time_range is None else uvcal.time_range.mean(axis=1)
     durations = np.broadcast_to(uvcal.integration_time, times.shape).astype(float)
+    if uvcal.time_range is not None:
+        durations = np.maximum(durations, np.ptp(uvcal.time_range, axis=1) * SECONDS_PER_DAY)
     if not durations.all():
         durations = np.full(
             len(times),
@@ -46,7 +48,8 @@ def layout_of(path: Path) -> GainLayout:
         pols=tuple(sorted({name for name in names if name and name[0] == name[1]})),
         convention="divide",
         history=uvcal.history,
-        absolute=uvcal.gain_scale == "Jy" and uvcal.pol_convention == "avg",
+        absolute=uvcal.cal_style == "sky" or uvcal.gain_scale is not None,
+        scale=(uvcal.gain_scale, uvcal.pol_convention),
         feeds_tied=bool((uvcal.extra_keywords or {}).get(FEEDS_TIED, True)),
     )
 
@@ -70,6 +73,8 @@ def merge(paths: Sequence[Path], out: Path) -> GainLayout:
     )
     if any(each.absolute != first.absolute for each in others):
         raise InputError("Only some of these gains are absolute. Smooth each kind by itself.")
+    if any(each.scale != first.scale for each in others):
+        raise InputError("These gains differ in their gain_scale or pol_convention.")
     if np.ptp(axes.times) > 1:
         raise InputError("These gains span more than a day. Smooth each night by itself.")
     files = GainFiles.open(layouts, first.telescope)
@@ -96,7 +101,7 @@ class Feeds:
     layout: GainLayout
 
     def _place(self, row: int, pol: str) -> tuple[int, slice, slice, int]:
-        jones = self.layout.jones_numbers[self.layout.pols.index(pol)]
+        jones = self.layout.jones_number(pol)
         return row, slice(None), slice(None), list(self.file["Header/jones_array"]).index(jones)
 
     def _as_stored(self, gains: Complex) -> Complex:

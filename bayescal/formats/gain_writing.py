@@ -24,8 +24,6 @@ _ABSOLUTE = {
     "cal_style": "sky",
     "ref_antenna_name": "none",
     "sky_catalog": "see the configuration in the bayescal result",
-    "gain_scale": "Jy",
-    "pol_convention": "avg",
 }
 
 
@@ -77,7 +75,8 @@ class GainLayout:
         pols: Parallel-hand correlations.
         convention: "divide" or "multiply".
         history: For the header.
-        absolute: Whether the gains give Jy. If not, they are redundant ones.
+        absolute: Whether the gains are tied to the sky. If not, they are redundant ones.
+        scale: The `gain_scale` and `pol_convention` of absolute gains.
         feeds_tied: Whether the phase between the two feeds is solved throughout.
     """
 
@@ -90,16 +89,19 @@ class GainLayout:
     convention: str
     history: str = "Absolute calibration by bayescal."
     absolute: bool = True
+    scale: tuple[str | None, str | None] = ("Jy", "avg")
     feeds_tied: bool = False
 
     @property
     def jones_numbers(self) -> list[int]:
         """pyuvdata's number for each of `pols`."""
+        return [self.jones_number(pol) for pol in self.pols]
+
+    def jones_number(self, pol: str) -> int:
+        """Return that of ee, nn, xx or yy, and zero for another name."""
         orientation = self.telescope.get_x_orientation_from_feeds() or "east"
-        return [
-            headers.POL_NUMBERS.get(pol) or (-5 if headers.pol_name(-5, orientation) == pol else -6)
-            for pol in self.pols
-        ]
+        numbers = {headers.pol_name(number, orientation): number for number in (-5, -6)}
+        return headers.POL_NUMBERS.get(pol) or numbers.get(pol, 0)
 
     def _stored(self, gains: Complex) -> tuple[Complex, Boolean]:
         """Turn (time, frequency, antenna) with NaN into pyuvdata's gains and flags."""
@@ -135,6 +137,8 @@ class GainLayout:
                 empty=True,
                 **(_ABSOLUTE if self.absolute else {"cal_style": "redundant"}),
             )
+        if self.absolute:
+            uvcal.gain_scale, uvcal.pol_convention = self.scale
         uvcal.gain_array[:], uvcal.flag_array[:] = 1, True
         uvcal.quality_array = uvcal.total_quality_array = None
         if any(block.chi2 is not None for block in blocks):

@@ -21,8 +21,9 @@ from bayescal.reduction.reasons import Reason
 from bayescal.results import smooth, store
 from bayescal.results.solution import Solution, gain_block
 from bayescal.results.summary import RESULT_FILES, write_summary
+from bayescal.smoothing.absolute import AbsoluteError
 from bayescal.smoothing.joining import Joint
-from bayescal.smoothing.smoother import Smoother, smooth_in_place
+from bayescal.smoothing.smoother import Smoother, check_channels, smooth_in_place
 
 
 @attrs.frozen(kw_only=True)
@@ -43,10 +44,15 @@ def calibrate(
 ) -> tuple[store.Results, list[str]]:
     """Solve and merge all blocks. Return the result, and notes on applying its gains."""
     configuration = plan.configuration()
+    if finish.smoother:
+        check_channels(plan.dataset.gain_layout("").axes)
     if (earlier := job.earlier_result(plan.dataset, configuration)) is not None:
         if earlier.configuration.get("join", finish.join) != finish.join:
             raise InputError(f"Cannot resume {job.folder}: join has changed. Pass --overwrite.")
-        with atomic.staged(job.folder, (smooth.FILE, smooth.UNSMOOTHED)) as scratch:
+        if (job.folder / smooth.FILE).exists() and not finish.smoother:
+            raise InputError(f"Resuming would undo the smoothing in {job.folder}. Add --smooth.")
+        job = attrs.evolve(job, output=job.output.with_those_in(job.folder))
+        with atomic.staged(job.folder) as scratch:
             notes = _derive(job, earlier, plan, finish, scratch, progress)
         return earlier, ["No block was left to do.", *notes]
     with job.working(configuration):
@@ -89,7 +95,8 @@ def _derive(
     layout = attrs.evolve(plan.dataset.gain_layout(history), feeds_tied=bool(tied) and all(tied))
     convention = layout.write_calh5(folder / smooth.MERGED, map(gain_block, results))
     if finish.smoother:
-        smooth_in_place(finish.smoother, folder, layout, results, progress)
+        known = list(map(AbsoluteError.of, results))
+        smooth_in_place(finish.smoother, folder, layout, known, progress)
     notes = job.output.convert(folder, folder, layout, pieces_of(plan.dataset))
     write_summary(results, folder)
     job.draw(results, folder, progress)

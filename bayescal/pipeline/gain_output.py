@@ -33,6 +33,14 @@ class GainOutput:
     calfits: bool = False
     per_file: bool = False
 
+    def with_those_in(self, folder: Path) -> "GainOutput":
+        """Add the forms that a result has already, so that none of them goes stale."""
+        written = [*folder.glob("gains.calfits"), *folder.glob(f"{BY_FILE}/*.calfits")]
+        return GainOutput(
+            calfits=self.calfits or bool(written),
+            per_file=self.per_file or (folder / BY_FILE).exists(),
+        )
+
     def check(self, layout: GainLayout, pieces: Pieces) -> None:
         """Fail before the work if these gains cannot take the forms."""
         stem, count = Counter(map(_stem, pieces)).most_common(1)[0]

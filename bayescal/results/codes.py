@@ -15,7 +15,7 @@ CODES = {
     "chi2": "far from 1",
     "sky_rivals_known": "rivals the known one",
     "sky_unlike_prior": "is unlike its prior",
-    "prior_tension": "from its prior, which biases",
+    "prior_tension": ("from its prior, which biases", "at the edge of its prior"),
     "rival_peak": "has a rival peak",
     "optimiser_unconverged": "optimiser has not converged",
     "sampler_unconverged": ("sampler has not converged", "may not have converged"),

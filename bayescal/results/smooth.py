@@ -105,9 +105,10 @@ class SmoothGains:
     def errors(self, pol: str) -> Real:
         """Return the RMS of each gain's complex fractional error; NaN where it has no value."""
         with h5py.File(self.folder / FILE) as file:
-            if pol not in file["errors"]:
-                raise unknown_name("polarisation", pol, file["errors"])
-            return np.moveaxis(file["errors"][pol][()], 0, 2)
+            for name, values in file["errors"].items():
+                if self._layout.jones_number(name) == self._layout.jones_number(pol):
+                    return np.moveaxis(values[()], 0, 2)
+            raise unknown_name("polarisation", pol, file["errors"])
 
     def gains(self, pol: str) -> Complex:
         """Return the gains to divide by, across the gaps that are bridged, and NaN in the rest."""

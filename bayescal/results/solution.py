@@ -76,6 +76,7 @@ class SkyFit:
         subarray_steps: Shape (group, subarray): the multiples of `subarray_phases` that act.
         main_term: The name of the term that is all of `missing` but `other_terms`.
         other_terms: The rest, by name.
+        known_change: The part of `known` that is due to fitting its parameters.
     """
 
     baselines: Real
@@ -89,6 +90,7 @@ class SkyFit:
     subarray_steps: Integer | None = None
     main_term: str | None = None
     other_terms: dict[str, Complex] = attrs.field(factory=dict)
+    known_change: Complex | None = None
 
     @property
     def terms(self) -> dict[str, Complex]:

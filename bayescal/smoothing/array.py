@@ -10,13 +10,15 @@ import attrs
 import numpy as np
 from scipy import ndimage
 
-from bayescal.core.data import Complex, Real, divide_or_zero
+from bayescal.core.data import Boolean, Complex, Real, divide_or_zero
 from bayescal.reduction.relative.delays import Delays
 from bayescal.reduction.relative.gauge import unit
 from bayescal.smoothing.feed import FeedFit, Grid, fit_feed
 from bayescal.smoothing.spectrum import REFLECTION, Term
 
-_MOST_PASSES, _SAMPLES_FOR_A_NOISE = 4, 200
+_MOST_PASSES, _SAMPLES_FOR_A_NOISE, _FEW_CHANNELS = 4, 200, 8
+# A feed whose residuals are below this share of the usual variance has been overfitted.
+_LEAST_NOISE = 0.05
 
 
 @attrs.define(kw_only=True, eq=False)
@@ -31,6 +33,7 @@ class ArrayFit:
         phase: The common one, as a phasor.
         common: The smooth common amplitude.
         weights: How the noise varies, as 1/variance.
+        noise: The variance of the median feed's samples, at unit weight.
         terms: Each feed's latest, by its row.
     """
 
@@ -41,6 +44,7 @@ class ArrayFit:
     phase: Complex
     common: FeedFit
     weights: Real
+    noise: float
     terms: dict[int, list[Term]] = attrs.field(factory=dict)
 
     @classmethod
@@ -53,7 +57,9 @@ class ArrayFit:
             return None
         reference, freqs = unit(read(int(np.argmax(sizes)))), grid.channels.freqs
         phasors, logs, counts = np.zeros_like(reference), *np.zeros((2, *reference.shape))
+        noises = []
         for gains in map(read, rows):
+            noises.append(_roughness(gains))
             turns, seen = unit(gains), gains != 0
             cable = Delays.fit((turns * reference.conj()).sum(axis=0)[None], freqs)
             phasors += turns * cable.phasors(freqs).conj()
@@ -68,6 +74,7 @@ class ArrayFit:
             phase=np.where(phasors != 0, unit(phasors), 1),
             common=fit_feed(grid, amplitude, counts / len(rows), [], reflections=False),
             weights=np.ones(counts.shape),
+            noise=float(np.median(noises)),
         )
         for _ in range(_MOST_PASSES):
             if found._refine() < 1:
@@ -81,7 +88,26 @@ class ArrayFit:
             weights, start = self.weights * (gains != 0), self.terms.get(row, [])
             fit = fit_feed(self.grid, gains, weights, start, reflections=self.reflections)
             self.terms[row] = fit.longest.spectrum.terms
+            if self._sparse(gains != 0):
+                # Its own noise cannot be measured, so it is left as it is.
+                variance = divide_or_zero(np.full(weights.shape, self.noise), weights)
+                fit = attrs.evolve(fit, model=np.where(gains != 0, gains, 1), variance=variance)
             yield row, gains, fit
+
+    def _coverage(self, seen: Boolean) -> float:
+        return float(seen.any(axis=0).sum() / (self.common.weights > 0).any(axis=0).sum())
+
+    def _sparse(self, seen: Boolean) -> bool:
+        return bool(seen.any(axis=0).sum() < _FEW_CHANNELS) and self._coverage(seen) < 0.5
+
+    def within_reach(self, seen: Boolean) -> Boolean:
+        """Tell where the errors of a feed with these samples can be believed.
+
+        A fit cannot know of a drift after its last time, or of a ripple between scattered channels.
+        """
+        times = np.count_nonzero(seen, axis=1) > 0
+        between = np.logical_or.accumulate(times) & np.logical_or.accumulate(times[::-1])[::-1]
+        return between[:, None] & (self._coverage(seen) >= 0.5)
 
     def _refine(self) -> float:
         """Move what the residuals have in common into the common phase and amplitude.
@@ -89,11 +115,14 @@ class ArrayFit:
         Return the power of that change's mean over time, in units of its noise.
         """
         total, squares, counts = np.zeros((3, *self.weights.shape))
-        pull, echoes = np.zeros(total.shape, dtype=complex), []
+        pull, echoes, noises = np.zeros(total.shape, dtype=complex), [], []
         for _, gains, fit in self.feeds():
+            if self._sparse(gains != 0):
+                continue
             seen = fit.weights > 0
             residuals = np.where(seen, gains / fit.model - 1, 0)
-            noise = max(float(np.mean((fit.weights * np.abs(residuals) ** 2)[seen])), 1e-12)
+            noises.append(float(np.mean((fit.weights * np.abs(residuals) ** 2)[seen])))
+            noise = max(noises[-1], _LEAST_NOISE * self.noise, 1e-12)
             pull += residuals / noise
             total += seen / noise
             squares += np.abs(residuals) ** 2 / noise
@@ -104,6 +133,9 @@ class ArrayFit:
                 for term in spectrum.terms
                 if term.kind == REFLECTION
             ]
+        if not noises:
+            return 0.0
+        self.noise = float(np.median(noises))
         # Through the mean, each reflection leaves a ghost in all other feeds. Those go back.
         ghost = 1.5 * max((size for size, _ in echoes), default=0) / len(self.rows)
         pull += sum(part for size, part in echoes if size < ghost and len(self.rows) > 2)
@@ -114,6 +146,13 @@ class ArrayFit:
         weights = self.weights * counts / len(self.rows)
         self.common = fit_feed(self.grid, amplitude, weights, [], reflections=self.reflections)
         return float(np.mean(divide_or_zero(np.abs(pull.sum(axis=0)) ** 2, total.sum(axis=0))))
+
+
+def _roughness(gains: Complex) -> float:
+    """Estimate the variance of a feed's noise from the second differences of ln |g|."""
+    bends = np.diff(np.log(np.where(gains != 0, np.abs(gains), np.nan)), 2, axis=1)
+    bends = bends[np.isfinite(bends)]
+    return float(np.median(bends**2)) / (3 * 0.455) if bends.size else 0.0
 
 
 def _noise_weights(squares: Real, counts: Real) -> Real:

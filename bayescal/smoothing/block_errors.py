@@ -84,8 +84,10 @@ def mean_of(values: Real, axis: int) -> Real:
 def _plain_fit(solution: Solution, arms: Real, groups: list[int]) -> Real:
     """Fit the calibrated data to the known sky, with equal weights: (time, frequency, term)."""
     sky, data = solution.sky, solution.calibrated()[..., groups]
-    known, seen = sky.known[..., groups], np.isfinite(data)
-    products = np.where(seen, data, known + sky.missing[..., groups]) * known.conj()
+    # Fitted parameters differ from block to block, and would give this fit the same edges.
+    known = (sky.known if sky.known_change is None else sky.known - sky.known_change)[..., groups]
+    seen = np.isfinite(data)
+    products = np.where(seen, data, (sky.known + sky.missing)[..., groups]) * known.conj()
     power = np.abs(known) ** 2
     ratio = divide_or_zero(products.real.sum(axis=2), power.sum(axis=2))
     normal = np.einsum("tfg,gi,gj->tfij", power, arms, arms, optimize=True)

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from collections.abc import Iterable
 from pathlib import Path
 
 import attrs
@@ -11,21 +10,19 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayescal import fields
-from bayescal.core.data import Axes, Complex, Json, Real, usable
+from bayescal.core.data import Axes, Complex, Json, usable
 from bayescal.core.errors import InputError, NoDataError
 from bayescal.core.progress import Progress, silent
 from bayescal.formats import atomic, gain_merging
 from bayescal.formats.dataset import Paths
 from bayescal.formats.gain_writing import GainLayout
-from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, match
 from bayescal.reduction.relative.gauge import unit
 from bayescal.results import smooth, store
 from bayescal.results.smooth import MERGED, SmoothGains
-from bayescal.results.solution import Solution, levers, phase_terms
 from bayescal.results.summary import RESULT_FILES, write_result
-from bayescal.smoothing import record
+from bayescal.smoothing import absolute, record
+from bayescal.smoothing.absolute import AbsoluteError
 from bayescal.smoothing.array import ArrayFit
-from bayescal.smoothing.block_errors import mean_of
 from bayescal.smoothing.feed import Grid, fit_feed
 from bayescal.smoothing.spectrum import REFLECTION, Channels
 
@@ -77,8 +74,8 @@ def smooth_files(
     paths = [_gains_in(path) if path.is_dir() else path for path in given]
     atomic.check_not_inputs(out, RESULT_FILES, map(str, paths))
     layout = gain_merging.merge(paths, scratch / MERGED)
-    results = (store.load(path) for path in given if (path / store.FILE).exists())
-    smooth_in_place(smoother, scratch, layout, (each for one in results for each in one), progress)
+    known = [each for path in given for each in absolute.errors_in(path)]
+    smooth_in_place(smoother, scratch, layout, known, progress)
     configuration = {"gain_files": list(map(str, paths)), "smooth": attrs.asdict(smoother)}
     return write_result(
         scratch, (), kind="smoothing", labels=[], configuration=configuration
@@ -93,62 +90,36 @@ def _gains_in(folder: Path) -> Path:
     raise InputError(f"{folder} holds no {MERGED}. Give a result's folder, or gain files.")
 
 
+def check_channels(axes: Axes) -> None:
+    """Refuse gains that have too few channels to smooth."""
+    if len(axes.freqs) < _FEWEST_CHANNELS:
+        raise InputError(f"Smoothing needs at least {_FEWEST_CHANNELS} channels.")
+
+
 def smooth_in_place(
     smoother: Smoother,
     folder: Path,
     layout: GainLayout,
-    solutions: Iterable[Solution],
+    known: list[AbsoluteError],
     progress: Progress,
 ) -> None:
     """Smooth a folder's gains.calh5, keep a copy of it, and write smoothing.h5.
 
-    The errors of the absolute calibration, from `solutions`, are added to those of the smoothing.
+    The errors of the absolute calibration, `known`, are added to those of the smoothing.
     """
-    if len(layout.axes.freqs) < _FEWEST_CHANNELS:
-        raise InputError(f"Smoothing needs at least {_FEWEST_CHANNELS} channels.")
+    check_channels(layout.axes)
     shutil.copyfile(folder / MERGED, folder / smooth.UNSMOOTHED)
-    absolute = [_AbsoluteError.of(each, layout) for each in solutions]
     with (
         h5py.File(folder / MERGED, "r+", locking=False) as file,
         h5py.File(folder / smooth.FILE, "w", locking=False) as errors,
         threadpool_limits(1),
     ):
-        work = _Work(smoother, gain_merging.Feeds(file, layout), errors, absolute, progress)
+        work = _Work(smoother, gain_merging.Feeds(file, layout), errors, known, progress)
+        absolute.keep(known, errors)
         errors["header"] = json.dumps(work.run())
         history = file["Header/history"][()].decode() + " Smoothed by bayescal."
         del file["Header/history"]
         file["Header/history"] = np.bytes_(history.encode())
-
-
-@attrs.frozen(eq=False)
-class _AbsoluteError:
-    """The variance that one block's A and slopes give each antenna's ln g."""
-
-    pol: str
-    place: tuple[slice, slice]
-    variances: dict[int, float]
-
-    @classmethod
-    def of(cls, solution: Solution, layout: GainLayout) -> "_AbsoluteError":
-        samples, axes = solution.samples, solution.axes
-        arms = levers(solution.ideal_positions, solution.subarray_steps)
-        terms = phase_terms(samples) - samples.mean(phase_terms(samples))
-        cells = np.nan_to_num(terms).reshape(len(terms), -1, arms.shape[1])
-        count = max(np.isfinite(solution.amplitude).sum(), 1)
-        covariance = (
-            np.einsum("s,sci,scj->ij", samples.weights, cells, cells, optimize=True) / count
-        )
-        arms = arms - arms.mean(axis=0)
-        scale = mean_of(((solution.amplitude_std / solution.amplitude) ** 2).ravel(), axis=0)
-        variances = np.nansum([scale, solution.flux_scale_error**2]) / 4
-        variances = variances + np.einsum("ai,ij,aj->a", arms, covariance, arms)
-        rows = match(axes.times[[0, -1]], layout.axes.times, TIME_TOLERANCE)
-        columns = match(axes.freqs[[0, -1]], layout.axes.freqs, FREQUENCY_TOLERANCE)
-        return cls(
-            solution.pol,
-            (slice(rows[0], rows[1] + 1), slice(columns[0], columns[1] + 1)),
-            dict(zip(solution.antennas.numbers.tolist(), variances.tolist(), strict=True)),
-        )
 
 
 class _Work:
@@ -159,10 +130,10 @@ class _Work:
         smoother: Smoother,
         feeds: gain_merging.Feeds,
         errors: h5py.File,
-        absolute: list[_AbsoluteError],
+        known: list[AbsoluteError],
         progress: Progress,
     ) -> None:
-        self._smoother, self._feeds, self._absolute = smoother, feeds, absolute
+        self._smoother, self._feeds, self._absolute = smoother, feeds, known
         self._layout, self._progress = feeds.layout, progress
         self._axes: Axes = feeds.layout.axes
         self._grid = Grid(self._axes.seconds, Channels(self._axes.freqs, smoother.max_delay))
@@ -209,7 +180,8 @@ class _Work:
         for done, (row, gains, fit) in enumerate(array.feeds()):
             self._progress(f"Smoothing the {pol} gains", done / len(array.rows))
             seen, variance = gains != 0, fit.variance + common.variance
-            kept = seen | (variance <= self._smoother.bridge**2 * np.median(variance[seen]))
+            close = variance <= self._smoother.bridge**2 * np.median(variance[seen])
+            kept = seen | close & array.within_reach(seen)
             model = fit.model * common.model
             flags = ~(kept if self._smoother.unflag else seen)
             self._feeds.write(row, pol, np.where(kept, model * between, np.nan), flags)
@@ -227,13 +199,7 @@ class _Work:
         )
         powers = record.hidden_powers(hidden, min(echoing.mean() * 1.5, 0.95)) * ~echoing
         for row, power, entry in zip(array.rows, powers, entries[1:], strict=True):
-            errors[row] = final = np.sqrt(errors[row] + power + self._absolute_variance(pol, row))
+            known = absolute.variance_of(self._absolute, self._layout, pol, int(numbers[row]))
+            errors[row] = final = np.sqrt(errors[row] + power + known)
             entry["median_error"] = float(np.nanmedian(final))
         return entries, spectra.record()
-
-    def _absolute_variance(self, pol: str, row: int) -> Real:
-        variance, number = np.zeros(self._axes.shape), int(self._layout.numbers[row])
-        for block in self._absolute:
-            if block.pol == pol:
-                variance[block.place] = block.variances.get(number, 0)
-        return variance

@@ -263,3 +263,35 @@ def test_compare_shows_each_models_settings(files, tmp_path, run, monkeypatch):
         tmp_path / "models.toml", models=files / "model.uvh5", alternative="mine"
     )
     assert type(calibrator.beam).__name__ == "Mine"
+
+
+def test_a_value_beyond_a_uniform_prior_is_named(mock):
+    with pytest.raises(bc.InputError, match=r"point_source\.flux beyond the edge of its prior"):
+        solve(mock, FAINT, attrs.evolve(SOURCE, flux=bc.Uniform(low=10, high=50)))
+
+
+def test_fitted_parameters_do_not_make_the_step_between_bands_look_real():
+    flat = {"channels": 16, "channel_width": 2e5, "amplitude": 0.8, "tip": 0.02, "tilt": 0}
+    mock = mocks.simulate(sky=(FAINT, SOURCE), missing=(), averaged=True, integrations=3, **flat)
+    calibrator = bc.Calibrator(
+        sky=[FAINT, attrs.evolve(SOURCE, flux=bc.Normal(mean=50, std=15))],
+        beam=bc.AiryBeam(diameter=bc.Normal(mean=14, std=0.5)),
+        gains=bc.PolynomialGains(degree=1),
+        sampler=mocks.QUICK,
+    )
+    data = mock.visibilities
+    halves = [
+        attrs.evolve(
+            data,
+            axes=data.axes.select(slice(None), part),
+            data=data.data[:, part],
+            nsamples=data.nsamples[:, part],
+        )
+        for part in (slice(8), slice(8, 16))
+    ]
+    apart = [calibrator.calibrate(each, cache=mocks.CACHE) for each in halves]
+
+    def step(low, high):
+        return abs(high.amplitude[0, 0] - low.amplitude[0, -1])
+
+    assert step(*bc.join(apart)) < step(*apart) / 3

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 import bayescal as bc
+from bayescal.formats.reading import offline
 from bayescal.smoothing.spectrum import BAND, REFLECTION, Channels, Spectrum, SpectrumFit
 from tests.mocks import read_uvcal, summary_of
 from tests.raw_mocks import gain_ratios, noisy_gains, write_gains
@@ -152,3 +153,51 @@ def test_hera_cals_gains_are_smoothed(shared, tmp_path):
         )
         before = np.abs(read_uvcal(tmp_path / name / "unsmoothed.calh5").gain_array[..., 0].T)
         assert np.nanmedian(np.abs(np.abs(found.gains("ee")) / before - 1)) < 0.06
+
+
+@pytest.mark.parametrize("kept", [np.s_[:, 5], np.s_[3, 5:7], np.s_[:, ::8], np.s_[0]])
+def test_a_feed_with_few_samples_gets_honest_errors_and_no_more_gains(kept, tmp_path):
+    axes, truth, gains = noisy_gains(PLAIN, antennas=12, times=12, channels=48, noise=0.02)
+    seen = np.zeros(axes.shape, dtype=bool)
+    seen[kept] = True
+    gains[~seen, 2] = np.nan
+    found = smoothed(tmp_path, axes, gains, unflag=True)
+    assert np.array_equal(np.isfinite(found.gains("ee")[..., 2]), seen)
+    pulls = np.abs(gain_ratios(found.gains("ee"), truth) - 1) / found.errors("ee")
+    assert np.sqrt(np.mean(pulls[seen, 2] ** 2)) < 2
+
+
+def test_another_programs_scale_and_time_ranges_are_kept(tmp_path):
+    axes, _, gains = noisy_gains(PLAIN, antennas=4, times=2, channels=16)
+    uvcal, step = read_uvcal(write_gains(tmp_path / "a.calh5", axes, gains)), np.ptp(axes.times)
+    uvcal.pol_convention, uvcal.integration_time = "sum", uvcal.integration_time / 6
+    uvcal.time_range = np.c_[axes.times - step / 2, axes.times + step / 2 - 1e-9]
+    uvcal.time_array = uvcal.lst_array = None
+    with offline():
+        uvcal.set_lsts_from_time_array()
+        uvcal.write_calh5(str(tmp_path / "b.calh5"))
+    bc.Smoother().smooth(tmp_path / "b.calh5", tmp_path / "out")
+    found = read_uvcal(tmp_path / "out/gains.calh5")
+    assert (found.gain_scale, found.pol_convention) == ("Jy", "sum")
+    np.testing.assert_allclose(found.integration_time, 86_400 * step, rtol=1e-3)
+
+
+def test_smoothing_a_result_by_any_route_gives_one_answer(files, tmp_path, run):
+    first, second, third = (tmp_path / name for name in "abc")
+    command = ("calibrate", files / "data.uvh5", "--model", files / "model.uvh5", "--pol", "nn")
+    command += ("--method", "abscal", "--no-report", "--out", first)
+    assert run(*command, "--calfits", "--per-file")[0] == 0
+    assert run("smooth", first, "--per-file", "--no-report", "--out", second)[0] == 0
+    bc.Smoother().smooth(second, third)
+    assert run(*command, "--resume", "--smooth")[0] == 0
+    expected = bc.SmoothGains.load(first)
+    for found in map(bc.SmoothGains.load, (second, third)):
+        np.testing.assert_allclose(found.errors("nn"), expected.errors("nn"), rtol=1e-4)
+    np.testing.assert_array_equal(expected.gains("yy"), expected.gains("nn"))
+    part = "gains-by-file/data.gains.calh5"
+    for path in (first / "gains.calfits", first / part, second / part):
+        np.testing.assert_allclose(
+            read_uvcal(path).gain_array, read_uvcal(first / "gains.calh5").gain_array, rtol=1e-5
+        )
+    status, printed = run(*command, "--resume")
+    assert (status, "undo the smoothing" in printed) == (2, True)

@@ -1,0 +1,88 @@
+"""The errors of the absolute calibration, which smoothing adds to its own."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+import attrs
+import h5py
+import numpy as np
+
+from bayescal.core.data import Real
+from bayescal.formats.gain_writing import GainLayout
+from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, match
+from bayescal.results import smooth, store
+from bayescal.results.solution import Solution, levers, phase_terms
+from bayescal.smoothing.block_errors import mean_of
+
+_DATASET = "absolute"
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class AbsoluteError:
+    """The variance that one block's A and slopes give each antenna's ln g.
+
+    Attributes:
+        pol: The block's polarisation.
+        times: Its first and last, as Julian dates.
+        freqs: The same, in Hz.
+        numbers: Those of the antennas.
+        variances: One for each.
+    """
+
+    pol: str
+    times: list[float]
+    freqs: list[float]
+    numbers: list[int]
+    variances: list[float]
+
+    @classmethod
+    def of(cls, solution: Solution) -> "AbsoluteError":
+        """Average over a solution's times and channels."""
+        samples, axes = solution.samples, solution.axes
+        arms = levers(solution.ideal_positions, solution.subarray_steps)
+        terms = phase_terms(samples) - samples.mean(phase_terms(samples))
+        cells = np.nan_to_num(terms).reshape(len(terms), -1, arms.shape[1])
+        count = max(np.isfinite(solution.amplitude).sum(), 1)
+        covariance = np.einsum("s,sci,scj->ij", samples.weights, cells, cells, optimize=True)
+        arms = arms - arms.mean(axis=0)
+        scale = mean_of(((solution.amplitude_std / solution.amplitude) ** 2).ravel(), axis=0)
+        variances = np.nansum([scale, solution.flux_scale_error**2]) / 4
+        variances = variances + np.einsum("ai,ij,aj->a", arms, covariance / count, arms)
+        return cls(
+            pol=solution.pol,
+            times=axes.times[[0, -1]].tolist(),
+            freqs=axes.freqs[[0, -1]].tolist(),
+            numbers=solution.antennas.numbers.tolist(),
+            variances=variances.tolist(),
+        )
+
+
+def errors_in(folder: Path) -> list[AbsoluteError]:
+    """Return those of a result's solutions, or else those that its smoothing has kept."""
+    if (folder / smooth.FILE).exists():
+        with h5py.File(folder / smooth.FILE) as file:
+            return [AbsoluteError(**each) for each in json.loads(file[_DATASET][()])]
+    return list(map(AbsoluteError.of, store.load(folder))) if (folder / store.FILE).exists() else []
+
+
+def keep(errors: Iterable[AbsoluteError], file: h5py.File) -> None:
+    """Write them into smoothing.h5."""
+    file[_DATASET] = json.dumps([attrs.asdict(each) for each in errors])
+
+
+def variance_of(errors: Iterable[AbsoluteError], layout: GainLayout, pol: str, number: int) -> Real:
+    """Return one feed's, shape (time, frequency)."""
+    axes, variance = layout.axes, np.zeros(layout.axes.shape)
+    alike = {
+        name
+        for name in ("ee", "nn", "xx", "yy")
+        if layout.jones_number(name) == layout.jones_number(pol)
+    }
+    for block in errors:
+        if block.pol in alike and number in block.numbers:
+            first, last = match(np.array(block.times), axes.times, TIME_TOLERANCE)
+            low, high = match(np.array(block.freqs), axes.freqs, FREQUENCY_TOLERANCE)
+            value = block.variances[block.numbers.index(number)]
+            variance[first : last + 1, low : high + 1] = value
+    return variance
