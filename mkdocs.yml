@@ -2,6 +2,7 @@ site_name: bayescal
 theme: readthedocs
 nav:
   - index.md
+  - tutorial.md
   - calibrating.md
   - raw-data.md
   - smoothing.md

@@ -17,6 +17,7 @@ from bayescal.formats.reading import offline
 
 CACHE = bc.Cache()
 FITTED = (bc.FittedDiffuse(), bc.FittedSources())
+HASTY = bc.ImportanceSampler(effective_samples=50, max_draws=250)
 QUICK = bc.ImportanceSampler(effective_samples=300)
 
 SMALL = bc.Simulation(

@@ -1,5 +1,6 @@
 """The thermal noise of the data. σ is that of the real part, and of the imaginary part."""
 
+import math
 from abc import ABC, abstractmethod
 
 import attrs
@@ -212,7 +213,25 @@ def understatement(visibilities: Visibilities, weights: Real, kept: Integer) -> 
         usual = ratios < 3 * np.nanmedian(ratios)
         levels.append(float(np.average(ratios[usual], weights=counts[usual])))
     clear = levels and _CONTRADICTION < max(levels[0], 1 / levels[0]) < _IMPLAUSIBLE
-    return levels[0] if clear and levels[1] < 1.5 * levels[0] else 1.0
+    if not clear or levels[1] >= 1.5 * levels[0]:
+        return 1.0
+    unsteady = levels[0] > 1 and _without_gains(*arguments[:2], highest) < levels[0] / 3
+    return 1.0 if unsteady else levels[0]
+
+
+def _without_gains(data: Complex, weights: Real, order: int) -> float:
+    """Return the variance over σ² of the sizes' time differences, less what all pairs share.
+
+    Gains that change with each integration look like noise, but leave nothing in this.
+    """
+    sizes = np.where(weights > 0, np.abs(data), np.nan)
+    scales = np.sqrt(weights[order:] / math.comb(2 * order, order))
+    changes = np.diff(sizes, order, axis=0) * scales
+    seen = np.isfinite(changes)
+    changes, shared = np.where(seen, changes, 0), np.where(seen, sizes[order:] * scales, 0)
+    explained = divide_or_zero((changes * shared).sum(axis=2) ** 2, (shared**2).sum(axis=2))
+    freedom = seen.sum() - seen.any(axis=2).sum()
+    return float((changes**2).sum() - explained.sum()) / freedom if freedom else np.inf
 
 
 NOISE_MODELS = {

@@ -78,7 +78,7 @@ class BlockGains:
 def mean_of(values: Real, axis: int) -> Real:
     """Average what is finite, and give NaN where nothing is."""
     counts = np.isfinite(values).sum(axis=axis)
-    return np.nansum(values, axis=axis) / np.where(counts, counts, np.nan)
+    return np.sum(values, axis=axis, where=np.isfinite(values)) / np.where(counts, counts, np.nan)
 
 
 def _plain_fit(solution: Solution, arms: Real, groups: list[int]) -> Real:

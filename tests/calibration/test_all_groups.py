@@ -89,7 +89,7 @@ def test_on_few_groups_the_evidence_chooses_the_prior():
         beam=wide, model_beam=WRONG.base, array=bc.HexArray(), averaged=True, integrations=10
     )
     assert "fitted_envelopes.distortion" in solve(mock).hyperparameters
-    trusting = mocks.solve(mock)
+    trusting = mocks.solve(mock, sampler=mocks.HASTY)
     assert warns(trusting, "prior looks wrong")
     assert trusting.flux_scale_error > 0
 

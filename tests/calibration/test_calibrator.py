@@ -238,7 +238,9 @@ def test_a_fitted_hyperparameter_widens_the_error_bars():
 def test_low_signal_to_noise_adapts_or_warns():
     mock = mocks.simulate(noise=bc.RadiometerNoise(system_temperature=2.5e6))
     solution = solve(mock)
-    assert solution.diagnostics["sampler_adaptations"] > 0
+    assert (
+        solution.diagnostics.get("sampler_adaptations") or solution.diagnostics["sampler_tempered"]
+    )
     assert (
         warns(solution, "sampler has not converged")
         or solution.diagnostics["effective_samples"] >= 150

@@ -19,7 +19,7 @@ def with_data(change):
 
 
 @pytest.mark.parametrize(
-    ("factor", "words"), [(0.3, "noise is understated"), (3, "noise is overstated")]
+    ("factor", "words"), [(0.7, "noise is understated"), (1.5, "noise is overstated")]
 )
 def test_wrong_noise(factor, words):
     solution = with_data(lambda values, cross: np.where(cross, values, factor * values))

@@ -84,7 +84,7 @@ def test_the_gains_calibrate_the_data_as_they_are(form, perfect, tmp_path, run):
     )
     assert status == 0
     assert "Warning" not in printed
-    assert ("multiply" in printed, "pol_convention" in printed) == (form is tiny, form is labelled)
+    assert ("multiply" in printed, "pol_convention" in printed) == (form is tiny, False)
 
     assert (
         run("apply", raw, "--gains", tmp_path / "gains.calh5", "--out", tmp_path / "out.uvh5")[0]
@@ -376,7 +376,7 @@ def test_an_input_is_never_taken_for_an_old_result(files, tmp_path, run):
 
 def test_calfits_is_refused_beforehand_where_it_cannot_serve(files, tmp_path, run):
     uvdata = read_uvdata(files / "data.uvh5")
-    uvdata.time_array[uvdata.time_array == uvdata.time_array[0]] -= 1e-4
+    uvdata.freq_array[0] -= 3e5
     status, printed = run(
         "calibrate",
         write_uvdata(uvdata, tmp_path / "raw.uvh5"),

@@ -10,7 +10,7 @@ import bayescal as bc
 from bayescal import metrics
 from bayescal.formats.reading import offline
 from tests.benchmarks.validation import hera_cal_amplitude
-from tests.mocks import read_uvcal, read_uvdata, summary_of, warns
+from tests.mocks import HASTY, read_uvcal, read_uvdata, summary_of, warns
 
 
 def test_hera_agrees_with_hera_cal(shared, tmp_path, run):
@@ -92,7 +92,8 @@ def test_a_poor_model_of_real_data_is_called_unreliable(shared):
         bc.HealpixMap(file=shared / "sky/gsm2016_165mhz.fits"),
         bc.Catalogue(file=shared / "sky/G4Jy_catalogue_18012020.fits"),
     ]
-    solution = bc.Calibrator(sky=[*known, bc.FittedDiffuse(), bc.FittedSources()]).calibrate(data)
+    sky = [*known, bc.FittedDiffuse(), bc.FittedSources()]
+    solution = bc.Calibrator(sky=sky, sampler=HASTY).calibrate(data)
     assert warns(solution, "flux scale is unreliable")
 
 

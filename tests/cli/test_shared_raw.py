@@ -35,7 +35,7 @@ def test_the_real_file_beside_hera_cals_redundant_gains(shared, tmp_path, run):
     ours, theirs = (
         gains_in(raw, tmp_path / name / "gains.calh5", "ee") for name in ("ours", "theirs")
     )
-    assert np.nanmean(np.abs(ours / theirs) ** 2) == pytest.approx(1, abs=0.05)
+    assert np.nanmean(np.abs(ours) ** 2 / np.abs(theirs) ** 2) == pytest.approx(1, abs=0.05)
     both = np.where(np.isfinite(ours * theirs), 1, np.nan)
     chi2 = [redundant_chi2(raw, "ee", each * both).sum() for each in (ours, theirs)]
     assert chi2[0] < 1.02 * chi2[1]

@@ -99,7 +99,7 @@ def test_the_starting_file_gives_the_defaults(tmp_path, run, files):
         ('beam = {kind = "airy", diameter = nan}', "outside the range"),
         ('beam = {kind = "airy", field_of_view = 2}', "needs its unit"),
         (
-            'beam = {kind = "airy", diameter = {kind = "uniform", low = 1, high = 2}}',
+            'array = {kind = "hex", spacing = {kind = "uniform", low = 1, high = 2}}',
             "cannot be fitted",
         ),
         (

@@ -147,7 +147,7 @@ def other_flags(uvdata):
 
 
 def another_night(uvdata):
-    uvdata.time_array = uvdata.time_array + 30 * 0.9972695663
+    uvdata.time_array = uvdata.time_array + 0.9972695663
     uvdata.set_lsts_from_time_array()
 
 

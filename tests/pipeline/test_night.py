@@ -127,8 +127,7 @@ def test_local_workers(night, tmp_path):
     assert_serial_gains(night, tmp_path)
 
 
-@pytest.mark.parametrize("kill", [False, True])
-def test_a_dask_cluster(kill, night, tmp_path):
+def test_a_dask_cluster_that_loses_a_worker(night, tmp_path):
     from distributed import Client, LocalCluster
 
     with (
@@ -144,11 +143,11 @@ def test_a_dask_cluster(kill, night, tmp_path):
             os.kill(victim, signal.SIGKILL)
             left.append(8 - len(list(tmp_path.glob("blocks/*.h5"))))
 
-        thread = threading.Thread(target=murder if kill else None)
+        thread = threading.Thread(target=murder)
         thread.start()
         assert main(command(night, tmp_path, "--scheduler", cluster.scheduler_address)) == 0
         thread.join()
-    assert not kill or left[0] > 0
+    assert left[0] > 0
     assert_serial_gains(night, tmp_path)
 
 

@@ -56,7 +56,7 @@ def test_odd_shapes_draw(options, tmp_path, run):
     mock = mocks.simulate(amplitude=0.8, tip=0.1, tilt=0.1, max_baseline=15, **options)
     bc.save(mocks.solve(mock, gains=bc.IndependentGains()), tmp_path)
     assert run("report", tmp_path)[0] == 0
-    assert page(tmp_path).count("EMBEDDED") == (4 if "integrations" in options else 5)
+    assert page(tmp_path).count("EMBEDDED") == (6 if "integrations" in options else 7)
 
 
 def test_the_gain_plot_shows_the_mean_within_its_bands():

@@ -88,8 +88,8 @@ def read_sources(
         stokes += [
             table.numbers(name, "Jy") if name else 0 * stokes[0] for name in map(roles.get, "quv")
         ]
-    reference, roles["frequency"] = _reference(table, columns, frequency, flux)
     indices = _indices(table, roles["index"])
+    reference, roles["frequency"] = _reference(table, columns, frequency, flux)
     account = table.account(roles, _RELEVANT)
     if roles["frequency"] is None:
         account += f" The fluxes are taken to be at {reference[0] / 1e6:g} MHz."

@@ -128,7 +128,7 @@ def test_a_pass_with_all_neighbours_is_the_dense_likelihood(seed, flagged):
                 values=values[number].real + 1j * sign * values[number].imag,
                 known=np.zeros((8, 6)),
                 weights=weights[number],
-                rough=np.zeros((8, 6)),
+                rough=np.zeros((1, 8, 6)),
                 nodes=nodes,
                 templates=np.zeros((len(nodes), 0)),
                 along=sign * baseline[:2],
