@@ -1,7 +1,8 @@
 """A night's gain files as one calh5 file, whose feeds can be read and written one at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import attrs
 import h5py
@@ -12,7 +13,11 @@ from bayescal.core.errors import InputError
 from bayescal.formats import headers
 from bayescal.formats.gain_files import GainFiles, open_uvcal
 from bayescal.formats.gain_writing import FEEDS_TIED, GainBlock, GainLayout
+from bayescal.formats.reading import reading
 from bayescal.formats.visibility_files import joined_axes
+
+if TYPE_CHECKING:
+    from pyuvdata import Telescope
 
 _GAINS_AT_ONCE = 4e6
 
@@ -54,6 +59,16 @@ def layout_of(path: Path) -> GainLayout:
     )
 
 
+def _all_antennas(layouts: Mapping[Path, GainLayout]) -> "Telescope":
+    """Return the first file's telescope, with the antennas that only later headers list."""
+    telescope = next(iter(layouts.values())).telescope
+    for path, layout in layouts.items():
+        if not np.isin(layout.numbers, telescope.antenna_numbers).all():
+            with reading(path, "gains for the same telescope as the other files"):
+                telescope = telescope + layout.telescope
+    return telescope
+
+
 def merge(paths: Sequence[Path], out: Path) -> GainLayout:
     """Write the gains of some files as one file."""
     layouts = {path: layout_of(path) for path in dict.fromkeys(paths)}
@@ -64,6 +79,7 @@ def merge(paths: Sequence[Path], out: Path) -> GainLayout:
     same = len(axes.freqs) == len(first.axes.freqs)
     layout = attrs.evolve(
         first,
+        telescope=_all_antennas(layouts),
         axes=axes,
         numbers=np.unique(np.concatenate([each.numbers for each in layouts.values()])),
         order=first.order if same else np.arange(len(axes.freqs)),
@@ -77,7 +93,7 @@ def merge(paths: Sequence[Path], out: Path) -> GainLayout:
         raise InputError("These gains differ in their gain_scale or pol_convention.")
     if np.ptp(axes.times) > 1:
         raise InputError("These gains span more than a day. Smooth each night by itself.")
-    files = GainFiles.open(layouts, first.telescope)
+    files = GainFiles.open(layouts, layout.telescope)
 
     def blocks() -> Iterator[GainBlock]:
         size = max(int(_GAINS_AT_ONCE / len(axes.freqs) / len(layout.numbers)), 1)

@@ -78,7 +78,8 @@ class BlockGains:
 def mean_of(values: Real, axis: int) -> Real:
     """Average what is finite, and give NaN where nothing is."""
     counts = np.isfinite(values).sum(axis=axis)
-    return np.sum(values, axis=axis, where=np.isfinite(values)) / np.where(counts, counts, np.nan)
+    sums = np.sum(values, axis=axis, where=np.isfinite(values))
+    return np.where(counts, sums / np.maximum(counts, 1), np.nan)
 
 
 def _plain_fit(solution: Solution, arms: Real, groups: list[int]) -> Real:

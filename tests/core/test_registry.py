@@ -49,6 +49,9 @@ def test_every_built_in_keeps_its_contract(kind, name, files, tmp_path, request)
         },
         "model_files": {"files": files / "model.uvh5"},
         "point_source": {"ra": "160 deg", "dec": "-33 deg", "flux": 3},
+        "bright_source": {"ra": "160 deg", "dec": "-33 deg", "flux": 3},
+        "reflection": {"delay": "300 ns"},
+        "sum": {"parts": [bc.DelayGains(), bc.PolynomialGains()]},
     }.get(name, {})
     if name == "gsm2016":
         arguments = {"file": request.getfixturevalue("shared") / "sky/gsm2016_lowres_components.h5"}

@@ -125,6 +125,23 @@ def test_tiny_and_noiseless_gains_come_back(antennas, times, channels, tmp_path)
     assert errors_of(smoothed(tmp_path, axes, 1e-6 * gains), 1e-6 * truth)[0] < 1e-4
 
 
+def test_an_antenna_that_the_first_files_header_lacks(tmp_path):
+    axes, truth, gains = noisy_gains(PLAIN, antennas=5, times=4, noise=0.003)
+    paths = [
+        write_gains(tmp_path / f"{n}.calh5", axes.select(rows), gains[rows])
+        for n, rows in enumerate((slice(2), slice(2, 4)))
+    ]
+    with offline():
+        uvcal = read_uvcal(paths[0])
+        uvcal.select(antenna_nums=[0, 1, 3, 4])
+        uvcal.telescope._select_along_param_axis({"Nants": [0, 1, 3, 4]})
+        uvcal.write_calh5(paths[0], clobber=True)
+    found = bc.Smoother().smooth(paths, tmp_path / "out").gains("ee")
+    assert np.isnan(found[:2, :, 2]).all()
+    relative = (found / found[..., :1], truth / truth[..., :1])
+    np.testing.assert_allclose(relative[0][2:], relative[1][2:], rtol=0.02)
+
+
 def test_the_command_takes_files_of_any_order_and_keeps_the_feeds_tied(tmp_path, run):
     axes, truth, gains = noisy_gains(PLAIN, antennas=10, times=4)
     other = 1j * gains * np.exp(2j * np.pi * 30e-9 * axes.freqs)[:, None]

@@ -39,6 +39,12 @@ def test_a_chosen_flux_does_not_take_another_fluxs_frequency(tmp_path):
         fluxes(bc.Catalogue(file=tmp_path / "a.csv", columns={"flux": "peak"}))
 
 
+def test_a_year_in_a_fluxs_name_is_no_frequency(tmp_path):
+    (tmp_path / "a.csv").write_text("ra,dec,flux_2020,Freq (MHz)\n10,-30,2,200\n")
+    catalogue = bc.Catalogue(file=tmp_path / "a.csv", columns={"flux": "flux_2020"})
+    np.testing.assert_allclose(fluxes(catalogue), 2 * (FREQS / 200e6) ** -0.8)
+
+
 def test_the_g4jy_totals(shared):
     path = shared / "sky/G4Jy_catalogue_18012020.fits"
     catalogue = bc.Catalogue(file=path, columns={"flux": "total_int_flux_151"})
