@@ -82,7 +82,8 @@ class Configuration:
                 f"{path} is not valid TOML: {error}. Text and quantities need straight quotes, as "
                 'in "14.5 m", and numbers need a decimal point.'
             ) from error
-        if (version := table.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        version = table.pop("format_version", FORMAT_VERSION)
+        if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
             raise InputError(
                 f"{path} has format_version {version!r}, but this bayescal reads {FORMAT_VERSION}. "
                 "If the file is newer, upgrade bayescal."

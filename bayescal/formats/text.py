@@ -1,6 +1,7 @@
 """Decoding the files that people type or export."""
 
 import codecs
+import re
 from pathlib import Path
 
 from bayescal.core.errors import InputError
@@ -13,13 +14,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u2212": "-", "\ufeff": "", "\x1a": ""})
+_OPENS_A_COMMENT = re.compile(r"""(?:[^"'#]|"[^"]*"|'[^']*')*#""")
 
 
 def read_text(path: Path, what: str, *, lossy: bool = False) -> str:
     """Return a file's text with plain line ends, spaces and minus signs.
 
     Args:
-        path: In UTF-8, UTF-16 or UTF-32.
+        path: In UTF-8, UTF-16 or UTF-32. Comments after a # may be in any code page.
         what: What the file should be, for error messages.
         lossy: Replace the bytes of an unknown code page, where only numbers will be read.
     """
@@ -28,13 +30,13 @@ def read_text(path: Path, what: str, *, lossy: bool = False) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw.count(0) > len(raw) / 3:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding, errors="replace" if lossy else "strict")
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{path}, line {line}: not UTF-8 text; expected {what}, saved as UTF-8."
-        ) from error
+    text = raw.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    for number, line in enumerate([] if lossy else text.split("\n"), 1):
+        before, undecoded, _ = line.partition("\ufffd")
+        if undecoded and not _OPENS_A_COMMENT.match(before):
+            raise InputError(
+                f"{path}, line {number}: not UTF-8 text; expected {what}, saved as UTF-8."
+            )
     if "\0" in text:
         raise InputError(f"{path} is not a text file; expected {what}.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").translate(_LOOKALIKES)
+    return text.translate(_LOOKALIKES)
