@@ -1,5 +1,7 @@
 """Relative gains and automatic flags, against injected truths and a general optimiser."""
 
+import statistics
+
 import attrs
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from scipy.optimize import least_squares
 import bayescal as bc
 from bayescal.formats.reading import offline
 from bayescal.reduction.relative.delays import Delays
-from bayescal.reduction.relative.interference import spikes
+from bayescal.reduction.relative.interference import running_median, spikes
 from tests.mocks import QUICK, read_uvdata, write_uvdata
 from tests.raw_mocks import (
     Placed,
@@ -226,3 +228,14 @@ def test_gains_of_phased_data_do_not_absorb_the_heights(tmp_path):
         for each in (path, tmp_path / "data.uvh5")
     )
     assert found == pytest.approx(drifting, rel=0.01)
+
+
+@pytest.mark.parametrize("count", [10, 19, 20, 21, 60])
+def test_a_running_median_may_be_wider_than_its_values(count):
+    values = np.random.default_rng(count).normal(size=count).tolist()
+    mirrored = values + values[-2:0:-1]
+    expected = [
+        statistics.median(mirrored[(centre + step) % len(mirrored)] for step in range(-20, 21))
+        for centre in range(count)
+    ]
+    assert running_median(np.array(values), 41).tolist() == expected

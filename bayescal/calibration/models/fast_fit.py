@@ -20,10 +20,9 @@ from bayescal.inference.fast.powers import Levels, PowerFit, representatives
 from bayescal.inference.fast.sweep import GroupData, Sweep, sweep
 from bayescal.sky.missing.envelopes import FittedEnvelopes
 
-_MOST_PASSES = 8
-_NEIGHBOURS = 6
-# With this few groups, more neighbours cost nothing.
-_FEW_GROUPS, _MORE_NEIGHBOURS = 64, 14
+_MOST_PASSES, _NEIGHBOURS = 8, 6
+# With this few groups, more passes and neighbours cost little. A faint channel needs the passes.
+_FEW_GROUPS, _MORE_PASSES, _MORE_NEIGHBOURS = 64, 16, 14
 _QUIETEST = 0.01
 # A step is small if it lowers χ² by less than this share, and changes no gain by more than this.
 _SMALL_FALL, _SMALL_CHANGE = 0.01, 0.03
@@ -105,7 +104,7 @@ class FastFit:
         if count > 2 * _FEW_GROUPS:
             # The plain gains' ripples inflate the powers. A few groups are enough to remove them.
             estimate = self._step(self.expand(estimate, representatives(count)))[0]
-        for _ in range(_MOST_PASSES):
+        for _ in range(_MORE_PASSES if count <= _FEW_GROUPS else _MOST_PASSES):
             last = self.expand(estimate)
             estimate, close = self._step(last)
             if close:

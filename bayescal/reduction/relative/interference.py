@@ -5,6 +5,7 @@ stands out from the neighbouring channels, in the autocorrelations or the cross-
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from bayescal.core.data import Boolean, Integer, Real
@@ -25,6 +26,13 @@ _LEAST_SIGNAL = 4.0
 _RUNAWAY = 5.0
 
 
+def running_median(values: Real, width: int) -> Real:
+    """Return the median of an odd `width` of values about each, with the ends mirrored."""
+    # In one dimension, scipy's filter reads beyond a short array (seen from 1.15.0 to 1.17.1).
+    windows = sliding_window_view(np.pad(values, width // 2, "reflect"), width)
+    return np.partition(windows, width // 2)[:, width // 2]
+
+
 def spikes(values: Real, floor: float) -> Boolean:
     """Mark what stands above its neighbours along the last axis. NaN is passed over."""
     found = np.zeros(values.shape, dtype=bool)
@@ -32,11 +40,11 @@ def spikes(values: Real, floor: float) -> Boolean:
         if (known := np.isfinite(row)).sum() < _FEWEST:
             continue
         steps = np.diff(row[known])
-        flat = row[known] - np.r_[0, np.cumsum(ndimage.median_filter(steps, 11, mode="mirror"))]
-        excess = flat - ndimage.median_filter(flat, 15, mode="mirror")
+        flat = row[known] - np.r_[0, np.cumsum(running_median(steps, 11))]
+        excess = flat - running_median(flat, 15)
         # For white noise, the median size of a second difference is 1.65σ.
         roughness = np.pad(np.abs(np.diff(steps)), 1, mode="edge")
-        sigma = ndimage.median_filter(roughness, 41, mode="mirror") / 1.65
+        sigma = running_median(roughness, 41) / 1.65
         runs, _ = ndimage.label(excess > np.maximum(_SIGMAS * sigma, floor))
         # Over wide channels the bandpass has bumps of its own, but they have no sharp edge.
         highest = np.zeros((2, runs.max() + 1))
