@@ -1,5 +1,6 @@
 """From a block's peak to its solution."""
 
+from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -8,11 +9,13 @@ import numpy as np
 
 from bayescal.calibration import gain_samples, known_parameters
 from bayescal.calibration.band_means import BandMeans
+from bayescal.calibration.best_fit import Fit
 from bayescal.calibration.block.plain import PlainSolution
 from bayescal.calibration.feeds import swap_warnings
 from bayescal.calibration.fitting import Fitted
 from bayescal.calibration.unknowns import Scene, Unknowns
 from bayescal.core.data import Real
+from bayescal.core.errors import in_megahertz
 from bayescal.core.priors import at_medians
 from bayescal.core.problem import Samples
 from bayescal.core.progress import Progress
@@ -20,6 +23,8 @@ from bayescal.gains.base import GainModel
 from bayescal.inference.reference import Reference
 from bayescal.results.solution import GainSamples, SkyFit, Solution
 from bayescal.samplers.checkpoint import journalled
+
+_FAINT = 0.05
 
 
 def solve(fitted: Fitted, seed: int, progress: Progress, checkpoint: str | Path | None) -> Solution:
@@ -85,8 +90,28 @@ def summarised(fitted: Fitted, drawn: Samples, x: Real, theta: Real, seed: int) 
             *block.warnings,
             *astray,
         ),
-        notes=(*prepared.settings.notes, *best.notes, *block.notes),
+        notes=(
+            *prepared.settings.notes,
+            *best.notes,
+            *block.notes,
+            *_on_channels(best, means, samples),
+        ),
     )
+
+
+def _on_channels(best: Fit, means: BandMeans, samples: GainSamples) -> Iterator[str]:
+    """Name the channels behind a collapsed amplitude, or a fit that has not converged."""
+    freqs = best.model.block.observation.axes.freqs
+    if (collapsed := means.collapsed.any(axis=0)).any():
+        yield f"The amplitude has collapsed or run away at {in_megahertz(freqs[collapsed])}."
+    amplitude = np.nan_to_num(samples.mean(samples.amplitude)).max(axis=0)
+    live = best.model.block.live.any(axis=0)
+    faint = live & (amplitude < _FAINT * np.median(amplitude[live]))
+    if faint.any() and not best.peak.converged:
+        yield (
+            f"A is under {_FAINT:.0%} of the sub-band's median at {in_megahertz(freqs[faint])}, "
+            "which can keep the fit from converging. Try --flag-band there."
+        )
 
 
 def _with_parameters(

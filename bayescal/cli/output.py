@@ -16,7 +16,7 @@ from rich.table import Column, Table
 from bayescal.core.data import Json
 from bayescal.core.progress import Progress
 from bayescal.reduction.inspection import sentences
-from bayescal.results import smooth
+from bayescal.results import smooth, wording
 from bayescal.results.store import Results, failures
 from bayescal.results.summary import jump_sentences
 
@@ -145,7 +145,9 @@ def outcome(results: Results, notes: list[str], folder: Path) -> int:
         fits = [each for each in record["antennas"] if each["pol"] == pol and not each["flags"]]
         chi2 = [each["chi2"] for each in fits if each["chi2"] is not None]
         fit = f", with a median χ² of {statistics.median(chi2):.3g}" if chi2 else ""
-        say(f"{pol}: {len(fits)} antennas kept{fit}; {share:.1%} of the gains are flagged.")
+        say(
+            f"{pol}: {len(fits)} antennas kept{fit}; {share:.1%} of the relative gains are flagged."
+        )
     if results.labels:
         _solutions(results)
     for line in (
@@ -167,7 +169,7 @@ def outcome(results: Results, notes: list[str], folder: Path) -> int:
 def _solutions(results: Results) -> None:
     """Print the solutions in brief, then the notes, the warnings and the blocks without gains."""
     rows = [["pol", "band", "from JD", "mean A", "flux scale error", "reduced χ²", "ln Z"]]
-    warnings, notes = [], []
+    warnings, by_block = [], []
     for label, each in zip(results.labels, results, strict=True):
         rows.append(
             [
@@ -175,12 +177,12 @@ def _solutions(results: Results) -> None:
                 label,
                 f"{each.axes.times[0]:.5f}",
                 dict(each.summary_rows())["amplitude"],
-                f"{each.flux_scale_error:.2%}",
+                wording.flux_scale_text(each),
                 f"{each.reduced_chi2:.3g}",
                 each.evidence_text,
             ]
         )
-        notes += [f"Note: {text}" for text in each.notes]
+        by_block.append((f"{each.pol}, {label}", each.notes))
         warnings += [
             f"Warning ({each.pol}, {label}, JD {each.axes.times[0]:.5f}): {text}"
             for text in each.warnings
@@ -191,9 +193,15 @@ def _solutions(results: Results) -> None:
         for gap in sorted(results.gaps, key=lambda gap: not gap["failed"])
     ]
     table(rows[: _MOST_LINES + 1])
-    notes = list(dict.fromkeys(notes))
-    for lines in (notes, warnings, gaps):
+    _say_the_rest(len(results), "solutions")
+    say(wording.LEGEND)
+    notes = [f"Note: {text}" for text in wording.merged_notes(by_block)]
+    for kind, lines in (("notes", notes), ("warnings", warnings), ("blocks without gains", gaps)):
         for line in lines[:_MOST_LINES]:
             say(line)
-    if max(len(results), len(notes), len(warnings), len(gaps)) > _MOST_LINES:
-        say("The rest are in summary.json.")
+        _say_the_rest(len(lines), kind)
+
+
+def _say_the_rest(count: int, kind: str) -> None:
+    if count > _MOST_LINES:
+        say(f"summary.json has all {count} {kind}.")

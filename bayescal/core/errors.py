@@ -36,3 +36,11 @@ def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
 def counted(count: SupportsInt, noun: str) -> str:
     """Begin a sentence, as in "1 channel is" or "2 channels are"."""
     return f"1 {noun} is" if int(count) == 1 else f"{count} {noun}s are"
+
+
+def in_megahertz(freqs: Iterable[float]) -> str:
+    """List frequencies that are given in Hz, or give their number and range if they are many."""
+    names = [f"{each / 1e6:.2f}" for each in sorted(freqs)]
+    if len(names) <= 12:
+        return f"{', '.join(names)} MHz"
+    return f"{len(names)} channels between {names[0]} and {names[-1]} MHz"

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from bayescal.core.data import Antennas, Boolean, Integer, Json, Real
+from bayescal.core.errors import in_megahertz
 from bayescal.reduction.reasons import Reason
 
 
@@ -98,10 +99,13 @@ def sentences(record: Json) -> list[str]:
                 named[reason][entry[key]].append(entry["pol"] + part)
         everywhere = list(record.get("flagged", ()))
         for reason, items in named.items():
-            listed = _numbers(items, everywhere) if key == "number" else _frequencies(list(items))
+            listed = (_numbers if key == "number" else _channels)(items, everywhere)
             lines.append(f"Flagged {kind} ({reason}): {listed}.")
     flips = Counter(entry["pol"] for entry in record.get("antennas", ()) if entry["flipped"])
-    return lines + [f"The sign of {count} {pol} gains is flipped." for pol, count in flips.items()]
+    return lines + [
+        f"{pol}: the gains undo a flipped sign in {count} of the feeds."
+        for pol, count in flips.items()
+    ]
 
 
 def _numbers(items: dict[float, list[str]], everywhere: list[str]) -> str:
@@ -111,8 +115,9 @@ def _numbers(items: dict[float, list[str]], everywhere: list[str]) -> str:
     )
 
 
-def _frequencies(freqs: list[float]) -> str:
-    megahertz = [f"{each / 1e6:.2f}" for each in sorted(freqs)]
-    if len(freqs) <= 12:
-        return f"{', '.join(megahertz)} MHz"
-    return f"{len(freqs)} between {megahertz[0]} and {megahertz[-1]} MHz"
+def _channels(items: dict[float, list[str]], everywhere: list[str]) -> str:
+    whole = [frequency for frequency, pols in items.items() if pols == everywhere]
+    parts = [in_megahertz(whole)] if whole else []
+    if partly := list(items.keys() - whole):
+        parts.append(f"in part, {in_megahertz(partly)}")
+    return "; ".join(parts)

@@ -7,10 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bayescal import metrics, plots
-from bayescal.core.data import Json, Real
-from bayescal.plots import style
+from bayescal.core.data import Real
 from bayescal.results.comparison import Comparison
-from bayescal.results.smooth import reflections
 from bayescal.results.solution import Solution
 
 _WIDTH = 10.0
@@ -76,23 +74,6 @@ def missing_sky(solution: Solution) -> Figure:
         plots.plot_missing_sky(figure.add_subplot(grid[:, 0]), solution)
     for row, name in enumerate(names):
         plots.plot_hyperparameter(figure.add_subplot(grid[row, int(mapped) :]), solution, name)
-    return figure
-
-
-def smoothing(record: Json) -> Figure:
-    """The gains' delay spectra before and after smoothing, above the reflections."""
-    figure, (above, below) = canvas(6, 2, sharex=True, height_ratios=[3, 2])
-    for number, (pol, spectra) in enumerate(record["delay_spectra"].items()):
-        colour, delays = style.line(number)["color"], 1e9 * np.array(spectra["delays_s"])
-        for name, dashes in (("before", ":"), ("after", "-")):
-            above.plot(delays, spectra[name], dashes, color=colour, label=f"{pol}, {name}")
-        found = [each for each in reflections(record) if each["pol"] == pol]
-        points = [(1e9 * abs(each["delay_s"]), 100 * each["strength"]) for each in found]
-        below.plot(*np.reshape(points, (-1, 2)).T, "os"[number % 2], color=colour, ms=3)
-    floor = min(np.median(each["before"]) for each in record["delay_spectra"].values())
-    above.set(yscale="log", ylabel="Fractional power", ylim=(max(floor, 1e-16) / 1e3, None))
-    above.legend(ncols=2)
-    below.set(xlabel="Delay (ns)", ylabel="Reflection (%)", ylim=(0, None), xlim=(0, None))
     return figure
 
 

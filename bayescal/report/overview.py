@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import erfa
+import h5py
 import numpy as np
 
 from bayescal.core.data import Axes, usable
@@ -34,12 +35,27 @@ def overview(results: Results, folder: Path) -> list[tuple[str, str]]:
     gaps = f", and {len(results.gaps)} blocks have no gains" * bool(results.gaps)
     rows = [
         ("Files", _some([Path(each).name for each in files])),
+        ("Model", _some([Path(each).name for each in _model_files(results)])),
         *_when(parts.values()),
         ("Antennas", str(len(numbers))),
         ("Bands", _some([f"{low:.1f}–{high:.1f} MHz" for low, high in _bands(parts.values())], 12)),
         ("Flagged", shares + gaps),
+        ("Gain file", _gain_file(folder / MERGED)),
     ]
     return [(name, text) for name, text in rows if text]
+
+
+def _model_files(results: Results) -> list[str]:
+    sky = results.configuration.get("calibrator", {}).get("sky", ())
+    return [name for each in sky if each.get("kind") == "model_files" for name in each["files"]]
+
+
+def _gain_file(path: Path) -> str:
+    if not path.exists():
+        return ""
+    with h5py.File(path) as file:
+        convention = file["Header/gain_convention"][()].decode()
+    return f"{path.name}, with gains to {convention} the data by"
 
 
 def _some(names: list[str], most: int = 3) -> str:

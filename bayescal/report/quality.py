@@ -17,6 +17,9 @@ from bayescal.smoothing.block_errors import mean_of
 
 _TITLES = ("A less its trend (%)", "Tip less its trend (rad/m)", "Tilt less its trend (rad/m)")
 _DRAWS, _SHORTEST_GROUPS, _USUAL_DIAMETER = 100, 3, 14.0
+# A channel with less than this share of the median A is past the band's edge, and bends the trend.
+_FAINT = 0.2
+_MOST_LINEAR_CHI2 = 10.0
 
 
 def ripples(series: Mapping[str, Iterable[Solution]]) -> Figure:
@@ -26,9 +29,11 @@ def ripples(series: Mapping[str, Iterable[Solution]]) -> Figure:
         look = style.line(number)
         for position, solution in enumerate(solutions):
             samples, freqs = solution.samples, solution.axes.freqs
+            amplitude = mean_of(solution.amplitude, axis=0)
+            faint = amplitude < _FAINT * np.ma.median(np.ma.masked_invalid(amplitude))
             gains = (100 * np.log(samples.amplitude), samples.tip, samples.tilt)
             for ax, draws in zip(axes, gains, strict=True):
-                left = _detrended(mean_of(draws, axis=1), freqs)
+                left = _detrended(np.where(faint, np.nan, mean_of(draws, axis=1)), freqs)
                 mean, std = samples.mean(left), samples.std(left)
                 ax.fill_between(
                     freqs / 1e6, mean - std, mean + std, color=look["color"], alpha=0.25, lw=0
@@ -55,6 +60,7 @@ def chi2_by_channel(solutions: Iterable[tuple[str, Solution]]) -> Figure:
         squares = mean_of(np.abs(each.residuals()) ** 2 / 2, axis=2)
         for within, values in ((False, squares), (True, each.redundant_chi2)):
             if values is not None:
+                values = np.where(np.isfinite(squares), values, np.nan)
                 by_channel = sums.setdefault((name, within), {})
                 for frequency, value in zip(
                     each.axes.freqs.tolist(), mean_of(values, axis=0), strict=True
@@ -72,8 +78,12 @@ def chi2_by_channel(solutions: Iterable[tuple[str, Solution]]) -> Figure:
             label=f"{style.literal(name)}, {'within groups' if within else 'against the sky'}",
         )
     ax.axhline(1, color="0.6", linewidth=0.8, zorder=0)
-    ax.set(xlabel=style.FREQUENCY, ylabel="χ² per datum", ylim=(0, None))
-    ax.set_ylim(0, 1.35 * ax.get_ylim()[1])
+    ax.set(xlabel=style.FREQUENCY, ylabel="χ² per datum")
+    # The legend needs room at the top.
+    if (top := ax.get_ylim()[1]) > _MOST_LINEAR_CHI2:
+        ax.set(yscale="log", ylim=(0.3, top**1.25))
+    else:
+        ax.set_ylim(0, 1.35 * top)
     ax.legend(fontsize="small", ncols=4, loc="upper center")
     return figure
 

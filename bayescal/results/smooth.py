@@ -44,6 +44,12 @@ def record_in(folder: Path) -> Json:
         return dict(json.loads(file["header"][()]))
 
 
+def feed_errors(folder: Path, row: int, pol: str) -> Real:
+    """Return the errors of one feed, shape (time, frequency), by the record's name for `pol`."""
+    with h5py.File(folder / FILE) as file:
+        return np.asarray(file["errors"][pol][row])
+
+
 def reflections(record: Json) -> list[Json]:
     """List a record's reflections, the strongest first, each with its `pol` and `number`."""
     found = [
@@ -66,7 +72,7 @@ def sentences(record: Json) -> list[str]:
         error = np.median([each["median_error"] for each in feeds])
         lines.append(
             f"{pol}: {len(feeds)} gains are smoothed, to a median error of {error:.2%}. "
-            f"Reflections are kept in {echoing} of them, and jumps in {jumping}."
+            f"{echoing or 'None'} of them have a reflection, and {jumping or 'none'} a jump."
         )
     return lines
 

@@ -36,18 +36,18 @@ from bayescal.smoothing.smoother import Smoother
 DESCRIPTION = (
     "Simulating five minutes of 61 antennas, from 150 to 162 MHz, on the whole sky. The beam is 2% "
     "wrong, the model lacks faint sources and some diffuse emission, each cable has a reflection, "
-    "two antennas are broken, and one channel holds interference."
+    "a few feeds have a flipped sign, two antennas are broken, and one channel holds interference."
 )
 LEGEND = (
     "Standard calibration has the same flags and relative gains. It fits the model on baselines "
     "over 60 m with equal weights, and filters each gain at 100 ns, as HERA does.\n"
-    "The last row is the delay power that wrong gains add to the 14.6 m baselines, from 250 to "
-    "1,500 ns, in units of a 10 mK signal's."
+    "The last row is the delay power that wrong gains add to the 14.6 m baselines beyond "
+    "250 ns, where the signal is sought, in units of a 10 mK signal's."
 )
 INPUT = "simulation"
 
 _POL, _DIAMETER, _LOW_PASS = "ee", 14.5, 100e-9
-_WINDOW = (250e-9, 1500e-9)
+_WINDOW = 250e-9
 
 
 def _simulation(seed: int) -> Simulation:
@@ -92,7 +92,7 @@ def run_demo(job: Job, seed: int, progress: Progress) -> tuple[Results, list[lis
     with atomic.staged(job.folder) as scratch:
         _figure(mock, rough, outcomes).savefig(scratch / "demo.png")
     columns = [
-        ["", "RMS error of the gains", "error of the flux scale", "power added to the window"],
+        ["", "RMS error of the gains", "error of the flux scale", "power added beyond 250 ns"],
         *([name, *each.cells()] for name, each in outcomes.items()),
     ]
     return results, [list(row) for row in zip(*columns, strict=True)]
@@ -151,7 +151,7 @@ class _Outcome:
         )
 
     def cells(self) -> list[str]:
-        inside = (self.delays >= _WINDOW[0]) & (self.delays <= _WINDOW[1])
+        inside = self.delays >= _WINDOW
         return [
             f"{np.sqrt(np.nanmean(np.abs(self.ratios - 1) ** 2)):.2%}",
             f"{abs(np.nanmean(np.abs(self.ratios)) ** 2 - 1):.2%}",

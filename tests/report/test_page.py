@@ -8,6 +8,11 @@ from matplotlib.figure import Figure
 
 import bayescal as bc
 from bayescal import plots
+from bayescal.report import quality
+from bayescal.report.unwrapping import unwrapped
+from bayescal.report.verdict import Block, verdict
+from bayescal.results.summary import write_result
+from bayescal.results.wording import merged_notes
 from tests import mocks
 from tests.mocks import small_solution, summary_of
 
@@ -101,3 +106,57 @@ def test_compare_ranks_alternatives_from_toml(files, tmp_path, run):
     assert (
         "gives no evidence" in run(*command, "--sampler", "emcee", "--out", tmp_path / "other")[1]
     )
+
+
+def with_samples(solution, **changes):
+    return attrs.evolve(solution, samples=attrs.evolve(solution.samples, **changes))
+
+
+def test_a_wrap_of_the_slopes_is_not_shown_as_a_jump():
+    ramp = np.linspace(0, 0.1, 5) * np.ones_like(small_solution().samples.tip)
+    solution = with_samples(small_solution(), tip=ramp, tilt=-ramp)
+    # Slopes that change no phase on a hexagonal grid of 14.6 m, from the third channel on.
+    tip, tilt = 2 * np.pi / 14.6 * np.array([1, -1 / np.sqrt(3)])
+    later = np.arange(len(solution.axes.freqs)) >= 2
+    wrapped = with_samples(
+        solution, tip=solution.samples.tip + tip * later, tilt=solution.samples.tilt + tilt * later
+    )
+    np.testing.assert_allclose(wrapped.antenna_gains(), solution.antenna_gains(), rtol=1e-2)
+    for shown in unwrapped([wrapped, wrapped]):
+        np.testing.assert_allclose(
+            [shown.tip, shown.tilt], [solution.tip, solution.tilt], atol=1e-3
+        )
+
+
+def test_a_dead_channel_makes_no_ripples_and_a_flagged_one_no_chi2():
+    solution = small_solution()
+    first = np.arange(len(solution.axes.freqs)) == 0
+    dead = with_samples(solution, amplitude=solution.samples.amplitude * np.where(first, 1e-3, 1))
+    percent = quality.ripples({"nn": [dead]}).axes[0].lines[0].get_ydata()
+    assert (np.isnan(percent) == first).all()
+    assert np.nanmax(np.abs(percent)) < 10
+
+    flagged = attrs.evolve(
+        with_samples(solution, amplitude=np.where(first, np.nan, solution.samples.amplitude)),
+        redundant_chi2=np.ones(solution.axes.shape) + 5000 * first,
+    )
+    assert quality.chi2_by_channel([("nn", flagged)]).axes[0].get_ylim()[1] < 3
+
+
+def test_the_verdict_says_which_bands_to_trust(tmp_path):
+    good = small_solution()
+    bad = attrs.evolve(good, warnings=("The optimiser has not converged.",))
+    results = write_result(tmp_path, [bad, good], labels=["low", "high"])
+    grade, text = verdict(results, [Block.of(0, "low", bad), Block.of(1, "high", good)])
+    assert grade == "doubtful"
+    assert "Do not use those of 1, in low:" in text
+    assert text.endswith("All checks passed in high.")
+
+
+def test_notes_that_differ_in_their_numbers_are_given_once():
+    blocks = [("a", ["Same.", "Higher by 10.5."]), ("b", ["Same.", "Higher by 7.", "Only here."])]
+    assert merged_notes(blocks) == [
+        "Same.",
+        "Higher by 10.5. (a; the like in 1 more)",
+        "Only here. (b)",
+    ]
