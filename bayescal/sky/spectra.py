@@ -70,7 +70,7 @@ class PowerLaw(SpectralModel):
         return np.exp((self.index_scatter * np.add.outer(logs, logs)) ** 2 / 2)
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen(field_transformer=_index_first)
 class CurvedPowerLaw(PowerLaw):
     """T ∝ x^(index + curvature ln x) with x = ν/ν₀. Index and curvature may be priors."""
 
