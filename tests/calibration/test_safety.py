@@ -72,9 +72,10 @@ def test_a_result_whose_gains_have_all_collapsed_is_written_flagged(monkeypatch,
     monkeypatch.setattr(KnownSky, "noise", 0.0)
     simulation = {"model_noise": 10, "averaged": True, "array": bc.HexArray(), "integrations": 12}
     mocks.simulate(**simulation).write(tmp_path)
+    (tmp_path / "hasty.toml").write_text('sampler = { kind = "importance", max_draws = 250 }')
     status, printed = run(
         *("calibrate", tmp_path / "data.uvh5", "--model", tmp_path / "model.uvh5"),
-        *("--block-minutes", 3, "--out", tmp_path / "out"),
+        *("--config", tmp_path / "hasty.toml", "--block-minutes", 3, "--out", tmp_path / "out"),
     )
     assert (status, "collapsed" in printed) == (0, True)
     assert mocks.read_uvcal(tmp_path / "out/gains.calh5").flag_array.all()

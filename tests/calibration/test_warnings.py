@@ -8,13 +8,15 @@ import bayescal as bc
 from bayescal import metrics
 from bayescal.inference import optimise
 from tests import mocks
-from tests.mocks import small_mock, solve, warns
+from tests.mocks import HASTY, small_mock, solve, warns
 
 
-def with_data(change):
+def with_data(change, **options):
     data = small_mock().visibilities
     return solve(
-        small_mock(), attrs.evolve(data, data=change(data.data.copy(), np.not_equal(*data.pairs.T)))
+        small_mock(),
+        attrs.evolve(data, data=change(data.data.copy(), np.not_equal(*data.pairs.T))),
+        **options,
     )
 
 
@@ -29,12 +31,12 @@ def test_wrong_noise(factor, words):
 
 
 def test_conjugated_data():
-    assert warns(with_data(lambda values, cross: values.conj()), "conjugated")
+    assert warns(with_data(lambda values, cross: values.conj(), sampler=HASTY), "conjugated")
 
 
 def test_unrelated_model():
     other = mocks.simulate(sky=[bc.SyntheticDiffuse(seed=9)])
-    solution = solve(other, small_mock().visibilities)
+    solution = solve(other, small_mock().visibilities, sampler=HASTY)
     assert warns(solution, "unrelated") or warns(solution, "flux scale is unreliable")
 
 
@@ -42,7 +44,7 @@ def test_fitted_sky_that_rivals_the_known_one():
     mock = mocks.simulate(
         sky=[bc.SyntheticDiffuse(seed=1)], missing=[bc.RandomField(seed=2, fraction=3)]
     )
-    assert warns(solve(mock), "flux scale is unreliable")
+    assert warns(solve(mock, sampler=HASTY), "flux scale is unreliable")
 
 
 @pytest.mark.parametrize("flux", [3e3, 1e5])

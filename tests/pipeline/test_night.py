@@ -122,11 +122,6 @@ def test_blocks_share_their_covariance_and_read_only_their_part(night, tmp_path,
     assert (np.max(sizes, axis=0) <= [10, 3, 4]).all()
 
 
-def test_local_workers(night, tmp_path):
-    assert main(command(night, tmp_path, "--workers", 2)) == 0
-    assert_serial_gains(night, tmp_path)
-
-
 def test_a_dask_cluster_that_loses_a_worker(night, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -151,7 +146,7 @@ def test_a_dask_cluster_that_loses_a_worker(night, tmp_path):
     assert_serial_gains(night, tmp_path)
 
 
-def test_a_killed_run_resumes_but_not_with_changes(night, tmp_path, run):
+def test_a_killed_run_resumes_on_two_workers_but_not_with_changes(night, tmp_path, run):
     with subprocess.Popen(
         [sys.executable, "-m", "bayescal", *command(night, tmp_path, "--workers", 1)],
         stdout=subprocess.DEVNULL,
@@ -170,7 +165,7 @@ def test_a_killed_run_resumes_but_not_with_changes(night, tmp_path, run):
     assert "model.uvh5 has changed" in run(*command(night, tmp_path, "--resume"))[1]
     os.utime(night / "model.uvh5", ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
 
-    assert run(*command(night, tmp_path, "--resume", "--workers", 1))[0] == 0
+    assert run(*command(night, tmp_path, "--resume", "--workers", 2))[0] == 0
     assert_serial_gains(night, tmp_path)
     assert "No block was left" in run(*command(night, tmp_path, "--resume", "--calfits"))[1]
     assert (tmp_path / "gains.calfits").exists()

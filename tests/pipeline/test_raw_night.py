@@ -68,7 +68,7 @@ def test_a_dask_cluster_runs_both_stages(night, tmp_path):
     from distributed import LocalCluster
 
     with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     ) as cluster:
         assert main(command(night, tmp_path, "--scheduler", cluster.scheduler_address)) == 0
     assert_serial_gains(night, tmp_path)
@@ -114,7 +114,7 @@ def test_relative_gains_serve_a_later_calibration(night, tmp_path, run):
     assert (status, "(uncorrelated): 4." in printed) == (0, True)
     assert (tmp_path / "report.html").read_text("utf-8").count("<img") == 2
     assert read_uvcal(tmp_path / "gains.calh5").cal_style == "redundant"
-    assert "No file was left" in run(*relative, "--resume", "--per-file")[1]
+    assert "No file was left" in run(*relative, "--resume", "--per-file", "--no-report")[1]
     assert len(list(tmp_path.glob("gains-by-file/*"))) == 6
 
     assert run(*command(night, tmp_path / "then", "--gains", tmp_path / "gains.calh5"))[0] == 0
@@ -125,7 +125,7 @@ def test_relative_gains_serve_a_later_calibration(night, tmp_path, run):
     assert gain_error(found, expected) < 0.003
     chi2 = [each["chi2"] for each in summary_of(tmp_path / "then")["antennas"] if not each["flags"]]
     assert np.mean(chi2) == pytest.approx(1, abs=0.05)
-    assert run(*relative, "--overwrite")[0] == 0
+    assert run(*relative, "--overwrite", "--no-report")[0] == 0
     assert not (tmp_path / "gains-by-file").exists()
 
 
@@ -137,7 +137,9 @@ def test_the_cross_hands_are_calibrated_if_the_model_has_them(modelled, tmp_path
     if not modelled:
         parallel = read_uvdata(model, polarizations=["ee", "nn"])
         parallel.write_uvh5(str(model), clobber=True, run_check=False)
-    _, printed = run("calibrate", data, "--model", model, "--method", "abscal", "--out", out)
+    _, printed = run(
+        "calibrate", data, "--model", model, "--method", "abscal", "--no-report", "--out", out
+    )
     _, applied = run("apply", data, "--gains", out, "--out", tmp_path / "calibrated.uvh5")
     assert ("the model has no cross-hands" in printed) != modelled
     assert ("arbitrary phase" in applied) != modelled

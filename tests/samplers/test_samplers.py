@@ -8,10 +8,8 @@ from tests import mocks
 
 CENTRE = np.array([1.5, -1.0, 0.5, 0.0])
 COVARIANCE = 0.3 * np.eye(4) + 0.2
-SHIFTED = bc.Problem(
-    ndim=4,
-    log_likelihood=lambda u: np.atleast_1d(multivariate_normal.logpdf(u, CENTRE, COVARIANCE)),
-)
+GAUSSIAN = multivariate_normal(CENTRE, COVARIANCE)
+SHIFTED = bc.Problem(ndim=4, log_likelihood=lambda u: np.atleast_1d(GAUSSIAN.logpdf(u)))
 LOG_EVIDENCE = multivariate_normal.logpdf(CENTRE, cov=COVARIANCE + np.eye(4))
 SAMPLERS = [bc.ImportanceSampler(), bc.Dynesty(live_points=60), bc.Emcee(max_steps=200)]
 

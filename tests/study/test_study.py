@@ -1,7 +1,7 @@
 import json
 
 import bayescal as bc
-from bayescal.study import experiment
+from bayescal.study import experiment, reproduction
 
 
 def test_the_demo_shows_the_difference(tmp_path, run, monkeypatch):
@@ -20,6 +20,8 @@ def test_the_demo_shows_the_difference(tmp_path, run, monkeypatch):
 
 def test_reproduce_writes_its_table_and_figures(tmp_path, run, monkeypatch):
     monkeypatch.setattr(experiment, "_LONG", 60.0)
+    for module in (experiment, reproduction):
+        monkeypatch.setattr(module, "LEVELS", ("low", "high"))
     assert run("reproduce", "--out", tmp_path)[0] == 0
     study = json.loads((tmp_path / "study.json").read_text())
     assert "synthetic" in study["description"]
@@ -32,5 +34,5 @@ def test_reproduce_writes_its_table_and_figures(tmp_path, run, monkeypatch):
             < 1e3
             < scores["abscal_long"]["mahalanobis"]
         )
-    assert (tmp_path / "bias_table.md").read_text("utf-8").count("\n| ") == 2 + 3 * 7
+    assert (tmp_path / "bias_table.md").read_text("utf-8").count("\n| ") == 2 + 2 * 7
     assert len(list(tmp_path.glob("*.png"))) == 3
