@@ -41,7 +41,7 @@ def gains(series: Mapping[str, Iterable[Solution]]) -> Figure:
 def waterfalls(solutions: Iterable[Solution]) -> Figure:
     """One polarisation's gains over a night."""
     figure, axes = canvas(
-        4.5, 1, 3, sharey=True, margins={"left": 0.07, "right": 0.96, "wspace": 0.25}
+        4.5, 1, 3, sharey=True, margins={"left": 0.07, "right": 0.94, "wspace": 0.25}
     )
     plots.plot_waterfalls(axes, solutions)
     return figure

@@ -69,7 +69,7 @@ def _on_warnings(blocks: list[Block], *, by_band: bool) -> str:
         return text
     if unreliable := [block for block in warned if _UNRELIABLE & set(block.codes)]:
         text += (
-            f" Do not use those of {len(unreliable)}, in {_in_bands(unreliable)}: they are "
+            f" Do not use {len(unreliable)} of them, in {_in_bands(unreliable)}: those gains are "
             "unreliable, though not flagged."
         )
     doubted = {block.label for block in warned}

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import bayescal as bc
 from bayescal import plots
-from bayescal.report import quality
+from bayescal.report import figures, quality
 from bayescal.report.unwrapping import unwrapped
 from bayescal.report.verdict import Block, verdict
 from bayescal.results.summary import write_result
@@ -82,6 +82,14 @@ def test_waterfalls_leave_gaps_empty():
     ] + 6 * [False]
 
 
+def test_the_waterfalls_labels_fit_on_the_figure():
+    first = small_solution()
+    later = attrs.evolve(first, axes=attrs.evolve(first.axes, times=first.axes.times + 0.1))
+    figure = figures.waterfalls([first, with_samples(later, tilt=first.samples.tilt + 0.0032)])
+    figure.draw_without_rendering()
+    assert figure.get_tightbbox().x1 <= figure.get_figwidth()
+
+
 def test_compare_ranks_alternatives_from_toml(files, tmp_path, run):
     (tmp_path / "models.toml").write_text(
         '[alternatives."fitted $ky"]\n[alternatives.known]\nmethod = "abscal"\n'
@@ -149,7 +157,7 @@ def test_the_verdict_says_which_bands_to_trust(tmp_path):
     results = write_result(tmp_path, [bad, good], labels=["low", "high"])
     grade, text = verdict(results, [Block.of(0, "low", bad), Block.of(1, "high", good)])
     assert grade == "doubtful"
-    assert "Do not use those of 1, in low:" in text
+    assert "Do not use 1 of them, in low:" in text
     assert text.endswith("All checks passed in high.")
 
 
