@@ -3,7 +3,9 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
+from bayescal.core.data import Real
 from bayescal.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,18 +43,26 @@ def _turn_grid(beam: "UVBeam") -> float:
     azimuths[0] -= 2 * np.pi * (azimuths[0] > 6)
     steps = np.diff(azimuths, append=azimuths[0] + 2 * np.pi)
     if (
-        np.ptp(steps) > 1e-3 * steps.min()
+        steps.max() > 2.01 * min(np.median(steps), np.pi / 4)
         or abs(beam.axis2_array.min()) > np.diff(beam.axis2_array[rows]).max()
     ):
-        raise InputError(
-            "The beam's grid must begin at the zenith, and go all round it in even steps."
-        )
+        raise InputError("The beam's grid must begin at the zenith, and go all round it.")
     beam.axis1_array, beam.Naxes1 = azimuths[0] + steps.mean() * np.arange(len(steps)), len(steps)
     beam.axis2_array = beam.axis2_array[rows]
     beam.data_array = beam.data_array[..., rows, :][..., columns]
+    # HERA's own dipole beam has a last step, from 359° to 0, of half the others.
+    if np.ptp(steps) > 1e-3 * steps.min():
+        beam.data_array = _resampled(beam.data_array, azimuths, beam.axis1_array)
     if beam.beam_type == "efield":
         beam.basis_vector_array = beam.basis_vector_array[..., : len(columns)]
     return float(beam.axis2_array[-1])
+
+
+def _resampled(values: np.ndarray, azimuths: Real, wanted: Real) -> np.ndarray:
+    """Interpolate the last axis round the circle."""
+    closed = np.concatenate([values, values[..., :1]], axis=-1)
+    knots = np.append(azimuths, azimuths[0] + 2 * np.pi)
+    return CubicSpline(knots, closed, axis=-1, bc_type="periodic")(wanted)
 
 
 def _fill_pixels(beam: "UVBeam") -> float:

@@ -40,6 +40,32 @@ def test_an_azimuth_from_minus_pi(closed):
     np.testing.assert_allclose(jones(beam), PLACES.crossed_dipoles, atol=1e-3)
 
 
+@pytest.mark.parametrize("last", [352, 359, 359.99])
+def test_an_azimuth_whose_last_step_is_another(last):
+    with offline():
+        beam = pyuvdata.ShortDipoleBeam().to_uvbeam(
+            freq_array=np.array([150e6, 170e6]),
+            axis1_array=np.radians(np.linspace(0, last, 72)),
+            axis2_array=np.radians(np.arange(0, 91, 2.0)),
+        )
+    np.testing.assert_allclose(jones(beam), PLACES.crossed_dipoles, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:This beamfits file has no information")
+def test_heras_dipole_beam_has_its_tabulated_values(shared):
+    path = shared / "hera/dipole_100mhz.beamfits"
+    with offline():
+        table = pyuvdata.UVBeam.from_file(str(path))
+    azimuth, zenith_angle = np.meshgrid(table.axis1_array[::7], table.axis2_array[1:40:3])
+    sine = np.sin(zenith_angle)
+    enu = np.array([sine * np.cos(azimuth), sine * np.sin(azimuth), np.cos(zenith_angle)])
+    beam, places = bc.PyuvdataBeam(file=path, frequency=100e6), bc.Directions(enu.reshape(3, -1))
+    found = sum(beam.power(places, 100e6, pol).real for pol in ("ee", "nn"))
+    power = (np.abs(table.data_array[:, :, 0]) ** 2).sum(axis=0)
+    expected = power.sum(axis=0)[1:40:3, ::7] / power.max()
+    np.testing.assert_allclose(found, expected.ravel(), rtol=0.01, atol=1e-5)
+
+
 def test_basis_vectors_are_followed():
     beam = tabulated()
     turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
