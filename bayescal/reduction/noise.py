@@ -25,6 +25,8 @@ _HIGHEST_ORDER = 4
 _MOST_GAIN_NOISE = 2.0
 # A header can be wrong by a factor on σ² in this range. Data free of noise lie beyond it.
 _CONTRADICTION, _IMPLAUSIBLE = 3.0, 3000.0
+# Of the products of neighbouring channels, the sum over the sum of sizes: a correlation of 0.5.
+_MOST_ALIKE = 0.7
 _MOST_PAIRS, _FEWEST_DIFFERENCES = 200, 25
 
 
@@ -215,23 +217,26 @@ def understatement(visibilities: Visibilities, weights: Real, kept: Integer) -> 
     clear = levels and _CONTRADICTION < max(levels[0], 1 / levels[0]) < _IMPLAUSIBLE
     if not clear or levels[1] >= 1.5 * levels[0]:
         return 1.0
-    unsteady = levels[0] > 1 and _without_gains(*arguments[:2], highest) < levels[0] / 3
-    return 1.0 if unsteady else levels[0]
+    return levels[0] if levels[0] < 1 or _is_noise(*arguments[:2], highest, levels[0]) else 1.0
 
 
-def _without_gains(data: Complex, weights: Real, order: int) -> float:
-    """Return the variance over σ² of the sizes' time differences, less what all pairs share.
+def _is_noise(data: Complex, weights: Real, order: int, level: float) -> bool:
+    """Say whether time differences of `level` × σ² are independent between pairs and channels.
 
-    Gains that change with each integration look like noise, but leave nothing in this.
+    Unsteady gains change all pairs alike, and a sky that changes abruptly changes neighbouring
+    channels alike. The data's sizes are used, since their phases are not yet calibrated.
     """
     sizes = np.where(weights > 0, np.abs(data), np.nan)
     scales = np.sqrt(weights[order:] / math.comb(2 * order, order))
     changes = np.diff(sizes, order, axis=0) * scales
+    lower, upper = changes[:, :-1], changes[:, 1:]
+    if np.nansum(lower * upper) > _MOST_ALIKE * np.nansum(np.abs(lower * upper)):
+        return False
     seen = np.isfinite(changes)
     changes, shared = np.where(seen, changes, 0), np.where(seen, sizes[order:] * scales, 0)
     explained = divide_or_zero((changes * shared).sum(axis=2) ** 2, (shared**2).sum(axis=2))
     freedom = seen.sum() - seen.any(axis=2).sum()
-    return float((changes**2).sum() - explained.sum()) / freedom if freedom else np.inf
+    return not freedom or (changes**2).sum() - explained.sum() >= freedom * level / 3
 
 
 NOISE_MODELS = {

@@ -219,6 +219,15 @@ def test_a_wrong_channel_width_is_named(factor):
     assert solution.reduced_chi2 == pytest.approx(1, abs=0.35)
 
 
+@pytest.mark.parametrize("degrees", [20, 40])
+def test_sources_that_cross_a_sharp_edge_are_not_taken_for_noise(degrees):
+    beam = bc.AiryBeam(diameter=14.5, field_of_view=np.radians(degrees))
+    mock = attrs.evolve(bc.scenario(seed=1), beam=beam).run(seed=1)
+    solution = bc.Calibrator(sky=mock.true_sky, noise_scale=1).calibrate(mock.visibilities)
+    assert not solution.warnings
+    assert solution.reduced_chi2 == pytest.approx(1, abs=0.15)
+
+
 def test_a_zero_nsample_is_named_in_data_and_harmless_in_a_model(files, tmp_path):
     for name in ("data", "model"):
         uvdata = read_uvdata(files / f"{name}.uvh5")
