@@ -43,7 +43,7 @@ def _turn_grid(beam: "UVBeam") -> float:
     azimuths[0] -= 2 * np.pi * (azimuths[0] > 6)
     steps = np.diff(azimuths, append=azimuths[0] + 2 * np.pi)
     if (
-        steps.max() > 2.01 * min(np.median(steps), np.pi / 4)
+        steps.max() > 2.01 * np.minimum(np.median(steps), np.pi / 4)
         or abs(beam.axis2_array.min()) > np.diff(beam.axis2_array[rows]).max()
     ):
         raise InputError("The beam's grid must begin at the zenith, and go all round it.")
