@@ -20,7 +20,8 @@ from bayescal.core.data import (
 from bayescal.formats import uvh5
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, distinct, match
 from bayescal.formats.reading import container_of, reading
-from bayescal.formats.visibility_files import WHAT, FileHeader, is_phased, locate_pairs, open_uvdata
+from bayescal.formats.uvdata_files import WHAT, open_uvdata
+from bayescal.formats.visibility_files import FileHeader, is_phased, locate_pairs
 
 if TYPE_CHECKING:
     from pyuvdata import UVData

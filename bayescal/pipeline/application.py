@@ -14,7 +14,8 @@ from bayescal.formats import atomic, headers
 from bayescal.formats.gain_files import GainFiles, open_uvcal
 from bayescal.formats.gain_writing import FEEDS_TIED
 from bayescal.formats.reading import offline
-from bayescal.formats.visibility_files import VisibilityFiles, open_uvdata
+from bayescal.formats.uvdata_files import open_uvdata
+from bayescal.formats.visibility_files import VisibilityFiles
 
 _MEMORY_LIMIT = 8e9
 
