@@ -37,7 +37,7 @@ class Fit:
         sky: There.
         diagnostics: Numbers that describe the fit.
         badness: Shape (frequency,): each channel's χ² over the limit for a good one.
-        dropped: Shape (frequency,): the channels that were left out for fitting badly.
+        dropped: Shape (frequency,): the channels that were left out for spoiling the fit.
         doubt: How far the mean ln A moves with a prior of much higher evidence, if there is one.
         warnings: On the fit.
         notes: On the choices made.
@@ -57,6 +57,16 @@ class Fit:
     def bad(self) -> Boolean:
         """The channels whose gains must not be used."""
         return self.dropped | (self.badness > 1)
+
+    def stalling(self) -> Boolean:
+        """Mark the nearly dead channels of a fit that has not converged, its likeliest cause."""
+        live = self.model.block.live
+        if self.peak.converged:
+            return np.zeros(live.shape[1], dtype=bool)
+        state = self.model.posterior.state_at(self.peak.fit)
+        amplitude = (np.exp(state.log_amplitude[0]).reshape(live.shape) * live).max(axis=0)
+        used = live.any(axis=0)
+        return used & (amplitude < diagnostics.FAINT * np.median(amplitude[used]))
 
     def evidence_of_errors(self) -> float:
         """Return how much ln Z falls if the known sky's beam is taken to be right."""
@@ -159,20 +169,28 @@ def _challenged(settings: Settings, block: Block, seed: int, progress: Progress)
 
 
 def best_fit(settings: Settings, block: Block, seed: int, progress: Progress) -> Fit:
-    """Find the peak, and find it again without any channels that fit badly."""
+    """Find the peak, and find it again without any channels that stall it or fit badly."""
     freqs = block.observation.axes.freqs
-    fit, dropped = _challenged(settings, block, seed, progress), np.zeros(len(freqs), dtype=bool)
-    worst = fit.diagnostics["worst_channel_chi2_ratio"]
+    fit = _challenged(settings, block, seed, progress)
+    faint, misfit = np.zeros((2, len(freqs)), dtype=bool)
+    worst = 0.0
     for _ in range(_MOST_REFITS * settings.calibrator.refit):
-        if fit.badness.max() <= 1:
+        # A stalled fit cannot tell which channels fit badly, so its cause goes first.
+        if (stalling := fit.stalling()).any():
+            faint |= stalling
+        elif fit.badness.max() > 1:
+            worst = worst or fit.diagnostics["worst_channel_chi2_ratio"]
+            # A bad channel spoils its neighbours' fit too, so the worst go first.
+            misfit |= fit.badness > max(1, fit.badness.max() / 2)
+        else:
             break
-        # A bad channel spoils its neighbours' fit too, so the worst go first.
-        dropped |= fit.badness > max(1, fit.badness.max() / 2)
-        fit = _challenged(settings, block.without_channels(dropped), seed, progress)
-    fit = attrs.evolve(fit, dropped=dropped)
-    if not fit.bad.any():
-        return fit
-    warning = diagnostics.bad_channel_warning(
-        freqs[fit.bad], worst, refitted=fit.badness.max() <= 1
-    )
-    return attrs.evolve(fit, warnings=(*fit.warnings, warning))
+        fit = _challenged(settings, block.without_channels(faint | misfit), seed, progress)
+    warnings = list(fit.warnings)
+    if faint.any():
+        warnings.append(diagnostics.faint_channel_warning(freqs[faint]))
+    if (bad := misfit | (fit.badness > 1)).any():
+        worst = worst or fit.diagnostics["worst_channel_chi2_ratio"]
+        warnings.append(
+            diagnostics.bad_channel_warning(freqs[bad], worst, refitted=fit.badness.max() <= 1)
+        )
+    return attrs.evolve(fit, dropped=faint | misfit, warnings=tuple(warnings))

@@ -21,10 +21,9 @@ from bayescal.core.problem import Samples
 from bayescal.core.progress import Progress
 from bayescal.gains.base import GainModel
 from bayescal.inference.reference import Reference
+from bayescal.results.diagnostics import FAINT
 from bayescal.results.solution import GainSamples, SkyFit, Solution
 from bayescal.samplers.checkpoint import journalled
-
-_FAINT = 0.05
 
 
 def solve(fitted: Fitted, seed: int, progress: Progress, checkpoint: str | Path | None) -> Solution:
@@ -94,22 +93,19 @@ def summarised(fitted: Fitted, drawn: Samples, x: Real, theta: Real, seed: int) 
             *prepared.settings.notes,
             *best.notes,
             *block.notes,
-            *_on_channels(best, means, samples),
+            *_on_channels(best, means),
         ),
     )
 
 
-def _on_channels(best: Fit, means: BandMeans, samples: GainSamples) -> Iterator[str]:
+def _on_channels(best: Fit, means: BandMeans) -> Iterator[str]:
     """Name the channels behind a collapsed amplitude, or a fit that has not converged."""
     freqs = best.model.block.observation.axes.freqs
     if (collapsed := means.collapsed.any(axis=0)).any():
         yield f"The amplitude has collapsed or run away at {in_megahertz(freqs[collapsed])}."
-    amplitude = np.nan_to_num(samples.mean(samples.amplitude)).max(axis=0)
-    live = best.model.block.live.any(axis=0)
-    faint = live & (amplitude < _FAINT * np.median(amplitude[live]))
-    if faint.any() and not best.peak.converged:
+    if (faint := best.stalling()).any():
         yield (
-            f"A is under {_FAINT:.0%} of the sub-band's median at {in_megahertz(freqs[faint])}, "
+            f"A is under {FAINT:.0%} of the sub-band's median at {in_megahertz(freqs[faint])}, "
             "which can keep the fit from converging. Try --flag-band there."
         )
 

@@ -21,6 +21,7 @@ CODES = {
     "sampler_unconverged": ("sampler has not converged", "may not have converged"),
     "parameters_unconverged": "has not converged",
     "bad_channels": "worse than the median channel",
+    "faint_channels": "for being nearly dead",
     "noisy_channels": "times the usual noise",
     "noise_unlike_header": "the radiometer equation",
     "not_redundant": "are not redundant",

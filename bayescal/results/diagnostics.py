@@ -5,7 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayescal.core.data import Real
-from bayescal.core.errors import counted
+from bayescal.core.errors import counted, in_megahertz
+
+FAINT = 0.05
+"""A channel is nearly dead if its A is under this share of the sub-band's median."""
 
 _CHI2_RANGE = (0.5, 1.5)
 _RIVAL_SKY = 1.5
@@ -30,6 +33,14 @@ def bad_channel_warning(freqs: Real, ratio: float, *, refitted: bool) -> str:
     return (
         f"{counted(len(freqs), 'channel')} flagged, at {listed} MHz, for fitting up to "
         f"{ratio:.0f} times worse than the median channel. {rest}."
+    )
+
+
+def faint_channel_warning(freqs: Real) -> str:
+    """Name the channels, given in Hz, that were too faint for the fit to converge."""
+    return (
+        f"{counted(len(freqs), 'channel')} flagged, at {in_megahertz(freqs)}, for being nearly "
+        f"dead: A is under {FAINT:.0%} of the sub-band's median. The others were fitted again."
     )
 
 

@@ -6,6 +6,7 @@ import pytest
 
 import bayescal as bc
 from bayescal.calibration.block.known_sky import KnownSky
+from bayescal.calibration.models.fast import FastModel
 from tests import mocks
 from tests.calibration.test_all_groups import simulate, solve, usual
 from tests.mocks import assert_near_truth, warns
@@ -66,6 +67,26 @@ def test_a_bad_channel_is_flagged(refit):
     if refit:
         assert_near_truth(solution, mock)
         assert np.nanmax(solution.tip_std / clean.tip_std) < 2
+
+
+@pytest.mark.parametrize(("stalls", "refit"), [(True, True), (True, False), (False, True)])
+def test_a_nearly_dead_channel_is_flagged_if_it_stalls_the_fit(stalls, refit, monkeypatch):
+    climb = FastModel.climb
+
+    def stalled_by_the_first_channel(model, **options):
+        first, peak = climb(model, **options)
+        return first, attrs.evolve(peak, converged=not model.block.live[:, 0].any())
+
+    if stalls:
+        monkeypatch.setattr(FastModel, "climb", stalled_by_the_first_channel)
+    mock = simulate(3, amplitude=np.array([0.02, 1, 1, 1, 1]))
+    solution, mended = solve(mock, refit=refit), stalls and refit
+    assert np.isnan(solution.amplitude[0]).tolist() == [mended, False, False, False, False]
+    assert warns(solution, "at 160.00 MHz, for being nearly dead") == mended
+    assert ("faint_channels" in solution.warning_codes) == mended
+    assert warns(solution, "not converged") == (not refit)
+    assert noted(solution, "median at 160.00 MHz") == (not refit)
+    assert_near_truth(solution, mock)
 
 
 def test_a_result_whose_gains_have_all_collapsed_is_written_flagged(monkeypatch, tmp_path, run):

@@ -39,3 +39,14 @@ def test_the_real_file_beside_hera_cals_redundant_gains(shared, tmp_path, run):
     both = np.where(np.isfinite(ours * theirs), 1, np.nan)
     chi2 = [redundant_chi2(raw, "ee", each * both).sum() for each in (ours, theirs)]
     assert chi2[0] < 1.02 * chi2[1]
+
+
+def test_the_real_files_dead_band_edge_does_not_stall_its_sub_band(shared, tmp_path, run):
+    raw, models = shared / "hera/zen.2458098.45361.raw.uvh5", shared.glob("hera/*.model.uvh5")
+    options = ("--pol", "ee", "--workers", 1, "--no-report", "--out", tmp_path)
+    assert run("calibrate", raw, "--model", *models, *options)[0] == 0
+    results = bc.load(tmp_path)
+    assert all(each.diagnostics["optimiser_converged"] for each in results)
+    amplitude = results[0].amplitude
+    assert np.isfinite(amplitude).sum() >= 5
+    assert np.nanmin(amplitude) > 0.3 * np.nanmedian(amplitude)
