@@ -6,7 +6,9 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import bayescal as bc
+from bayescal.core.progress import silent
 from bayescal.inference.near_peak import NearPeakLikelihood
+from bayescal.inference.reference import Reference
 from bayescal.sky.missing.pixels import PixelResponse
 from bayescal.study.experiment import Experiment
 from tests.benchmarks.measuring import best_time, own_peak
@@ -38,6 +40,15 @@ def literal(block, term):
     return log_likelihood, design.shape[1]
 
 
+def sampled_states(model):
+    """Return the sampler's draws. A solution's samples stray further, by the band means' errors."""
+    posterior, peak = model.posterior, model.climb(anneal=False, seed=0, progress=silent)[1]
+    reference = Reference(posterior, peak, silent)
+    drawn = bc.ImportanceSampler().run(reference.problem(), seed=0, progress=silent)
+    x, theta, _ = reference.transform(drawn.points)
+    return posterior.states(x, posterior.values(theta))
+
+
 def run():
     simulation = Experiment().simulation("moderate", 0)
     mock = simulation.run()
@@ -47,23 +58,10 @@ def run():
     calibrator = bc.Calibrator(
         sky=(mock.known_sky, term), beam=simulation.beam, gains=bc.FourierGains(), noise_scale=1
     )
-    samples = calibrator.calibrate(mock.visibilities).samples
     with threadpool_limits(1):
         model = assembled(calibrator, mock.visibilities)
-        block, posterior = model.block, model.posterior
-        fast, (slow, pixels), count = (
-            posterior.likelihood,
-            literal(block, term),
-            len(samples.weights),
-        )
-        blank = posterior.states(
-            np.zeros((count, posterior.parameters.size)), posterior.values(np.zeros((count, 0)))
-        )
-        states = attrs.evolve(
-            blank,
-            log_amplitude=np.log(samples.amplitude[:, 0]),
-            slopes=np.stack([samples.tip, samples.tilt], axis=-1)[:, 0],
-        )
+        fast, (slow, pixels) = model.posterior.likelihood, literal(model.block, term)
+        states = sampled_states(model)
         one, gains = states[:1], fast.gains(states)
         centre = attrs.evolve(
             one,
