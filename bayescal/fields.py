@@ -10,7 +10,7 @@ import numpy as np
 from astropy import units
 
 from bayescal.core.errors import InputError, unknown_name
-from bayescal.core.priors import Normal, Prior
+from bayescal.core.priors import Normal, Prior, Probe
 
 __all__ = ["choice", "flag", "integer", "part", "parts", "path", "paths", "quantities", "quantity"]
 
@@ -69,7 +69,7 @@ def quantity(
     """
 
     def convert(value: object, name: str) -> float | Prior:
-        if not isinstance(value, Prior):
+        if not isinstance(value, Prior) or (isinstance(value, Probe) and not fittable):
             return to_float(value, unit, name, within)
         if not fittable:
             raise InputError(f"{name} cannot be fitted. Give it a number, not a prior.")
@@ -112,7 +112,7 @@ def integer(*, default: object = attrs.NOTHING, minimum: int = 0) -> Any:
     return _field(convert, default)
 
 
-def flag(*, default: bool) -> Any:
+def flag(*, default: bool | None) -> Any:
     """Declare a field that is true or false. It refuses text such as "no"."""
 
     def convert(value: object, name: str) -> bool:
@@ -130,6 +130,19 @@ def choice(*options: str, default: object = attrs.NOTHING) -> Any:
         if (word := str(value).strip().lower()) not in options:
             raise unknown_name(name, str(value), options)
         return word
+
+    return _field(convert, default)
+
+
+def choices(*options: str, default: object = attrs.NOTHING) -> Any:
+    """Declare a field that holds some of a few words, in the order of `options`."""
+
+    def convert(values: object, name: str) -> tuple[str, ...]:
+        listed = values if isinstance(values, list | tuple | set) else [values]
+        words = {str(value).strip().lower() for value in listed}
+        for word in sorted(words - set(options)):
+            raise unknown_name(f"entry of {name}", word, options)
+        return tuple(option for option in options if option in words)
 
     return _field(convert, default)
 

@@ -9,7 +9,9 @@ from bayescal.results.solution import Solution
 SIGNAL_THRESHOLD = 1e-7
 """The P_A in MHz² at which gain ripples match a 10 mK signal in the paper's field."""
 
+# The frequency in Hz of hydrogen's 21 cm line.
 _REST_FREQUENCY = 1420.405751e6
+# The matter density of the Planck 2018 cosmology, with baryon acoustic oscillations included.
 _OMEGA_MATTER = 0.3111
 
 

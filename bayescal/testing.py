@@ -5,31 +5,47 @@ Each raises `AssertionError`, saying what is wrong, or returns None. None needs 
 
 import pickle
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 
+from bayescal.calibration.calibrator import Calibrator
+from bayescal.calibration.relative import RelativeCalibrator
+from bayescal.calibration.solver import Solver
 from bayescal.core.data import SECONDS_PER_DAY, SIDEREAL_RATE, Axes, Real, Site
 from bayescal.core.errors import InputError
 from bayescal.core.priors import with_values
 from bayescal.core.problem import Problem
 from bayescal.gains.base import GainModel
 from bayescal.inference.parameters import GainParameters
-from bayescal.instrument.arrays import Array
+from bayescal.instrument.arrays import Array, HexArray
 from bayescal.instrument.beams import AiryBeam, Beam
 from bayescal.instrument.coordinates import Directions, unit_vectors
+from bayescal.reduction.flagging.base import Flagger
+from bayescal.reduction.noise import Noise
 from bayescal.samplers.base import Sampler
-from bayescal.sky.base import Observation, SkyComponent, known_visibilities
+from bayescal.simulation.mock import MockObservation
+from bayescal.simulation.raw import RawEffects
+from bayescal.simulation.simulator import Simulation
+from bayescal.sky.base import SkyComponent, known_visibilities
+from bayescal.sky.known.synthetic import SyntheticSources
 from bayescal.sky.missing.nodes import Nodes
+from bayescal.sky.observation import Observation
 from bayescal.sky.spectra import SpectralModel
 
 __all__ = [
     "check_array",
     "check_beam",
+    "check_flagger",
     "check_gains",
+    "check_noise",
     "check_sampler",
     "check_sky",
+    "check_solver",
     "check_spectrum",
     "small_observation",
 ]
@@ -242,3 +258,72 @@ def check_sampler(sampler: Sampler) -> None:
             f"gives ln Z = {samples.log_evidence:.3f} ± {samples.log_evidence_error:.3f}, not "
             f"{log_evidence:.3f}",
         )
+
+
+@cache
+def _healthy(*, raw: bool) -> MockObservation:
+    """Return 19 antennas that see a sky which is wholly known. If `raw`, each has its own gain."""
+    return Simulation(
+        array=HexArray(side=3),
+        sky=(SyntheticSources(seed=1, min_flux=5),),
+        integrations=6,
+        channels=16,
+        channel_width=2e5,
+        max_baseline=100,
+        averaged=False,
+        amplitude=0.8,
+        tip=0.05,
+        tilt=-0.03,
+        raw=RawEffects(seed=1) if raw else None,
+    ).run(seed=1)
+
+
+def check_flagger(flagger: Flagger) -> None:
+    """Check that its flags fit a healthy raw file, spare most of it, and are the same each time."""
+    with TemporaryDirectory() as folder:
+        _healthy(raw=True).write(folder)
+        first, second = (
+            _call(
+                flagger,
+                RelativeCalibrator(
+                    flag_antennas=False, flag_interference=False, flaggers=(each,)
+                ).calibrate,
+                Path(folder, "data.uvh5"),
+            ).gains("nn")
+            for each in (flagger, _copied(flagger, Flagger))
+        )
+    _expect(np.array_equal(np.isnan(first), np.isnan(second)), flagger, "is not repeatable")
+    _expect(np.isnan(first).mean() < 0.5, flagger, "flags most of a healthy file")
+
+
+def check_noise(noise: Noise) -> None:
+    """Check for a positive variance in the data's shape, which does not count `nsamples` twice."""
+    data = _healthy(raw=False).visibilities
+    first, second = (
+        _call(noise, each.checked_variance, data) for each in (noise, _copied(noise, Noise))
+    )
+    _expect((first[..., np.not_equal(*data.pairs.T)] > 0).any(), noise, "gives no variance")
+    _expect(np.array_equal(first, second, equal_nan=True), noise, "is not repeatable")
+    averaged = _call(noise, noise.checked_variance, attrs.evolve(data, nsamples=4 * data.nsamples))
+    _expect(np.nanmedian(averaged) > np.nanmedian(first) / 2, noise, "divides by nsamples itself")
+
+
+def check_solver(solver: Solver) -> None:
+    """Check that it finds known gains, in bayescal's convention, and the same ones for a seed."""
+    mock = _healthy(raw=not solver.uses_redundancy)
+    first, second = (
+        _call(solver, Calibrator(sky=(mock.known_sky,), solver=each).calibrate, mock.visibilities)
+        for each in (solver, _copied(solver, Solver))
+    )
+    gains, truth = first.antenna_gains(), mock.antenna_gains("nn")
+    _expect(np.isfinite(gains).mean() > 0.5, solver, "flags most gains of healthy data")
+    same = np.allclose(gains, second.antenna_gains(), equal_nan=True)
+    _expect(same, solver, "gives other gains for the same seed")
+    ratios = np.where(np.isfinite(gains), gains / truth, 0)
+    misses = np.abs(ratios * np.exp(-1j * np.angle(ratios.sum(axis=2, keepdims=True))) - 1)
+    error = np.sqrt(np.mean(misses[ratios != 0] ** 2))
+    # The noise alone leaves under 1%.
+    _expect(error < 0.1, solver, f"errs by {error:.0%}. The data are g_p g_q* times the sky")
+    if first.gain_errors is not None:
+        stated = np.sqrt(np.nanmean(first.gain_errors**2))
+        _expect(error < 3 * stated, solver, f"errs by {error:.2%}, but states {stated:.2%}")

@@ -70,7 +70,7 @@ def files(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _every_warning_has_a_code(monkeypatch):
     """Fail a test in which bayescal itself gives a warning that no code names."""
-    from bayescal.calibration import solving
+    from bayescal.calibration.redundant import solving
     from bayescal.results.solution import Solution
 
     def checked(**arguments):

@@ -5,6 +5,7 @@
 
 import argparse
 import inspect
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 
@@ -48,9 +49,11 @@ def _class(name, cls):
     if inspect.isfunction(cls.__init__):
         facts |= _signature(cls.__init__)
     yield name, facts
-    # Inherited methods are recorded with the public class that defines them.
+    # Inherited methods are recorded with the public class that defines them, unless they were
+    # once this one's.
     private = [cls, *(base for base in ours if base.__name__ not in bayescal.__all__)]
-    for key in members & {key for base in private for key in vars(base)}:
+    own = {key for base in private for key in vars(base)}
+    for key in (key for key in members if key in own or f"{name}.{key}" in recorded()):
         if inspect.isfunction(member := getattr(cls, key)) or inspect.ismethod(member):
             yield f"{name}.{key}", _signature(member)
 
@@ -111,6 +114,7 @@ def current():
     return found
 
 
+@cache
 def recorded():
     """Return the record, in the form that `current` gives."""
     lines = [line.split() for line in RECORD.read_text().splitlines()]
@@ -131,7 +135,7 @@ def breaks(old, new):
 
 
 if __name__ == "__main__":
-    merged = recorded() if RECORD.exists() else {}
+    merged = dict(recorded())
     for name, facts in current().items():
         known = merged.get(name)
         merged[name] = (

@@ -8,10 +8,10 @@ import numpy as np
 from pyuvdata import UVCal, UVData
 
 import bayescal as bc
-from bayescal.calibration.best_fit import assemble, plain_solution
-from bayescal.calibration.block.known_sky import KnownSky
-from bayescal.calibration.fitting import Prepared
-from bayescal.calibration.settings import Settings
+from bayescal.calibration.redundant.best_fit import assemble, plain_solution
+from bayescal.calibration.redundant.block.split_sky import SplitSky
+from bayescal.calibration.redundant.choices import redundant_settings
+from bayescal.calibration.redundant.grouped import GroupedBlock
 from bayescal.core.progress import silent
 from bayescal.formats.reading import offline
 
@@ -64,12 +64,12 @@ def small_solution():
 
 def assembled(calibrator, visibilities):
     """Return a block with its exact posterior."""
-    settings = Settings.of(
+    settings = redundant_settings(
         calibrator, visibilities.antennas, visibilities.pairs, [visibilities.axes]
     )
-    prepared = Prepared.of(settings, visibilities, CACHE)
-    block = prepared.block(prepared.predict((settings.beam, settings.calibrator.sky)))
-    known = KnownSky(block, bc.FittedEnvelopes(), silent)
+    prepared = GroupedBlock.of(settings, visibilities, CACHE)
+    block = prepared.block(prepared.predict((settings.beam, settings.spec.sky)))
+    known = SplitSky(block, bc.FittedEnvelopes(), silent)
     return assemble(settings, known, plain_solution(settings, known), silent, fast=False)
 
 

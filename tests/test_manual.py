@@ -13,7 +13,9 @@ import pytest
 import bayescal as bc
 from bayescal.config.configuration import Configuration
 from bayescal.formats.reading import offline
+from bayescal.pipeline.job import Job
 from tests import mocks
+from tests.raw_mocks import gain_error
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -46,7 +48,9 @@ def namespace(monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks(page, folder, run, namespace):
+def test_code_blocks(page, folder, run, namespace, monkeypatch):
+    # A report takes as long as the fit, and other tests draw each kind.
+    monkeypatch.setattr(Job, "draw", lambda *_: None)
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(code, namespace)
@@ -64,6 +68,19 @@ def test_code_blocks(page, folder, run, namespace):
 
 
 OUTCOMES = {
+    "calibrate_a_night": lambda found: (
+        mocks.read_uvdata("calibrated/raw.uvh5").vis_units == "Jy"
+        and Path("night/report.html").exists()
+        and np.isfinite(found["results"].smooth.gains("ee")).all()
+    ),
+    "write_a_flagger": lambda found: (
+        found["results"].inspection["channels"][0]["flags"] == {"lightning": 0.2}
+        and found["results"].to_uvcal().flag_array.mean(axis=(0, 1, 3)).tolist() == [0, 0, 1, 0, 0]
+    ),
+    "write_a_solver": lambda found: (
+        gain_error(found["results"].smooth.gains("nn"), found["mock"].antenna_gains("nn")) < 0.02
+        and np.isnan(found["results"].smooth.gains("nn")[..., 3]).all()
+    ),
     "calibrate_file": lambda found: (
         found["uvdata"].vis_units == "Jy" and not found["solution"].warnings
     ),

@@ -9,6 +9,7 @@ import bayescal as bc
 from bayescal import testing
 from bayescal.core import registry
 from tests import mocks
+from tests.raw_mocks import simulate_raw
 
 
 def installed(kind, name):
@@ -20,6 +21,7 @@ def installed(kind, name):
 def test_the_example_components_keep_their_contracts_and_work_from_toml(run, tmp_path):
     testing.check_beam(installed("beams", "tapered")())
     testing.check_sky(installed("sky", "double_source")(ra="165 deg"))
+    testing.check_flagger(installed("flaggers", "loud_antennas")())
     assert "tapered [bayescal-example]" in run("components")[1]
     parts = 'beam = {kind = "tapered", edge = 0.5}\n'
     parts += 'sky = [{kind = "double_source", ra = "166 deg", dec = "-33 deg"}]\n'
@@ -41,6 +43,17 @@ def test_the_example_components_keep_their_contracts_and_work_from_toml(run, tmp
         == 0
     )
     np.testing.assert_allclose(bc.load(tmp_path)[0].amplitude, 0.7, rtol=1e-3)
+
+
+def test_the_example_flagger_is_found_by_its_name(run, tmp_path):
+    installed("flaggers", "loud_antennas")
+    simulate_raw(tmp_path, array=bc.HexArray(side=2), channels=4)
+    uvdata = mocks.read_uvdata(tmp_path / "data.uvh5")
+    for ends in (uvdata.ant_1_array, uvdata.ant_2_array):
+        uvdata.data_array[ends == 0] *= 10
+    command = ("relative", mocks.write_uvdata(uvdata, tmp_path / "loud.uvh5"), "--no-report")
+    printed = run(*command, "--flagger", "loud_antennas", "--out", tmp_path / "out")[1]
+    assert "Flagged antennas (loud): 0." in printed
 
 
 @pytest.fixture

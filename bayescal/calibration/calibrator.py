@@ -6,31 +6,22 @@ import attrs
 from threadpoolctl import threadpool_limits
 
 from bayescal import fields
-from bayescal.calibration.fitting import Fitted, Prepared
-from bayescal.calibration.likelihood import Likelihood
-from bayescal.calibration.settings import Settings
-from bayescal.calibration.solving import solve
+from bayescal.calibration.problem import GainProblem
+from bayescal.calibration.redundant.fitting import settle
+from bayescal.calibration.redundant.likelihood import Likelihood
+from bayescal.calibration.redundant.solver import RedundantSolver
+from bayescal.calibration.solver import Solver
+from bayescal.calibration.specification import Specification
 from bayescal.core.cache import Cache
 from bayescal.core.data import Visibilities
-from bayescal.core.errors import InputError, PrecisionError
-from bayescal.core.priors import LogNormal, Prior, nested_priors
+from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress, silent
-from bayescal.gains.base import GainModel
-from bayescal.gains.spectral import FreeGains
-from bayescal.instrument.arrays import Array, placed
-from bayescal.instrument.beams import Beam
-from bayescal.instrument.redundancy import DEFAULT_TOLERANCE
-from bayescal.reduction.noise import AutomaticNoise, Noise
+from bayescal.instrument.arrays import placed
 from bayescal.results.solution import Solution
-from bayescal.samplers.base import Sampler
-from bayescal.samplers.importance import ImportanceSampler
-from bayescal.sky.base import SkyComponent
-from bayescal.sky.known.model_files import ModelFiles
-from bayescal.sky.missing.automatic import is_unknown
 
 
 @attrs.frozen(kw_only=True)
-class Calibrator:
+class Calibrator(Specification):
     """A model of an observation, and the means to fit it.
 
     Standard absolute calibration is a known sky with free gains. BayesCal adds fitted sky,
@@ -41,6 +32,7 @@ class Calibrator:
         array: Antenna positions to use in place of the data's own.
         beam: By default, an Airy beam of the data's dish diameter.
         gains: How the gains may vary.
+        solver: What fits them.
         sampler: What explores the posterior.
         noise: How σ is told from the data.
         noise_scale: A factor on σ, or a prior on it.
@@ -52,51 +44,14 @@ class Calibrator:
         likelihood: "fast" costs in proportion to the groups, and serves `FittedEnvelopes`.
             "exact" serves any fitted sky. "automatic" takes the fast one where it can.
         refit: Whether to fit again without channels that fit badly. They are flagged either way.
+        checks: What is done beside the fit: "rival_prior", "band_means", "free_gains" and
+            "swapped_feeds". The first two can change the result. By default, all are made.
         tolerance: Baselines closer than this are redundant.
         optimiser: How the slopes' peak is found before Newton's method refines it.
         memory_limit: A block that would need more loses its longest baselines.
     """
 
-    sky: tuple[SkyComponent, ...] = fields.parts(SkyComponent)
-    array: Array | None = fields.part(Array, default=None)
-    beam: Beam | None = fields.part(Beam, default=None)
-    gains: GainModel = fields.part(GainModel, default=FreeGains())
-    sampler: Sampler = fields.part(Sampler, default=ImportanceSampler())
-    noise: Noise = fields.part(Noise, default=AutomaticNoise())
-    noise_scale: float | Prior = fields.quantity(
-        default=LogNormal(median=1.0, sigma=1.0), within=(1e-9, 1e9), fittable=True
-    )
-    max_baseline: float | None = fields.quantity("m", default=None, within=(0.01, 1e7))
-    min_baseline: float | None = fields.quantity("m", default=None, within=(0, 1e7))
-    weights: str = fields.choice("noise", "equal", default="noise")
-    likelihood: str = fields.choice("automatic", "fast", "exact", default="automatic")
-    refit: bool = fields.flag(default=True)
-    tolerance: float = fields.quantity("m", default=DEFAULT_TOLERANCE, within=(1e-6, 10))
-    optimiser: str = fields.choice("grid", "dual_annealing", default="grid")
-    memory_limit: float = fields.quantity("byte", default="8 GB", within=(1e6, 1e15))
-
-    def __attrs_post_init__(self) -> None:
-        if all(map(is_unknown, self.sky)):
-            raise InputError(
-                "There is no known sky to set the flux scale. Give model visibilities with "
-                "--model, or a known component under [[sky]]."
-            )
-        known = [part for part in self.sky if not is_unknown(part)]
-        if nested_priors(self.beam) and all(isinstance(part, ModelFiles) for part in known):
-            raise InputError(
-                "The beam's parameters cannot be fitted against model files alone, which were made "
-                "with a beam of their own. Give numbers, or the sky as a map or a catalogue."
-            )
-        if nested_priors((self.array, self.noise, self.sampler)):
-            raise InputError(
-                "Parameters of the array, the noise and the sampler cannot be fitted: they decide "
-                "which data the fit sees. Give numbers. For the noise, fit noise_scale."
-            )
-        if self.weights == "equal" and any(component.fitted_terms() for component in self.sky):
-            raise InputError(
-                "Equal weights are for plain absolute calibration: a fitted sky sets the weights "
-                "itself. Add --method abscal."
-            )
+    solver: Solver = fields.part(Solver, default=RedundantSolver())
 
     def calibrate(
         self,
@@ -117,22 +72,34 @@ class Calibrator:
             checkpoint: A file in which the sampler's work is kept. If the same call was
                 interrupted before, it resumes from there.
         """
+        problem = self._problem(visibilities, seed, progress, cache, checkpoint)
         # Threads slow matrices this small. Cores are better spent on separate blocks.
         with threadpool_limits(1):
-            return solve(
-                self._fitted(visibilities, seed, progress, cache), seed, progress, checkpoint
+            solution = self.solver.solve(problem)
+        if not isinstance(solution, Solution):
+            raise InputError(
+                f"{type(self.solver).__name__}.solve gave a {type(solution).__name__}, not a "
+                "Solution. Return problem.solution(gains, errors)."
             )
+        return solution
 
     def likelihood_of(
         self, visibilities: Visibilities, *, seed: int = 0, cache: Cache | None = None
     ) -> Likelihood:
         """Return the likelihood that `calibrate` would sample, having found its peak."""
+        if not self.solver.uses_redundancy:
+            raise InputError(f"{type(self.solver).__name__} has no likelihood of A and the slopes.")
         with threadpool_limits(1):
-            return Likelihood(self._fitted(visibilities, seed, silent, cache))
+            return Likelihood(settle(self._problem(visibilities, seed, silent, cache, None)))
 
-    def _fitted(
-        self, visibilities: Visibilities, seed: int, progress: Progress, cache: Cache | None
-    ) -> Fitted:
+    def _problem(
+        self,
+        visibilities: Visibilities,
+        seed: int,
+        progress: Progress,
+        cache: Cache | None,
+        checkpoint: str | Path | None,
+    ) -> GainProblem:
         if seed < 0:
             raise InputError(f"The seed must not be negative, but is {seed}.")
         if not isinstance(visibilities, Visibilities):
@@ -141,14 +108,11 @@ class Calibrator:
                 "bayescal.read_visibilities."
             )
         data = attrs.evolve(visibilities, antennas=placed(self.array, visibilities.antennas))
-        settings = Settings.of(self, data.antennas, data.pairs, [data.axes])
-        prepared = Prepared.of(settings, data, cache or Cache())
-        try:
-            return Fitted.of(prepared, seed, progress)
-        except PrecisionError:
-            if not isinstance(self.noise_scale, Prior):
-                raise
-        # Data that are free of noise send a fitted scale to zero. χ² will show the rest.
-        note = "The data seem free of noise, so the noise scale is held at 1."
-        held = attrs.evolve(settings.changed(noise_scale=1.0), notes=(*settings.notes, note))
-        return Fitted.of(attrs.evolve(prepared, settings=held), seed, progress)
+        return GainProblem(
+            visibilities=data,
+            settings=self.solver.settings_for(self, data.antennas, data.pairs, [data.axes]),
+            seed=seed,
+            progress=progress,
+            cache=cache or Cache(),
+            checkpoint=Path(checkpoint) if checkpoint else None,
+        )

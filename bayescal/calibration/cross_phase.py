@@ -18,10 +18,12 @@ from bayescal.formats.dataset import Dataset, Paths
 from bayescal.formats.flags import Flags
 from bayescal.reduction.relative.delays import Delays
 from bayescal.results.solution import Solution
-from bayescal.sky.base import Observation, known_visibilities
+from bayescal.sky.base import known_visibilities
+from bayescal.sky.observation import Observation
 
 # Polarised power is mostly diffuse, so the shortest pairs hold nearly all the information.
 _MOST_PAIRS, _VALUES_AT_ONCE = 5000, 2e6
+# In σ. The best of a few thousand trial delays passes it by chance less than once in 10,000 blocks.
 _DETECTION = 6.0
 # The data's cross-hands must be within this factor of the model's.
 _LIKE_THE_MODEL = 3.0

@@ -7,14 +7,17 @@ from bayescal import fields
 from bayescal.core.data import Real
 from bayescal.core.progress import Progress, prefixed, silent
 from bayescal.formats.dataset import Dataset, Paths
+from bayescal.formats.file_header import FileHeader
 from bayescal.formats.flags import Flags
-from bayescal.formats.visibility_files import FileHeader
 from bayescal.instrument.arrays import Array, placed
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE
+from bayescal.reduction.flagging.antennas import AntennaFlagger
+from bayescal.reduction.flagging.base import Flagger
+from bayescal.reduction.flagging.interference import InterferenceFlagger
 from bayescal.reduction.night import InMemory, Night
 from bayescal.reduction.raw_data import RawData
 from bayescal.reduction.reduced import Reduced
-from bayescal.reduction.reducer import Limits, reduce_file
+from bayescal.reduction.reducer import reduce_file
 from bayescal.results.relative import RelativeSolution
 
 
@@ -28,6 +31,7 @@ class RelativeCalibrator:
         flag_antennas: Whether to flag uncorrelated, cross-polarised and non-redundant antennas.
         flag_interference: Whether to flag samples for interference or a poor fit.
         max_antenna_chi2: An antenna is non-redundant if its χ² is above this, and stands out.
+        flaggers: Further ones, which run after those two.
     """
 
     array: Array | None = fields.part(Array, default=None)
@@ -35,6 +39,7 @@ class RelativeCalibrator:
     flag_antennas: bool = fields.flag(default=True)
     flag_interference: bool = fields.flag(default=True)
     max_antenna_chi2: float = fields.quantity(default=3.0, within=(1, 1e12))
+    flaggers: tuple[Flagger, ...] = fields.parts(Flagger, default=())
 
     def calibrate(
         self,
@@ -44,7 +49,7 @@ class RelativeCalibrator:
         x_orientation: str | None = None,
         progress: Progress = silent,
     ) -> RelativeSolution:
-        """Solve some files, and keep the result in memory. For a night, use the command line.
+        """Solve some files, and keep the result in memory. For a night, use `calibrate_relative`.
 
         Args:
             data: Raw files with their autocorrelations, in any order.
@@ -78,8 +83,10 @@ def reduced(
     calibrator: RelativeCalibrator, raw: RawData, header: FileHeader, progress: Progress
 ) -> dict[str, Reduced]:
     """Reduce one file, on one thread, so that the result does not depend on how a job is run."""
-    limits = Limits(
-        **{field.name: getattr(calibrator, field.name) for field in attrs.fields(Limits)}
-    )
+    flaggers = [
+        *[AntennaFlagger(max_chi2=calibrator.max_antenna_chi2)] * calibrator.flag_antennas,
+        *[InterferenceFlagger()] * calibrator.flag_interference,
+        *calibrator.flaggers,
+    ]
     with threadpool_limits(1):
-        return reduce_file(raw, header, limits, progress)
+        return reduce_file(raw, header, flaggers, progress)

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 import attrs
 
 from bayescal.calibration.calibrator import Calibrator
-from bayescal.calibration.settings import Settings
 from bayescal.core.cache import Cache
 from bayescal.core.data import Visibilities
 from bayescal.core.errors import InputError
@@ -13,11 +12,9 @@ from bayescal.core.progress import Progress, prefixed, silent
 from bayescal.instrument.arrays import placed
 from bayescal.results.comparison import Comparison
 from bayescal.results.solution import Solution
-from bayescal.sky.known.model_files import ModelFiles
-from bayescal.sky.missing.automatic import is_unknown
 
 
-def check_comparable(models: Mapping[str, Calibrator | Solution]) -> None:
+def check_comparable(models: Mapping[str, object]) -> None:
     """Fail before any work if there is nothing to compare, or no evidence to compare by."""
     if not isinstance(models, Mapping) or len(models) < 2:
         raise InputError("A comparison needs at least two models, in a dictionary by name.")
@@ -47,10 +44,8 @@ def on_the_same_data(
 def notes_on(calibrators: Iterable[Calibrator]) -> tuple[str, ...]:
     """Say so if beams are compared that the known sky does not pass through."""
     listed = list(calibrators)
-    known = [part for each in listed for part in each.sky if not is_unknown(part)]
-    if any(each.beam != listed[0].beam for each in listed) and any(
-        isinstance(part, ModelFiles) for part in known
-    ):
+    stored = any(part.stored_in() for each in listed for part in each.sky)
+    if stored and any(each.beam != listed[0].beam for each in listed):
         return (
             "The beams differ, but model files were made with a beam of their own. For them, a "
             "beam changes only the prior on the missing sky. To compare beams, give the known sky "
@@ -61,24 +56,19 @@ def notes_on(calibrators: Iterable[Calibrator]) -> tuple[str, ...]:
 
 def _cut_on(data: Visibilities, calibrator: Calibrator) -> float:
     antennas = placed(calibrator.array, data.antennas)
-    return Settings.of(calibrator, antennas, data.pairs, [data.axes]).max_baseline
+    return calibrator.solver.settings_for(
+        calibrator, antennas, data.pairs, [data.axes]
+    ).max_baseline
 
 
-def compare(
-    models: Mapping[str, Calibrator | Solution],
+def compare_on_block(
+    models: Mapping[str, object],
     visibilities: Visibilities | None = None,
     *,
     seed: int = 0,
     progress: Progress = silent,
 ) -> Comparison:
-    """Rank named models by their evidence. Whatever they have in common is computed once.
-
-    Args:
-        models: Calibrators, or solutions that exist already.
-        visibilities: The data for the calibrators.
-        seed: For each calibration.
-        progress: As for `Calibrator.calibrate`.
-    """
+    """Rank named models on data that are in memory. `compare` describes the arguments."""
     check_comparable(models)
     cache, solutions = Cache(), {}
     calibrators = {name: each for name, each in models.items() if isinstance(each, Calibrator)}
@@ -93,6 +83,8 @@ def compare(
             model = model.calibrate(
                 visibilities, seed=seed, cache=cache, progress=prefixed(progress, name)
             )
+        if not isinstance(model, Solution):
+            raise InputError(f"On one block, '{name}' must be a Calibrator or a Solution.")
         solutions[name] = [model]
         # A mismatch or a missing evidence shows now, not after the remaining models' work.
         _ = Comparison(solutions).ranking

@@ -1,7 +1,6 @@
 """Parameters that have a prior but are no hyperparameter, such as the delay of a reflection."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from typing import Any, Generic, TypeVar
 
@@ -10,12 +9,18 @@ import numpy as np
 
 from bayescal.core import registry
 from bayescal.core.data import Axes, Real
-from bayescal.core.priors import Place, Prior, at_medians, nested_priors, priors_of, substituted
+from bayescal.core.priors import (
+    Place,
+    Prior,
+    Probe,
+    at_medians,
+    nested_priors,
+    substituted,
+)
 from bayescal.gains.base import GainModel
 from bayescal.instrument.beams import Beam
-from bayescal.sky.base import Observation, SkyComponent
-from bayescal.sky.missing.envelopes import FittedEnvelopes
-from bayescal.sky.templates import TemplateSky
+from bayescal.sky.base import FittedSky, SkyComponent
+from bayescal.sky.observation import Observation
 
 _Component = TypeVar("_Component")
 
@@ -67,28 +72,39 @@ def _part(whole: Any, key: str | int) -> Any:
     )
 
 
-def _not_hyperparameters(
-    component: _Component, stds: Callable[[_Component], Iterable[object]]
+def _shaping(
+    component: _Component, describe: Callable[[_Component], tuple[list[object], object]]
 ) -> dict[Place, Prior]:
-    """Find the priors that do not come out among `stds` when each is tried by itself."""
-    priors, found = nested_priors(component), {}
-    for place, prior in priors.items():
-        others = {at: each.from_normal(0.0) for at, each in priors.items() if at != place}
-        # Code that computes with a prior fails in ways of its own. Other faults show later.
-        with suppress(Exception):
-            if any(isinstance(each, Prior) for each in stds(substituted(component, others))):
-                continue
-        found[place] = prior
+    """Find the priors that are more than the scale of some Gaussian coefficients.
+
+    A scale is a hyperparameter, which the sampler sees. It comes out of the component as it went
+    in, and changes nothing else. `describe` gives a component's scales, and all else that counts.
+    """
+    middle, found = at_medians(component), {}
+    for place, prior in nested_priors(component).items():
+        trials = [Probe(prior.from_normal(deviate)) for deviate in (0.0, 1.0)]
+        (scales, rest), (others, changed) = (
+            describe(substituted(middle, {place: each})) for each in trials
+        )
+        handed_on = [each is trials[0] for each in scales]
+        alike = rest == changed and all(
+            marked or np.array_equal(np.asarray(one), np.asarray(other))
+            for marked, one, other in zip(handed_on, scales, others, strict=True)
+        )
+        if not (any(handed_on) and alike):
+            found[place] = prior
     return found
 
 
 def of_gains(model: GainModel, axes: Axes) -> Unknowns[GainModel]:
-    """Find a gain model's priors that shape its modes. Those on a `std` are hyperparameters."""
+    """Find a gain model's priors that shape its modes."""
 
-    def stds(trial: GainModel) -> list[object]:
-        return [modes.std for modes in trial.basis(axes).families]
+    def describe(trial: GainModel) -> tuple[list[object], object]:
+        basis = trial.basis(axes)
+        shapes = [modes.shapes.tobytes() for modes in basis.families]
+        return [modes.std for modes in basis.families], (basis.mean, shapes)
 
-    return Unknowns(model, _not_hyperparameters(model, stds))
+    return Unknowns(model, _shaping(model, describe))
 
 
 Scene = tuple[Beam, tuple[SkyComponent, ...]]
@@ -100,17 +116,27 @@ def of_scene(
 ) -> tuple[dict[Place, Prior], dict[Place, Prior]]:
     """Find the priors that shape the known visibilities, and those that shape a covariance."""
 
-    def stds(part: SkyComponent) -> Iterator[object]:
-        for term in part.fitted_terms():
-            yield from (term.rms, *priors_of(term.spectrum).values())
-            yield from term.errors("").values() if isinstance(term, FittedEnvelopes) else ()
-        if isinstance(part, TemplateSky):
-            yield part.templates(observation).std
+    def describe(part: SkyComponent) -> tuple[list[object], object]:
+        terms, templates = part.fitted_terms(), part.checked_templates(observation)
+        sampled = {at: each for at, each in nested_priors(terms).items() if _is_sampled(terms, at)}
+        scales: list[object] = list(sampled.values())
+        shapes = substituted(terms, dict.fromkeys(sampled))
+        if templates is None:
+            return scales, shapes
+        return [*scales, templates.std], (shapes, templates.shapes.tobytes())
 
     known, covariance = nested_priors(scene[0], (0,)), dict[Place, Prior]()
     for number, part in enumerate(scene[1]):
         terms = at_medians(part).fitted_terms()
-        for place, prior in _not_hyperparameters(part, stds).items():
+        for place, prior in _shaping(part, describe).items():
             moved = at_medians(substituted(part, {place: prior.from_normal(1.0)})).fitted_terms()
             (known if moved == terms else covariance)[(1, number, *place)] = prior
     return known, covariance
+
+
+def _is_sampled(terms: tuple[FittedSky, ...], place: Place) -> bool:
+    """Tell whether a place holds one of a term's `scales`, or a parameter of its spectrum."""
+    number, field, *within = place
+    if field == "spectrum":
+        return len(within) == 1
+    return field in terms[int(number)].scales

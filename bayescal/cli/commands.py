@@ -1,4 +1,4 @@
-"""One function for each command. Each imports only what it needs."""
+"""One function for each command. Those that draw import what they need when they run."""
 
 import inspect
 import itertools
@@ -8,95 +8,102 @@ from argparse import Namespace
 from importlib import resources
 from pathlib import Path
 
-import attrs
-
 from bayescal import fields
 from bayescal.cli import inputs, output
 from bayescal.cli.output import say
 from bayescal.cli.startup import import_pyuvdata_uncompiled
 from bayescal.config.components import REQUIRED, describe, parameters
 from bayescal.config.configuration import Configuration
+from bayescal.config.wording import brief
 from bayescal.core import registry
 from bayescal.core.data import Json
 from bayescal.core.errors import InputError
 from bayescal.core.remarks import remarks_on
 from bayescal.formats import atomic
+from bayescal.pipeline import api, application
+from bayescal.pipeline.results import load
 
 
 def calibrate(arguments: Namespace) -> int:
     """Solve data files."""
-    from bayescal.pipeline import calibration
-    from bayescal.pipeline.plan import Plan
-
-    job, configuration = inputs.job(arguments), Configuration.read(arguments.config)
-    calibrator = inputs.calibrator(configuration, arguments)
-    smoothed = arguments.smooth or "smooth" in configuration.table
-    finish = calibration.Finish(
-        join=configuration.joins() and arguments.join,
-        smoother=configuration.smoother() if smoothed else None,
-    )
-    plan = Plan.of(inputs.selection(configuration, arguments), calibrator, arguments.seed)
-    output.settings(plan.configuration(), len(plan.tasks))
+    file = Configuration.read(arguments.config)
+    smoothed = arguments.smooth or arguments.cutoff_ns is not None
+    import_pyuvdata_uncompiled()
     with output.progress_display() as progress:
-        results, notes = calibration.calibrate(job, plan, finish, progress)
-    return output.outcome(results, notes, arguments.out)
+        results = api.calibrate(
+            arguments.data,
+            model=arguments.model,
+            config=inputs.configuration(file, arguments),
+            smooth=inputs.smoother(file, arguments) if smoothed else None,
+            join=None if arguments.join else False,
+            gains=arguments.gains,
+            raw=arguments.raw,
+            seed=arguments.seed,
+            progress=progress,
+            log=say,
+            **inputs.choosing(file, arguments),
+            **inputs.running(arguments),
+        )
+    return output.outcome(results, arguments.out)
 
 
 def relative(arguments: Namespace) -> int:
     """Solve raw files from their redundancy alone."""
-    from bayescal.pipeline.relative import calibrate_relatively
-
-    job = inputs.job(arguments)
-    selection = inputs.selection(Configuration.read(arguments.config), arguments)
-    for note in selection.dataset.notes:
-        say(f"Note: {note}")
+    file = Configuration.read(arguments.config)
+    import_pyuvdata_uncompiled()
     with output.progress_display() as progress:
-        results, notes = calibrate_relatively(job, selection, progress)
-    return output.outcome(results, notes, arguments.out)
+        results = api.calibrate_relative(
+            arguments.data,
+            config=file,
+            progress=progress,
+            log=say,
+            **inputs.choosing(file, arguments),
+            **inputs.running(arguments),
+        )
+    return output.outcome(results, arguments.out)
 
 
 def smooth(arguments: Namespace) -> int:
     """Smooth gains."""
-    from bayescal.pipeline import smoothing
-
-    job, smoother = inputs.job(arguments), Configuration.read(arguments.config).smoother()
-    smoother = attrs.evolve(smoother, unflag=smoother.unflag or arguments.unflag)
+    file = Configuration.read(arguments.config)
     import_pyuvdata_uncompiled()
     with output.progress_display() as progress:
-        results, notes = smoothing.smooth(job, smoother, arguments.gains, progress)
-    return output.outcome(results, notes, arguments.out)
+        results = api.smooth_gains(
+            arguments.gains,
+            smoother=inputs.smoother(file, arguments),
+            autos=arguments.autos,
+            flags=file.flags() | inputs.flags(arguments),
+            progress=progress,
+            **inputs.running(arguments),
+        )
+    return output.outcome(results, arguments.out)
 
 
 def compare(arguments: Namespace) -> None:
     """Rank the models of configuration files."""
-    from bayescal.pipeline.selection import plan_alternatives, run_comparison
-    from bayescal.results.summary import RESULT_FILES
-
-    atomic.check_writable(arguments.out, RESULT_FILES, overwrite=arguments.overwrite)
     models = [
-        item
+        (name, inputs.configuration(each, arguments))
         for path in arguments.config
-        for item in Configuration.read(path).alternatives().items()
+        for name, each in Configuration.read(path).alternatives().items()
     ]
     if len(dict(models)) < len(models):
         raise InputError("Two models have the same name. Rename a file or an alternative.")
-    seen, *others = (
-        (inputs.data_options(each, arguments), each.flags(), each.table.get("relative"))
-        for _, each in models
-    )
-    if any(other != seen for other in others):
-        raise InputError(
-            "The models would see different data: their [data] tables differ, or their [flags] "
-            "or [relative] ones."
-        )
-    calibrators = {name: inputs.calibrator(each, arguments) for name, each in models}
-    selection = inputs.selection(models[0][1], arguments)
-    plans = plan_alternatives(selection, calibrators, arguments.seed)
-    for name, plan in plans.items():
-        output.settings(plan.configuration(), len(plan.tasks), name)
+    chosen, *others = (inputs.choosing(each, arguments) for _, each in models)
+    if any(other["options"] != chosen["options"] for other in others):
+        raise InputError("The models would see different data: their [data] tables differ.")
+    import_pyuvdata_uncompiled()
     with output.progress_display() as progress:
-        comparison = run_comparison(
-            plans, arguments.out, report=arguments.report, progress=progress
+        comparison = api.compare(
+            dict(models),
+            arguments.data,
+            model=arguments.model,
+            gains=arguments.gains,
+            raw=arguments.raw,
+            seed=arguments.seed,
+            progress=progress,
+            log=say,
+            **chosen,
+            **inputs.running(arguments),
         )
     output.table(comparison.table())
     for text in (comparison.verdict, *comparison.notes, *comparison.warnings):
@@ -106,20 +113,19 @@ def compare(arguments: Namespace) -> None:
 
 def apply(arguments: Namespace) -> None:
     """Write calibrated visibilities."""
-    from bayescal.pipeline.application import apply_gains
-
-    gains = arguments.gains / "gains.calh5" if arguments.gains.is_dir() else arguments.gains
-    flagged, warnings = apply_gains(
-        arguments.data, gains, arguments.out, overwrite=arguments.overwrite
+    calibrated = application.apply(
+        arguments.data,
+        arguments.gains,
+        arguments.out,
+        overwrite=arguments.overwrite,
+        log=lambda text: say(f"Warning: {text}"),
     )
-    for text in warnings:
-        say(f"Warning: {text}")
+    flagged = calibrated.flag_array.mean()
     say(f"Wrote {arguments.out}. {flagged:.0%} of it is flagged, including whatever has no gains.")
 
 
 def demo(arguments: Namespace) -> None:
     """Take a simulated raw file to smooth gains, beside standard calibration."""
-    from bayescal.pipeline.job import Job
     from bayescal.reduction.inspection import sentences
     from bayescal.study.demo import DESCRIPTION, INPUT, LEGEND, run_demo
 
@@ -127,12 +133,10 @@ def demo(arguments: Namespace) -> None:
     folder = arguments.out or next(
         path for path in unused if arguments.overwrite or not path.exists()
     )
-    job = Job(folder=folder, overwrite=arguments.overwrite, workers=1)
-    job.check_folder()
     say(DESCRIPTION)
     import_pyuvdata_uncompiled()
     with output.progress_display() as progress:
-        results, table = run_demo(job, arguments.seed, progress)
+        results, table = run_demo(folder, arguments.seed, arguments.overwrite, progress)
     for line in sentences(results.inspection):
         say(line)
     output.table(table)
@@ -193,13 +197,7 @@ def reproduce(arguments: Namespace) -> None:
 
 def report(arguments: Namespace) -> None:
     """Rebuild a report."""
-    from bayescal.report.page import FILE, write_report
-    from bayescal.results.store import load
-
-    results = load(arguments.folder)
-    with atomic.staged(results.path.parent) as scratch:
-        write_report(results, scratch)
-    say(f"Wrote {results.path.parent / FILE}.")
+    say(f"Wrote {load(arguments.folder).write_report()}.")
 
 
 def components(arguments: Namespace) -> None:
@@ -222,9 +220,7 @@ def components(arguments: Namespace) -> None:
                         f"{'optional' if parameter.default is None else 'required'}"
                     )
                 else:
-                    say(
-                        f"      {key} = {output.brief(describe(parameter.default, parameter.unit))}"
-                    )
+                    say(f"      {key} = {brief(describe(parameter.default, parameter.unit))}")
         say()
 
 

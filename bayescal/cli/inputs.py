@@ -4,17 +4,11 @@ from argparse import Namespace
 
 import attrs
 
-from bayescal.calibration.calibrator import Calibrator
-from bayescal.cli.startup import import_pyuvdata_uncompiled
-from bayescal.config.configuration import Configuration, DataOptions
+from bayescal.config.configuration import Configuration, DataOptions, flagger_named
 from bayescal.core.data import Json
 from bayescal.core.errors import InputError
-from bayescal.formats.dataset import Dataset
 from bayescal.formats.flags import Flags
-from bayescal.pipeline.gain_output import GainOutput
-from bayescal.pipeline.job import Job
-from bayescal.pipeline.plan import Selection
-from bayescal.reduction.raw_data import needs_relative_gains
+from bayescal.smoothing.smoother import Smoother
 
 
 def given(options: Json) -> Json:
@@ -32,16 +26,33 @@ def _in_hertz(bands: list[list[float]], flag: str) -> list[list[float]]:
     return [[1e6 * edge for edge in band] for band in bands]
 
 
-def job(arguments: Namespace) -> Job:
-    """Return where and how to work, having checked the folder."""
-    names = ("overwrite", "resume", "report", "workers", "scheduler")
-    found = Job(
-        folder=arguments.out,
-        output=GainOutput(calfits=arguments.calfits, per_file=arguments.per_file),
-        **{name: getattr(arguments, name) for name in names if hasattr(arguments, name)},
-    )
-    found.check_folder()
-    return found
+def running(arguments: Namespace) -> Json:
+    """Return the arguments that say where and how to work."""
+    names = ("out", "overwrite", "resume", "report", "workers", "scheduler", "calfits", "per_file")
+    return {name: getattr(arguments, name) for name in names if hasattr(arguments, name)}
+
+
+def configuration(file: Configuration, arguments: Namespace) -> Configuration:
+    """Lay the options on the model over a file's."""
+    option = vars(arguments).get
+    overrides = {
+        name: option(name)
+        for name in ("method", "sampler", "solver", "weights", "max_baseline", "min_baseline")
+    }
+    overrides |= {
+        "memory_limit": _with_unit(arguments.memory_limit, "GB"),
+        "skip": arguments.skip_check,
+    }
+    return attrs.evolve(file, overrides=given(overrides))
+
+
+def choosing(file: Configuration, arguments: Namespace) -> Json:
+    """Return the arguments that say which data are used."""
+    return {
+        "options": data_options(file, arguments),
+        "flags": flags(arguments),
+        "flaggers": list(map(flagger_named, arguments.flagger)),
+    }
 
 
 def data_options(configuration: Configuration, arguments: Namespace) -> DataOptions:
@@ -49,7 +60,7 @@ def data_options(configuration: Configuration, arguments: Namespace) -> DataOpti
     option, bands = vars(arguments).get, _in_hertz(arguments.band or [], "--band")
     changes = {
         "pols": arguments.pol and tuple(arguments.pol),
-        "bands": {f"{min(band) / 1e6:g}-{max(band) / 1e6:g} MHz": band for band in bands} or None,
+        "bands": bands or None,
         "x_orientation": arguments.x_orientation,
         "block_duration": _with_unit(option("block_minutes"), "min"),
         "block_bandwidth": _with_unit(option("block_mhz"), "MHz"),
@@ -58,39 +69,19 @@ def data_options(configuration: Configuration, arguments: Namespace) -> DataOpti
     return attrs.evolve(configuration.data_options(), **given(changes))
 
 
-def selection(configuration: Configuration, arguments: Namespace) -> Selection:
-    """Open the data, and find out whether they are raw."""
-    options, relative = data_options(configuration, arguments), configuration.relative_calibrator()
-    flags = configuration.flags() | Flags(
+def flags(arguments: Namespace) -> Flags:
+    """Return what the user leaves out."""
+    return Flags(
         files=arguments.flags,
         antennas=[each for word in arguments.flag_antenna for each in word.split(",") if each],
         bands=_in_hertz(arguments.flag_band, "--flag-band"),
     )
-    gains, raw = getattr(arguments, "gains", ()), getattr(arguments, "raw", True)
-    if gains and raw:
-        raise InputError("--raw solves for the relative gains, so it does not go with --gains.")
-    import_pyuvdata_uncompiled()
-    dataset = Dataset.open(arguments.data, gains, options.x_orientation, flags, tolerant=True)
-    if raw is None:
-        raw = not gains and needs_relative_gains(dataset, relative.tolerance)
-    # Only a raw night is solved file by file, and can do without one.
-    if dataset.files.unreadable and not (raw and hasattr(arguments, "resume")):
-        raise InputError(next(iter(dataset.files.unreadable.values())))
-    return Selection.of(dataset, options, relative if raw else None)
 
 
-def calibrator(configuration: Configuration, arguments: Namespace) -> Calibrator:
-    """Return the model of the observation."""
-    overrides = {
-        "max_baseline": arguments.max_baseline,
-        "min_baseline": arguments.min_baseline,
-        "weights": getattr(arguments, "weights", None),
-        "memory_limit": _with_unit(arguments.memory_limit, "GB"),
+def smoother(configuration: Configuration, arguments: Namespace) -> Smoother:
+    """Return what smooths the gains."""
+    changes = {
+        "cutoff": _with_unit(arguments.cutoff_ns, "ns"),
+        "unflag": getattr(arguments, "unflag", False) or None,
     }
-    return configuration.calibrator(
-        models=tuple(arguments.model),
-        method=getattr(arguments, "method", None),
-        sampler=arguments.sampler,
-        x_orientation=data_options(configuration, arguments).x_orientation,
-        **given(overrides),
-    )
+    return attrs.evolve(configuration.smoother(), **given(changes))

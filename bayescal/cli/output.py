@@ -1,6 +1,5 @@
 """Printing. Text from files and users is never read as markup."""
 
-import json
 import os
 import statistics
 import sys
@@ -13,14 +12,15 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Column, Table
 
-from bayescal.core.data import Json
 from bayescal.core.progress import Progress
+from bayescal.pipeline.results import Results
 from bayescal.reduction.inspection import sentences
 from bayescal.results import smooth, wording
-from bayescal.results.store import Results, failures
 from bayescal.results.summary import jump_sentences
 
+# In s. Without a terminal, progress goes to a log, which this keeps to 360 lines an hour.
 _LOG_INTERVAL = 10.0
+# Each list is cut to about one screen of a terminal. The rest is in summary.json.
 _MOST_LINES = 20
 
 
@@ -85,58 +85,7 @@ def progress_display() -> Iterator[Progress]:
     yield log
 
 
-def brief(value: object) -> str:
-    """Put a described component on one line."""
-    if isinstance(value, dict):
-        inner = ", ".join(f"{key}={brief(item)}" for key, item in value.items() if key != "kind")
-        return f"{value.get('kind', '')}({inner})" if inner else str(value.get("kind", "{}"))
-    if isinstance(value, list):
-        more = f", and {len(value) - 3} more" if len(value) > 3 else ""
-        return f"[{', '.join(map(brief, value[:3]))}{more}]"
-    if isinstance(value, float):
-        return f"{value:g}"
-    if not isinstance(value, str):
-        return json.dumps(value)
-    number, _, unit = value.partition(" ")
-    factor, unit = {
-        "Hz": (1e-6, "MHz"),
-        "rad": (57.29577951308232, "deg"),
-        "byte": (1e-9, "GB"),
-    }.get(unit, (1, unit))
-    try:
-        return f"{float(number) * factor:.6g} {unit}".strip()
-    except ValueError:
-        return value
-
-
-def settings(configuration: Json, blocks: int, model: str | None = None) -> None:
-    """Print what a calibration will use, defaults included."""
-    calibrator = dict(configuration["calibrator"])
-    bands = [
-        f"{band['first_hz'] / 1e6:.6g}-{band['last_hz'] / 1e6:.6g}"
-        for band in configuration["bands"]
-    ]
-    lines = [
-        ("pols", ", ".join(configuration["data"]["pols"])),
-        ("bands", f"{', '.join(bands)} MHz"),
-        ("blocks", f"{blocks}, of at most {brief(configuration['data']['block_duration'])}"),
-        *(
-            (key, brief(configuration[key]))
-            for key in ("flags", "relative")
-            if key in configuration
-        ),
-        *(("sky", brief(component)) for component in calibrator.pop("sky")),
-        *((name, brief(value)) for name, value in calibrator.items()),
-        ("seed", str(configuration["seed"])),
-    ]
-    say(f"Settings{f' of {model}' if model else ''}, with defaults filled in:")
-    for name, text in lines:
-        say(f"  {name:13} {text}")
-    for note in configuration["notes"]:
-        say(f"Note: {note}")
-
-
-def outcome(results: Results, notes: list[str], folder: Path) -> int:
+def outcome(results: Results, folder: Path) -> int:
     """Print how a job went, and return its exit status."""
     record = results.inspection
     for line in sentences(record):
@@ -159,11 +108,11 @@ def outcome(results: Results, notes: list[str], folder: Path) -> int:
         say(f"Warning: {text}")
     for path, reason in record.get("lost_files", {}).items():
         say(f"LOST {path}: {reason}")
-    for note in notes:
+    for note in results.notes:
         say(f"Note: {note}")
     advice = f" Open {folder / 'report.html'} first." * (folder / "report.html").exists()
     say(f"The result is in {folder}.{advice}")
-    return int(failures(results) > 0)
+    return int(results.failures > 0)
 
 
 def _solutions(results: Results) -> None:

@@ -5,6 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+_EDGES: dict[str, Any] = {
+    "type": float,
+    "action": "append",
+    "nargs": 2,
+    "metavar": ("LOW_MHZ", "HIGH_MHZ"),
+}
+
 
 class _Version(argparse.Action):
     """Looks the version up only when asked: that takes as long as all the rest of --help."""
@@ -44,19 +51,8 @@ def _add_files(parser: argparse.ArgumentParser, flag: str, summary: str) -> None
     )
 
 
-def _add_data(parser: argparse.ArgumentParser, band: str) -> None:
+def _add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", type=Path, nargs="+", metavar="DATA", help="uvh5, uvfits, MIRIAD or MS files")
-    _add_output(parser)
-    edges: dict[str, Any] = {
-        "type": float,
-        "action": "append",
-        "nargs": 2,
-        "metavar": ("LOW_MHZ", "HIGH_MHZ"),
-    }
-    add("--band", **edges, help=band)
-    add("--pol", action="append", help="ee, nn, xx or yy; may be repeated (default: all)")
-    add("--x-orientation", choices=["east", "north"], help="for files that do not record it")
     _add_files(parser, "--flags", "UVFlag files, or HERA's a-priori YAML")
     add(
         "--flag-antenna",
@@ -66,7 +62,30 @@ def _add_data(parser: argparse.ArgumentParser, band: str) -> None:
         metavar="N",
         help="leave out antennas, or one feed as in 12e",
     )
-    add("--flag-band", **edges, default=[], help="leave out these channels; may be repeated")
+    add("--flag-band", **_EDGES, default=[], help="leave out these channels; may be repeated")
+
+
+def _add_cutoff(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--cutoff-ns", type=float, metavar="N", help="smooth at this delay, but keep reflections"
+    )
+
+
+def _add_data(parser: argparse.ArgumentParser, band: str) -> None:
+    add = parser.add_argument
+    add("data", type=Path, nargs="+", metavar="DATA", help="uvh5, uvfits, MIRIAD or MS files")
+    _add_output(parser)
+    add("--band", **_EDGES, help=band)
+    add("--pol", action="append", help="ee, nn, xx or yy; may be repeated (default: all)")
+    add("--x-orientation", choices=["east", "north"], help="for files that do not record it")
+    _add_flags(parser)
+    add(
+        "--flagger",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="run this one too; may be repeated",
+    )
     add("--no-report", dest="report", action="store_false", help="draw no plots")
 
 
@@ -87,6 +106,13 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         help="leave out longer baselines (default: use all that the fitted sky allows)",
     )
     add("--min-baseline", type=float, metavar="METRES", help="leave out shorter baselines")
+    add("--solver", metavar="NAME", help="see 'bayescal components' (default: redundant)")
+    add(
+        "--skip-check",
+        action="append",
+        choices=["rival_prior", "band_means", "free_gains", "swapped_feeds"],
+        help="leave out one of the checks of a fit; may be repeated",
+    )
     add("--sampler", metavar="NAME", help="see 'bayescal components' (default: importance)")
     _add_seed(parser)
     add("--block-minutes", type=float, metavar="N", help="longest block (default: 11)")
@@ -114,6 +140,10 @@ def _add_gain_output(parser: argparse.ArgumentParser) -> None:
 
 def _add_job(parser: argparse.ArgumentParser) -> None:
     _add_gain_output(parser)
+    _add_running(parser)
+
+
+def _add_running(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--resume", action="store_true", help="do only what an earlier run left undone")
     where = parser.add_mutually_exclusive_group()
@@ -174,9 +204,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     add("--smooth", action="store_true", help="smooth each antenna's gain, and keep both")
+    _add_cutoff(calibrate)
     add("--no-join", dest="join", action="store_false", help="leave the steps between blocks")
 
-    smooth = command("smooth", "smooth each antenna's gain, on scales that the evidence chooses")
+    smooth = command(
+        "smooth", "find each antenna's smooth gain, with the help of its autocorrelation"
+    )
     smooth.add_argument(
         "gains",
         type=Path,
@@ -186,6 +219,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_output(smooth)
     _add_gain_output(smooth)
+    _add_files(smooth, "--autos", "the raw data, for their autocorrelations (a result has its own)")
+    _add_flags(smooth)
+    _add_cutoff(smooth)
+    smooth.add_argument(
+        "--workers", type=_at_least(1), metavar="N", help="feeds at once (default: the cores)"
+    )
     smooth.add_argument("--unflag", action="store_true", help="clear the flags of bridged gaps")
     smooth.add_argument("--no-report", dest="report", action="store_false", help="draw no plots")
 
@@ -202,6 +241,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     compare = command("compare", "rank models of the same data by their evidence")
     _add_inputs(compare)
+    _add_running(compare)
     compare.add_argument(
         "--config",
         type=Path,

@@ -19,12 +19,10 @@ from bayescal.core import registry
 from bayescal.core.errors import InputError, unknown_name
 from bayescal.core.priors import PRIORS, Prior
 from bayescal.gains.base import GainModel
-from bayescal.reduction.noise import NOISE_MODELS, Noise
 
 _Built = TypeVar("_Built")
 
 REQUIRED = inspect.Parameter.empty
-_CLOSED_FAMILIES: dict[type, Mapping[str, type]] = {Noise: NOISE_MODELS, Prior: PRIORS}
 _WORDS = {
     bool: "true or false",
     int: "a whole number",
@@ -64,7 +62,7 @@ def parameters(cls: type) -> dict[str, Parameter]:
 
 def _base_of(hint: object) -> type | None:
     """Return the abstract class that a type belongs to, if it is a component of some kind."""
-    bases = [*_CLOSED_FAMILIES, *map(registry.base_class, registry.BASES)]
+    bases = [Prior, *map(registry.base_class, registry.BASES)]
     if not isinstance(hint, type) or isinstance(hint, types.GenericAlias):
         return None
     return next((base for base in bases if issubclass(hint, base)), None)
@@ -154,7 +152,7 @@ class Builder:
             raise InputError(f'expected a table such as {{kind = "..."}}, not {value!r}.')
         base = _base_of(hint)
         kind = next((kind for kind in registry.BASES if registry.base_class(kind) is base), None)
-        family = registry.installed(kind) if kind else _CLOSED_FAMILIES[base or hint]
+        family = registry.installed(kind) if kind else PRIORS
         if "kind" not in table and (hint is base or inspect.isabstract(hint)):
             raise InputError(f"'kind' is missing. Known: {', '.join(family)}.")
         cls, name = hint, str(table.get("kind", "")).strip()
@@ -165,7 +163,7 @@ class Builder:
             name = name if name in family or ":" in name else name.lower().replace("-", "_")
             if not kind and name not in family:
                 raise unknown_name("kind", name, family)
-            cls = registry.lookup(kind, name) if kind else _CLOSED_FAMILIES[base or hint][name]
+            cls = registry.lookup(kind, name) if kind else PRIORS[name]
         try:
             return self.build(cls, {key: item for key, item in table.items() if key != "kind"})
         except InputError as error:
@@ -204,7 +202,7 @@ def describe(value: object, unit: str | None = None) -> Any:
         return str(value) if hasattr(value, "unit") else type(value).__name__
     table = {}
     if base is not None:
-        closed = {cls: name for name, cls in _CLOSED_FAMILIES.get(base, {}).items()}
+        closed: dict[type, str] = {cls: name for name, cls in PRIORS.items()}
         table["kind"] = closed.get(type(value)) or registry.name_of(type(value))
     for name, parameter in parameters(type(value)).items():
         if (item := getattr(value, name, None)) is not None:

@@ -1,15 +1,18 @@
 """The TOML configuration. docs/configuration.md describes it."""
 
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import cast
 
 import attrs
 
 from bayescal import fields
 from bayescal.calibration.calibrator import Calibrator
 from bayescal.calibration.relative import RelativeCalibrator
+from bayescal.calibration.solver import Solver
+from bayescal.calibration.specification import CHECKS, adapts
 from bayescal.config.components import Builder, parameters
 from bayescal.core.data import Json
 from bayescal.core.errors import InputError, unknown_name
@@ -17,23 +20,34 @@ from bayescal.core.registry import named
 from bayescal.formats.dataset import Paths
 from bayescal.formats.flags import Flags, to_band
 from bayescal.formats.text import read_text
+from bayescal.reduction.flagging.base import Flagger
 from bayescal.samplers.base import Sampler
 from bayescal.simulation.simulator import Simulation
-from bayescal.sky.base import FittedSky, SkyComponent
+from bayescal.sky.base import SkyComponent
 from bayescal.sky.known.model_files import ModelFiles
-from bayescal.sky.missing.automatic import AutomaticSky, is_unknown
+from bayescal.sky.missing.automatic import AutomaticSky
 from bayescal.smoothing.smoother import Smoother
 
 FORMAT_VERSION = 1
 METHODS = ("bayescal", "abscal")
 
 _SECTIONS = ("data", "flags", "relative", "smooth")
-_SHARED = ("array", "tolerance")
+_SHARED = ("array", "tolerance", "flaggers")
+_OF_THE_JOB = ("method", "join", "flaggers")
 
 
-def _to_bands(bands: Mapping[str, object]) -> dict[str, tuple[float, float]]:
-    converted = {name: to_band(edges) for name, edges in bands.items()}
+def _to_bands(bands: Mapping[str, object] | Iterable[object]) -> dict[str, tuple[float, float]]:
+    if isinstance(bands, Mapping):
+        converted = {name: to_band(edges) for name, edges in bands.items()}
+    else:
+        converted = {
+            f"{low / 1e6:g}-{high / 1e6:g} MHz": (low, high) for low, high in map(to_band, bands)
+        }
     return dict(sorted(converted.items(), key=lambda item: item[1]))
+
+
+def _to_pols(pols: str | Iterable[str]) -> tuple[str, ...]:
+    return (pols,) if isinstance(pols, str) else tuple(pols)
 
 
 @attrs.frozen(kw_only=True)
@@ -42,15 +56,15 @@ class DataOptions:
 
     Attributes:
         pols: By default, all parallel hands.
-        bands: Named pairs of frequencies, each solved as one piece. By default the whole band is
-            cut into sub-bands.
+        bands: Pairs of frequencies, in a list or by name. Each is solved as one piece. By default
+            the whole band is cut into sub-bands.
         x_orientation: For files that do not say where their x feeds point.
         block_duration: The longest time span of a block.
         block_bandwidth: The widest automatic sub-band.
         block_channels: The most channels in an automatic sub-band.
     """
 
-    pols: tuple[str, ...] = ()
+    pols: tuple[str, ...] = attrs.field(default=(), converter=_to_pols)
     bands: Json = attrs.field(factory=dict, converter=_to_bands)
     x_orientation: str | None = fields.choice("east", "north", default=None)
     block_duration: float = fields.quantity("s", default="11 min", within=(1, 86_400))
@@ -65,10 +79,13 @@ class Configuration:
     Attributes:
         path: The file, or None if there is none.
         table: Its content.
+        overrides: Options that replace the file's: `method`, the names of a `sampler` and a
+            `solver`, checks to `skip`, and other arguments of `Calibrator`.
     """
 
     path: Path | None = None
     table: Json = attrs.field(factory=dict)
+    overrides: Json = attrs.field(factory=dict)
 
     @classmethod
     def read(cls, path: Path | None) -> "Configuration":
@@ -129,10 +146,11 @@ class Configuration:
             self._check_keys()
             for key in section.keys() & set(_SHARED):
                 raise InputError(
-                    f"{key} serves both steps, so it must stand above the first [table]."
+                    f"{key} serves every step, so it must stand above the first [table]."
                 )
             shared = {key: self.table[key] for key in _SHARED if key in self.table}
-            return builder.build(RelativeCalibrator, {**section, **shared})
+            given = {key: self.overrides[key] for key in _SHARED if key in self.overrides}
+            return builder.build(RelativeCalibrator, {**section, **shared}, **given)
 
     def smoother(self) -> Smoother:
         """Return the [smooth] table."""
@@ -147,7 +165,7 @@ class Configuration:
             return bool(builder.structure(self.table.get("join", True), bool))
 
     def _check_keys(self) -> None:
-        known = [*parameters(Calibrator), *_SECTIONS, "method", "join", "alternatives"]
+        known = [*parameters(Calibrator), *_SECTIONS, *_OF_THE_JOB, "alternatives"]
         for key in sorted(self.table.keys() - set(known)):
             raise unknown_name("key", key, known)
 
@@ -156,40 +174,45 @@ class Configuration:
         common = {key: value for key, value in self.table.items() if key != "alternatives"}
         found = {}
         for name, table in self._section("alternatives").items():
-            if not isinstance(table, Mapping) or table.keys() & set(_SECTIONS):
+            if not isinstance(table, Mapping) or table.keys() & {*_SECTIONS, "flaggers"}:
                 raise InputError(
-                    f"{self.path}: alternatives.{name} must be a table without [data], [flags] "
-                    "or [relative]."
+                    f"{self.path}: alternatives.{name} must be a table without flaggers, [data], "
+                    "[flags] or [relative]."
                 )
             found[name] = attrs.evolve(self, table={**common, **table})
         return found or {self.path.stem if self.path else "default": self}
 
     def calibrator(
-        self,
-        *,
-        models: tuple[Path, ...] = (),
-        method: str | None = None,
-        sampler: str | None = None,
-        x_orientation: str | None = None,
-        **overrides: object,
+        self, *, models: tuple[Path, ...] = (), x_orientation: str | None = None
     ) -> Calibrator:
         """Compose the calibrator.
 
+        The method "bayescal" adds the default fitted sky if none is listed, and "abscal" drops any.
+
         Args:
             models: Model visibility files to add to the sky.
-            method: "bayescal" adds the default fitted sky if none is listed; "abscal" drops any.
-            sampler: A name. The file's settings for that sampler still hold.
             x_orientation: For model files that do not record it.
-            overrides: Arguments of `Calibrator` that replace the file's.
         """
-        arguments, method = self._calibrator_arguments(method)
-        if sampler is not None:
-            chosen = Builder(Path.cwd()).structure(sampler, Sampler)
-            if type(arguments.get("sampler")) is not type(chosen):
-                arguments["sampler"] = chosen
-        sky = self._with_models(list(arguments.pop("sky", ())), models, x_orientation)
+        overrides = dict(self.overrides)
+        arguments, method = self._calibrator_arguments(overrides.pop("method", None))
+        for key in sorted(overrides.keys() - {*parameters(Calibrator), "skip"}):
+            raise unknown_name("argument of Calibrator", key, parameters(Calibrator))
+        for key, base in (("sampler", Sampler), ("solver", Solver)):
+            # The file's settings for a component still hold if it is named again.
+            if isinstance(overrides.get(key), str):
+                chosen = Builder(Path.cwd()).structure(overrides.pop(key), base)
+                if type(arguments.get(key)) is not type(chosen):
+                    arguments[key] = chosen
+        if skipped := overrides.pop("skip", ()):
+            arguments["checks"] = [
+                each for each in arguments.get("checks", CHECKS) if each not in skipped
+            ]
+        with self._builder():
+            given = overrides.pop("sky", arguments.pop("sky", ()))
+            listed = list(given) if isinstance(given, list | tuple) else [given]
+            sky = with_models(listed, models, x_orientation)
         if method == "abscal":
-            sky = [component for component in sky if not is_unknown(component)]
+            sky = [component for component in sky if component.has_known_part()]
         elif not any(component.fitted_terms() for component in sky):
             sky.append(AutomaticSky())
         with self._builder():
@@ -198,9 +221,7 @@ class Configuration:
     def _calibrator_arguments(self, method: str | None) -> tuple[Json, str]:
         """Return the file's arguments of `Calibrator`, and `method` or else the file's."""
         table = {
-            key: value
-            for key, value in self.table.items()
-            if key not in (*_SECTIONS, "method", "join")
+            key: value for key, value in self.table.items() if key not in (*_SECTIONS, *_OF_THE_JOB)
         }
         with self._builder() as builder:
             if "alternatives" in table:
@@ -219,28 +240,6 @@ class Configuration:
                 raise unknown_name("method", method, METHODS)
             return builder.arguments(Calibrator, table), method
 
-    def _with_models(
-        self, sky: list[SkyComponent], models: tuple[Path, ...], x_orientation: str | None
-    ) -> list[SkyComponent]:
-        """Put the model files before the file's sky, having checked that none counts twice."""
-        listed = [
-            file.resolve()
-            for part in sky
-            if isinstance(part, ModelFiles)
-            for file in set(part.files)
-        ]
-        if (listed and models) or len(set(listed)) < len(listed):
-            raise InputError(
-                f"{self.path}: sky components add up, so a model might count twice. Name each "
-                "model file once, either all with --model or all under [[sky]]."
-            )
-        return [
-            attrs.evolve(part, x_orientation=part.x_orientation or x_orientation)
-            if isinstance(part, ModelFiles)
-            else part
-            for part in ([ModelFiles(files=models)] if models else []) + sky
-        ]
-
     def simulation(self, base: Simulation | None = None) -> Simulation:
         """Return the simulation that the file describes, or `base` with the file's changes."""
         with self._builder() as builder:
@@ -252,11 +251,27 @@ class Configuration:
             return attrs.evolve(base, **changes)
 
 
+def with_models(
+    sky: list[SkyComponent], models: tuple[Path, ...], x_orientation: str | None
+) -> list[SkyComponent]:
+    """Put the model files before a sky, having checked that none counts twice."""
+    listed = [file.resolve() for part in sky for file in set(part.stored_in())]
+    if (listed and models) or len(set(listed)) < len(listed):
+        raise InputError(
+            "Sky components add up, so a model might count twice. Name each "
+            "model file once, either all with --model or all under [[sky]]."
+        )
+    return [
+        part.with_x_orientation(x_orientation)
+        for part in ([ModelFiles(files=models)] if models else []) + sky
+    ]
+
+
 def departures(calibrator: Calibrator) -> list[str]:
     """Name the defaults that a sky or a spectrum of the user's own has displaced."""
-    terms = [part for part in calibrator.sky if isinstance(part, FittedSky)]
+    terms = [term for part in calibrator.sky for term in part.fitted_terms() if term is part]
     notes = []
-    if terms and not any(isinstance(part, AutomaticSky) for part in calibrator.sky):
+    if terms and not adapts(calibrator):
         notes.append(
             f"The fitted sky is {' and '.join(named(terms))} alone. The default is added only to "
             'a sky that has no fitted term; list kind = "automatic" to have both.'
@@ -268,6 +283,11 @@ def departures(calibrator: Calibrator) -> list[str]:
                 f"The spectrum of {name} has no index_scatter, where its default has {usual:g}."
             )
     return notes
+
+
+def flagger_named(name: str) -> Flagger:
+    """Return an installed flagger with its defaults."""
+    return cast(Flagger, Builder(Path.cwd()).structure(name, Flagger))
 
 
 def load_calibrator(

@@ -7,6 +7,8 @@ import numpy as np
 
 Value = TypeVar("Value")
 
+# Keys are searched one by one, and a value without `nbytes` escapes the byte budget. This limit
+# bounds both the search and the number of such values.
 _MOST_ENTRIES = 32
 
 

@@ -61,7 +61,7 @@ class Antennas:
         site: The origin of the positions.
         numbers: Shape (antenna,), ascending.
         positions: Shape (antenna, 3), east, north and up in m.
-        diameter: Of the dishes in m, if known.
+        diameter: The diameter of the dishes in m, if known.
         names: One for each antenna. pyuvdata matches gains to data by name.
         telescope: The array's name.
     """
@@ -134,6 +134,11 @@ class Axes:
         """The times in s from the first."""
         return (self.times - self.times[0]) * SECONDS_PER_DAY
 
+    @property
+    def bandwidth_times(self) -> Real:
+        """Δν τ of the radiometer equation, shape (time, frequency)."""
+        return np.outer(self.durations, self.widths)
+
     def select(self, times: Index = slice(None), freqs: Index = slice(None)) -> "Axes":
         """Keep some integrations and channels, each given as a numpy index."""
         return Axes(
@@ -150,12 +155,12 @@ class Visibilities:
     """One polarisation of one block of data, by antenna pair.
 
     Attributes:
-        antennas: Those that have data.
+        antennas: The antennas that have data.
         axes: Times and channels.
         pol: "ee" or "nn"; "xx" or "yy" if the feeds' orientation is unknown.
         pairs: Shape (pair, 2), antenna numbers. Autocorrelations are pairs too.
         data: Shape (time, frequency, pair), in any unit.
-        nsamples: The same shape: how many baselines each datum averages. Zero means flagged.
+        nsamples: Shaped like `data`: how many baselines each datum averages. Zero means flagged.
         relative_gains: Shape (time, frequency, antenna), to be divided out; NaN means flagged.
             None if the data are redundant as they are.
         cut: The length in m beyond which the file's baselines were not read, if any were left.
@@ -188,6 +193,19 @@ class Visibilities:
                 f"not {self.relative_gains.shape}."
             )
 
+    def autocorrelations(self) -> Real:
+        """Return each antenna's, shape (time, frequency, antenna), zero if flagged or absent."""
+        first, second = self.antennas.index(self.pairs).T
+        own, autos = first == second, np.zeros((*self.axes.shape, len(self.antennas.numbers)))
+        autos[..., first[own]] = np.where(self.nsamples[..., own] > 0, abs(self.data[..., own]), 0)
+        return autos
+
+    def radiometer_variance(self) -> Real:
+        """Return σ² = V_pp V_qq / (2 Δν τ) for `nsamples` = 1, NaN without autocorrelations."""
+        first, second = self.antennas.index(self.pairs).T
+        autos = filled_autocorrelations(self.autocorrelations())
+        return autos[..., first] * autos[..., second] / (2 * self.axes.bandwidth_times)[..., None]
+
 
 def usable(values: Inexact) -> Boolean:
     """Mark what is finite and not exactly zero: correlators write zeros for lost packets."""
@@ -201,3 +219,11 @@ def divide_or_zero(numerator: NDArray[Number], denominator: Real) -> NDArray[Num
 def divide_or_zero(numerator: float | NDArray[np.number], denominator: Real) -> NDArray[np.number]:
     """Divide, giving zero where the denominator is zero."""
     return np.where(denominator != 0, numerator / np.where(denominator != 0, denominator, 1), 0)
+
+
+def filled_autocorrelations(autos: Real) -> Real:
+    """Fill the zeros in (time, frequency, antenna) from other times, other antennas, or NaN."""
+    for axis in (0, 2):
+        mean = divide_or_zero(autos.sum(axis, keepdims=True), (autos > 0).sum(axis, keepdims=True))
+        autos = np.where(autos > 0, autos, mean)
+    return np.where(autos > 0, autos, np.nan)

@@ -6,8 +6,14 @@ from numpy.typing import NDArray
 
 from bayescal.core.data import Integer, Number, Real
 
+# The error of interpolating a fringe, as a fraction of its amplitude. It stays below the noise up
+# to a signal-to-noise ratio of 10⁵.
 _NODE_ACCURACY = 1e-5
+# Midway between even samples, six of them interpolate a fringe to 0.4% if it turns by 1 rad from
+# one sample to the next, and to 4% if it turns by 1.5 rad.
 _STENCIL = 6
+# The largest sum of |weights|, which bounds how much the samples' errors grow. Six even samples
+# give at most 3.1 between their ends, but 7.2 only a quarter of a step beyond them.
 _MOST_AMPLIFICATION = 5.0
 
 
@@ -32,10 +38,10 @@ def smooth_nodes(points: Real, rate: float) -> tuple[Real, Real]:
     return centre + half * unit, at_points @ np.linalg.inv(chebyshev.chebvander(unit, count - 1))
 
 
-def stencil(offsets: Real, reach: float) -> Integer:
-    """Index the samples from which to interpolate to zero: the nearest ones within reach."""
+def stencil(offsets: Real, half_width: float) -> Integer:
+    """Index the samples from which to interpolate to zero: the nearest ones within `half_width`."""
     nearest = np.argsort(np.abs(offsets))[:_STENCIL]
-    return nearest[np.abs(offsets[nearest]) <= reach]
+    return nearest[np.abs(offsets[nearest]) <= half_width]
 
 
 def interpolate_to_zero(

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
@@ -19,7 +19,13 @@ _Dimensioned: TypeAlias = Any
 
 
 class Prior(ABC):
-    """A proper prior on one number. A subclass need only write `from_normal`."""
+    """A proper prior on one number. A subclass need only write `from_normal`.
+
+    Attributes:
+        bounded: Whether it has sharp edges, at which a fitted parameter gets a warning.
+    """
+
+    bounded: ClassVar[bool] = False
 
     @abstractmethod
     def from_normal(self, deviates: FloatOrArray) -> FloatOrArray:
@@ -77,6 +83,8 @@ class LogNormal(Prior):
 class Uniform(Prior):
     """Flat from `low` to `high`."""
 
+    bounded: ClassVar[bool] = True
+
     low: _Dimensioned
     high: _Dimensioned
 
@@ -87,6 +95,13 @@ class Uniform(Prior):
         low, high = convert(self.low), convert(self.high)
         _require(low < high, f"A uniform prior needs low < high, not {low} and {high}.")
         return attrs.evolve(self, low=low, high=high)
+
+
+class Probe(float, Prior):
+    """A number that passes for a prior. It shows whether code only hands a prior on."""
+
+    def from_normal(self, deviates: FloatOrArray) -> FloatOrArray:
+        return float(self) + 0 * deviates
 
 
 PRIORS = {"normal": Normal, "log_normal": LogNormal, "uniform": Uniform}

@@ -45,7 +45,7 @@ class Samples:
         log_evidence: ln Z, or None if the sampler gives none.
         log_evidence_error: Its standard error.
         diagnostics: Numbers that describe the run, by name.
-        warnings: Plain sentences on whatever makes the run doubtful.
+        warnings: Sentences on whatever makes the run doubtful. A `CodedWarning` has a code too.
     """
 
     points: Real

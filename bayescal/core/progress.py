@@ -5,6 +5,9 @@ from collections.abc import Callable
 Progress = Callable[[str, float | None], None]
 """Called with the name of the current stage and its finished fraction, or None if unknown."""
 
+Log = Callable[[str], None]
+"""Called with a line of text for the user."""
+
 
 def silent(stage: str, fraction: float | None) -> None:
     """Report nothing."""

@@ -15,6 +15,9 @@ BASES = {
     "sky": "bayescal.sky.base:SkyComponent",
     "gains": "bayescal.gains.base:GainModel",
     "samplers": "bayescal.samplers.base:Sampler",
+    "flaggers": "bayescal.reduction.flagging.base:Flagger",
+    "noise": "bayescal.reduction.noise:Noise",
+    "solvers": "bayescal.calibration.solver:Solver",
 }
 """The abstract class of each kind of component. The kind's group is `bayescal.<kind>`."""
 

@@ -46,7 +46,7 @@ class AprioriFlags:
 
     Attributes:
         path: The file.
-        feeds: Those of `ex_ants`.
+        feeds: The antennas and feeds that the file lists under `ex_ants`.
         ranges: The other lists by their keys in lower case. Each range includes its ends.
     """
 

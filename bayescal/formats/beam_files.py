@@ -73,12 +73,13 @@ def _fill_pixels(beam: "UVBeam") -> float:
         beam.nside = healpy.npix2nside(beam.Npixels)
     every = np.arange(12 * beam.nside**2)
     zenith_angle, _ = healpy.pix2ang(beam.nside, every, nest=beam.ordering == "nested")
-    reach = zenith_angle[np.setdiff1d(every, beam.pixel_array)].min(initial=np.pi)
-    if zenith_angle[beam.pixel_array].max() > reach + 0.02 and reach < np.radians(89):
+    max_zenith_angle = zenith_angle[np.setdiff1d(every, beam.pixel_array)].min(initial=np.pi)
+    has_holes = zenith_angle[beam.pixel_array].max() > max_zenith_angle + 0.02
+    if has_holes and max_zenith_angle < np.radians(89):
         raise InputError("The beam's pixels have holes above the horizon.")
     whole = np.zeros((*beam.data_array.shape[:-1], len(every)), dtype=beam.data_array.dtype)
     whole[..., beam.pixel_array] = beam.data_array
     beam.data_array, beam.pixel_array, beam.Npixels = whole, every, len(every)
     if beam.beam_type == "efield":
         beam.basis_vector_array = np.repeat(np.eye(2)[..., None], len(every), axis=2)
-    return float(reach)
+    return float(max_zenith_angle)

@@ -12,6 +12,8 @@ from bayescal.formats.reading import offline
 if TYPE_CHECKING:
     from pyuvdata import UVCal
 
+# A calfits file is built whole in memory. Each gain is allowed three times its own 16 bytes, for
+# copies, flags and qualities, so that the budget holds 42 million gains.
 _MOST_BYTES, _BYTES_A_GAIN = 2e9, 48
 # pyuvdata matches gains to data within a millisecond.
 _JITTER = 1e-3 / SECONDS_PER_DAY

@@ -11,10 +11,11 @@ from bayescal import fields
 from bayescal.core.data import Antennas, Axes, Integer, Visibilities
 from bayescal.core.errors import InputError
 from bayescal.formats import headers
+from bayescal.formats.file_header import finest_axes
 from bayescal.formats.flags import Flags, FlagTable, to_band
 from bayescal.formats.gain_files import GainFiles
 from bayescal.formats.gain_writing import GainLayout
-from bayescal.formats.raw_files import finest_axes, holds_sums
+from bayescal.formats.summed_files import holds_sums
 from bayescal.formats.visibility_files import VisibilityFiles
 
 if TYPE_CHECKING:
@@ -89,13 +90,13 @@ class Dataset:
             return order[order >= 0]
         return np.arange(len(axes.freqs))[:: -1 if stored[-1] < stored[0] else 1]
 
-    def pairs_within(self, reach: float | None, antennas: Antennas) -> Integer:
-        """Return the autocorrelations and the pairs no more than `reach` m apart."""
+    def pairs_within(self, max_length: float | None, antennas: Antennas) -> Integer:
+        """Return the autocorrelations and the pairs no more than `max_length` m apart."""
         pairs = self.files.pairs
-        return pairs[np.hypot(*antennas.baselines(pairs)[:, :2].T) <= (reach or np.inf)]
+        return pairs[np.hypot(*antennas.baselines(pairs)[:, :2].T) <= (max_length or np.inf)]
 
-    def read(self, axes: Axes, pol: str, pairs: Integer, reach: float | None) -> Visibilities:
-        """Read one block. `pairs` are those within `reach`."""
+    def read(self, axes: Axes, pol: str, pairs: Integer, max_length: float | None) -> Visibilities:
+        """Read one block. `pairs` are those within `max_length`."""
         block = self.files.read(axes, pol, pairs)
         gains, warnings = (
             self.gains.read(axes, pol, block.antennas.numbers) if self.gains else (None, [])
@@ -104,7 +105,7 @@ class Dataset:
             block,
             warnings=(*warnings, *headers.sidereal_warnings(axes, block.antennas.site)),
             relative_gains=gains,
-            cut=reach if len(pairs) < len(self.files.pairs) else None,
+            cut=max_length if len(pairs) < len(self.files.pairs) else None,
             channel_order=self.channel_order(axes),
         )
         return self.flags.applied(block)
@@ -167,10 +168,10 @@ def read_visibilities(
     if pol is None and len(files.pols) > 1:
         raise InputError(f"The data hold {' and '.join(files.pols)}. Choose one with pol.")
     axes = files.axes if band is None else files.axes.select(freqs=dataset.channels(to_band(band)))
-    reach = (
+    max_length = (
         None
         if max_baseline is None
         else fields.to_float(max_baseline, "m", "max_baseline", (0.01, 1e7))
     )
-    pairs = dataset.pairs_within(reach, files.antennas)
-    return dataset.read(axes, files.resolve_pol(pol or files.pols[0]), pairs, reach)
+    pairs = dataset.pairs_within(max_length, files.antennas)
+    return dataset.read(axes, files.resolve_pol(pol or files.pols[0]), pairs, max_length)

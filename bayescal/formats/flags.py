@@ -1,16 +1,18 @@
 """The flags that a user gives, and their meaning for some data."""
 
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 
 import attrs
 import numpy as np
 
 from bayescal import fields
-from bayescal.core.data import Axes, Boolean, Integer, Real, Visibilities
+from bayescal.core.data import Antennas, Axes, Boolean, Index, Integer, Real, Visibilities
 from bayescal.core.errors import InputError, counted
 from bayescal.formats import headers
 from bayescal.formats.apriori_flags import WHAT, AprioriFlags, Feed, Range, to_feed
+from bayescal.formats.gain_writing import GainLayout
 from bayescal.formats.reading import container_of, reading
 from bayescal.formats.uvflag_files import UVFlagFile
 from bayescal.formats.visibility_files import VisibilityFiles
@@ -72,13 +74,13 @@ class FlagTable:
     """Flags in the terms of some data.
 
     Attributes:
-        given: As the user gave them.
+        given: The flags as the user gave them.
         feeds: Antenna numbers, by the letter that the data use for a feed.
-        spans: Julian dates.
-        sidereal_spans: In hours.
-        bands: In Hz.
-        files: To be read when a block needs them.
-        notes: On flags that meet no data.
+        spans: The flagged ranges of Julian date.
+        sidereal_spans: The flagged ranges of LST, in hours.
+        bands: The flagged ranges of frequency, in Hz.
+        files: The UVFlag files, which are read when a block needs them.
+        notes: Sentences on any flags that match none of the data.
     """
 
     given: Flags
@@ -91,13 +93,39 @@ class FlagTable:
 
     @classmethod
     def of(cls, flags: Flags, data: VisibilityFiles) -> "FlagTable":
-        """Read and check the files."""
-        lists, indexed, axes, first = [], [], data.axes, data.files[0]
+        """Read and check the files, for some visibilities."""
+        first = data.files[0]
+        return cls._of(
+            flags, data.axes, data.antennas.numbers, first.stored_freqs, first.x_orientation
+        )
+
+    @classmethod
+    def for_gains(cls, flags: Flags, layout: GainLayout) -> "FlagTable":
+        """Do the same for some gains, which have no baselines to flag."""
+        axes, orientation = layout.axes, layout.telescope.get_x_orientation_from_feeds()
+        table = cls._of(flags, axes, layout.numbers, axes.freqs[layout.order], orientation)
+        for file in table._files("baseline", axes):
+            raise InputError(
+                f"{file.path} flags baselines, which gains do not have. Convert it with UVFlag's "
+                "to_waterfall, or give flags by antenna."
+            )
+        return table
+
+    @classmethod
+    def _of(
+        cls,
+        flags: Flags,
+        axes: Axes,
+        numbers: Integer,
+        stored_freqs: Real,
+        x_orientation: str | None,
+    ) -> "FlagTable":
+        lists, indexed = [], []
         for path in flags.files:
             with reading(path, WHAT):
                 binary = container_of(path) == "hdf5"
             if binary:
-                indexed.append(UVFlagFile.open(path, axes, first.x_orientation))
+                indexed.append(UVFlagFile.open(path, axes, x_orientation))
             else:
                 lists.append(AprioriFlags.read(path))
         if indexed and not any(file.covered(axes).any() for file in indexed):
@@ -111,15 +139,15 @@ class FlagTable:
             return [span for each in lists for span in each.ranges[key]]
 
         times = _numbered(axes.times, ranges("integration_flags"), headers.TIME_TOLERANCE)
-        channels = _numbered(first.stored_freqs, ranges("channel_flags"), 0)
+        channels = _numbered(stored_freqs, ranges("channel_flags"), 0)
         return cls(
             given=flags,
-            feeds=_by_letter(feeds, first.x_orientation),
+            feeds=_by_letter(feeds, x_orientation),
             spans=ranges("jd_flags") + times,
             sidereal_spans=ranges("lst_flags"),
             bands=[*flags.bands, *ranges("freq_flags"), *channels],
             files=indexed,
-            notes=tuple(_unmet(flags, lists, indexed, data)),
+            notes=tuple(_unmet(flags, lists, indexed, axes, numbers)),
         )
 
     def cells(self, axes: Axes, pol: str) -> Boolean:
@@ -152,16 +180,47 @@ class FlagTable:
         """Flag a block's data, and the gains of flagged antennas, times and channels."""
         if not self.given:
             return block
-        axes, numbers = block.axes, block.antennas.numbers
-        by_feed = {feed: self.antennas(axes, feed, numbers) for feed in set(block.pol)}
-        start, end = (by_feed[feed] for feed in block.pol)
-        first, second = block.antennas.index(block.pairs).T
-        flags = start[..., first] | end[..., second] | self.pairs(axes, block.pol, block.pairs)
+        return Mask(self, block.axes, block.antennas, block.pairs).applied(block)
+
+
+class Mask:
+    """The flags on some data: the user's, and any that are added to them.
+
+    Args:
+        table: The user's flags.
+        axes: The data's times and channels.
+        antennas: The antennas that have data.
+        pairs: Shape (pair, 2), antenna numbers.
+    """
+
+    def __init__(self, table: FlagTable, axes: Axes, antennas: Antennas, pairs: Integer) -> None:
+        self._ends = antennas.index(pairs).T
+        self._by_feed = cache(
+            lambda feed: table.antennas(axes, feed, antennas.numbers).transpose(2, 0, 1).copy()
+        )
+        self._by_pair = cache(lambda pol: table.pairs(axes, pol, pairs))
+
+    def of_feed(self, feed: str) -> Boolean:
+        """Mark one feed's, shape (antenna, time, frequency). Marks that are added here count."""
+        return self._by_feed(feed)
+
+    def of_pairs(self, pol: str, times: Index, channels: Index) -> Boolean:
+        """Mark those of some times and channels, shape (pair, time, frequency)."""
+        start, end = (self.of_feed(feed)[:, times][..., channels] for feed in pol)
+        flags = start[self._ends[0]] | end[self._ends[1]]
+        if isinstance(single := self._by_pair(pol), np.ndarray):
+            flags |= single[times][:, channels].transpose(2, 0, 1)
+        return flags
+
+    def applied(self, block: Visibilities) -> Visibilities:
+        """Do as `FlagTable.applied` does."""
+        flags = self.of_pairs(block.pol, slice(None), slice(None)).transpose(1, 2, 0)
+        lost = self.of_feed(block.pol[0]).transpose(1, 2, 0)
         gains = 1 + 0j if block.relative_gains is None else block.relative_gains
         return attrs.evolve(
             block,
             nsamples=block.nsamples * ~flags,
-            relative_gains=np.where(start, np.nan, gains) if start.any() else block.relative_gains,
+            relative_gains=np.where(lost, np.nan, gains) if lost.any() else block.relative_gains,
         )
 
 
@@ -195,11 +254,11 @@ def _by_letter(feeds: list[Feed], x_orientation: str | None) -> dict[str, list[i
 
 
 def _unmet(
-    flags: Flags, lists: list[AprioriFlags], indexed: list[UVFlagFile], data: VisibilityFiles
+    flags: Flags, lists: list[AprioriFlags], indexed: list[UVFlagFile], axes: Axes, present: Integer
 ) -> Iterable[str]:
     """Name the flags that may be meant for other data."""
-    axes, numbers = data.axes, {to_feed(each)[0] for each in flags.antennas}
-    if absent := sorted(numbers - set(data.antennas.numbers.tolist())):
+    numbers = {to_feed(each)[0] for each in flags.antennas}
+    if absent := sorted(numbers - set(present.tolist())):
         yield f"Antennas {absent} are to be flagged, but the data do not have them."
     for low, high in flags.bands:
         if not _within(axes.freqs, [(low, high)], headers.FREQUENCY_TOLERANCE).any():

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayescal.core.data import SECONDS_PER_DAY, Axes, Boolean, Complex, Integer, Real, usable
 from bayescal.core.errors import InputError, counted
+from bayescal.core.warning import CodedWarning
 from bayescal.formats import headers
 from bayescal.formats.reading import container_of, reading
 
@@ -194,18 +195,20 @@ class GainFiles:
         others = {"integration": (1, 2), "channel": (0, 2), "antenna": (0, 1)}
         absent = {noun: np.count_nonzero(~covered.any(axis=axis)) for noun, axis in others.items()}
         return gains, [
-            f"{counted(count, noun)} not in the gain files, and so flagged."
+            CodedWarning(
+                "gains_absent", f"{counted(count, noun)} not in the gain files, and so flagged."
+            )
             for noun, count in absent.items()
             if count
         ]
 
     def _rows(self, file: _GainFile, axes: Axes) -> Integer:
         """For each integration, index the file's solution whose span holds it, or give −1."""
-        reach = file.half_spans + headers.TIME_TOLERANCE
+        half_spans = file.half_spans + headers.TIME_TOLERANCE
         if len(self.files) == 1 and len(file.centres) == 1:
             # One solution stands for its whole night, whatever span its header claims.
-            reach = np.maximum(reach, 0.5)
-        distances = np.abs(axes.times[:, None] - file.centres) / reach
+            half_spans = np.maximum(half_spans, 0.5)
+        distances = np.abs(axes.times[:, None] - file.centres) / half_spans
         return np.where(distances.min(axis=1) <= 1, distances.argmin(axis=1), -1)
 
     def _read_file(

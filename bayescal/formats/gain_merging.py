@@ -1,6 +1,6 @@
 """A night's gain files as one calh5 file, whose feeds can be read and written one at a time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +19,7 @@ from bayescal.formats.visibility_files import joined_axes
 if TYPE_CHECKING:
     from pyuvdata import Telescope
 
+# A night's gains are handled in pieces of this many, which take 64 MB in double precision.
 _GAINS_AT_ONCE = 4e6
 
 
@@ -128,10 +129,22 @@ class Feeds:
         stored = self.file["Data/gains"][self._place(row, pol)]
         return self._as_stored(stored)[np.argsort(self.layout.order)].T
 
+    def seen(self, row: int, pol: str) -> Boolean:
+        """Mark those that are not flagged."""
+        return ~self.file["Data/flags"][self._place(row, pol)][np.argsort(self.layout.order)].T
+
     def read(self, row: int, pol: str) -> Complex:
         """Return them with zeros where they are flagged."""
-        flags = self.file["Data/flags"][self._place(row, pol)]
-        return self.values(row, pol) * ~flags[np.argsort(self.layout.order)].T
+        return self.values(row, pol) * self.seen(row, pol)
+
+    def flag(self, marked: Callable[[Axes, str], Boolean]) -> None:
+        """Add flags, given by axes and polarisation with shape (time, frequency, antenna)."""
+        axes, flags = self.layout.axes, self.file["Data/flags"]
+        size = max(int(_GAINS_AT_ONCE / len(axes.freqs) / len(self.layout.numbers)), 1)
+        for pol in self.layout.pols:
+            for start in range(0, len(axes.times), size):
+                place = np.s_[:, :, start : start + size, self._place(0, pol)[3]]
+                flags[place] |= marked(axes.select(place[2]), pol)[:, self.layout.order].T
 
     def write(self, row: int, pol: str, gains: Complex, flags: Boolean) -> None:
         """Replace one feed's gains and flags. NaN is stored as 1."""

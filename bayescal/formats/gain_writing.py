@@ -44,8 +44,8 @@ class GainBlock:
 
     Attributes:
         gains: Shape (time, frequency, antenna), NaN where flagged.
-        chi2: Shape (time, frequency): that of the redundant fit, per degree of freedom.
-        antenna_chi2: The same by antenna.
+        chi2: Shape (time, frequency): χ² of the redundant fit, per degree of freedom.
+        antenna_chi2: χ² of the redundant fit for each antenna.
     """
 
     pol: str
@@ -74,7 +74,7 @@ class GainLayout:
         windows: The spectral window of each channel, in that order.
         pols: Parallel-hand correlations.
         convention: "divide" or "multiply".
-        history: For the header.
+        history: The text for the header's history.
         absolute: Whether the gains are tied to the sky. If not, they are redundant ones.
         scale: The `gain_scale` and `pol_convention` of absolute gains.
         feeds_tied: Whether the phase between the two feeds is solved throughout.

@@ -17,20 +17,19 @@ from bayescal.core.data import (
     wrap_angle,
 )
 from bayescal.core.errors import InputError
+from bayescal.core.warning import CodedWarning
 from bayescal.formats.reading import offline
 
 if TYPE_CHECKING:
     from astropy.coordinates import EarthLocation
     from pyuvdata import Telescope
 
+# The AIPS codes of the linear correlations, which pyuvdata uses too.
 POL_NUMBERS = {"xx": -5, "yy": -6, "xy": -7, "yx": -8}
 TIME_TOLERANCE = 0.01 / SECONDS_PER_DAY
-"""Julian dates closer than this are one integration."""
+"""Julian dates closer than this are one integration. Double precision rounds them to 40 µs."""
 FREQUENCY_TOLERANCE = 1.0
 """Frequencies closer than this, in Hz, are one channel."""
-
-
-_FARTHEST = 1e6
 
 
 def pol_name(number: int, x_orientation: str | None) -> str | None:
@@ -45,7 +44,8 @@ def mend_positions(telescope: "Telescope", used: Integer, path: Path) -> None:
     """Move to the site any unused antenna that has a placeholder for its position."""
     if telescope.antenna_positions is None:
         return
-    astray = ~(np.linalg.norm(telescope.antenna_positions, axis=1) < _FARTHEST)
+    # The placeholders are NaN and the Earth's centre, which is far more than 1,000 km away.
+    astray = ~(np.linalg.norm(telescope.antenna_positions, axis=1) < 1e6)
     if (lost := np.intersect1d(np.asarray(telescope.antenna_numbers)[astray], used)).size:
         raise InputError(f"{path} gives antennas {lost.tolist()} no position near its site.")
     telescope.antenna_positions[astray] = 0
@@ -116,8 +116,11 @@ def sidereal_warnings(axes: Axes, site: Site) -> list[str]:
     if seconds < 2:
         return []
     return [
-        f"The data's LSTs differ by {seconds:.0f} s from those of their dates and site. The LSTs "
-        "are used, so if they are the wrong ones, the tip is biased."
+        CodedWarning(
+            "lst_mismatch",
+            f"The data's LSTs differ by {seconds:.0f} s from those of their dates and site. The "
+            "LSTs are used, so if they are the wrong ones, the tip is biased.",
+        )
     ]
 
 

@@ -19,6 +19,7 @@ from bayescal.formats.text import read_text
 _ASTROPY_FORMATS = {"fits": "fits", "xml": "votable", "ecsv": "ascii.ecsv"}
 _HEADER_UNIT = re.compile(r"(.*?)\s*[(\[]\s*(.*?)\s*[)\]]")
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,:'].*)?")
+# A catalogue may have hundreds of columns, so a note names only this many of the unused ones.
 _MOST_NAMED = 10
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _UNIT_WORDS = {

@@ -10,8 +10,8 @@ from bayescal.core.data import SECONDS_PER_DAY, Axes, Boolean, Integer, Real
 from bayescal.core.errors import InputError
 from bayescal.formats import headers
 from bayescal.formats.apriori_flags import WHAT
+from bayescal.formats.file_header import locate_pairs
 from bayescal.formats.reading import reading
-from bayescal.formats.visibility_files import locate_pairs
 
 if TYPE_CHECKING:
     from pyuvdata import UVFlag
@@ -32,7 +32,7 @@ class UVFlagFile:
         path: The file.
         kind: "waterfall", "antenna" or "baseline".
         times: Its Julian dates.
-        x_orientation: Its own, or else the data's.
+        x_orientation: Where the x feeds point, according to this file or else to the data.
     """
 
     path: Path

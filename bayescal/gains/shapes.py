@@ -6,6 +6,8 @@ from scipy.special import roots_legendre
 
 from bayescal.core.data import Real
 
+# Modes below this fraction of the strongest one's amplitude are dropped. Their power is then 10⁻¹⁰
+# of its power, so those that are kept lie far above the rounding of an eigenvalue.
 _WEAKEST_MODE = 1e-5
 
 
@@ -30,3 +32,14 @@ def band_limited(x: Real, limit: float) -> Real:
 def waves(freqs: Real, delay: float) -> Real:
     """Return the cosine and the sine of 2πντ, shape (frequency, 2)."""
     return np.c_[np.cos(2 * np.pi * delay * freqs), np.sin(2 * np.pi * delay * freqs)]
+
+
+def orthonormal(columns: Real) -> Real:
+    """Make each function orthogonal to those before it, with unit RMS. Drop any that they span."""
+    kept = np.empty((len(columns), 0))
+    for column in columns.T:
+        rest = column - kept @ (kept.T @ column) / len(columns)
+        rest -= kept @ (kept.T @ rest) / len(columns)
+        if (size := np.linalg.norm(rest)) > _WEAKEST_MODE * np.linalg.norm(column):
+            kept = np.c_[kept, rest / size * np.sqrt(len(columns))]
+    return kept

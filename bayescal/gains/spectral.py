@@ -7,9 +7,8 @@ from bayescal import fields
 from bayescal.core.data import Axes, Real
 from bayescal.core.errors import InputError
 from bayescal.core.priors import Prior
-from bayescal.gains.base import GainBasis, GainModel, Modes
-
-_NEGLIGIBLE = 1e-12
+from bayescal.gains.base import GainModel
+from bayescal.gains.basis import GainBasis, Modes
 
 
 @attrs.frozen(kw_only=True)
@@ -17,8 +16,8 @@ class FreeGains(GainModel):
     """An amplitude and two slopes for each channel. The data may have any scale.
 
     Attributes:
-        min_amplitude: ln A is uniform from here...
-        max_amplitude: ...to here. The range moves the evidence, but not the gains.
+        min_amplitude: The lowest A. The prior is uniform in ln A between the two limits.
+        max_amplitude: The highest A. The range moves the evidence, but not the gains.
     """
 
     min_amplitude: float = fields.quantity(default=1e-15, within=(1e-100, 1e100))
@@ -94,7 +93,8 @@ class FourierGains(GainModel):
         angle = 2 * np.pi * (freqs - freqs[0]) / (count * spacing)
         columns = [np.empty((len(freqs), 0))]
         for k in range(1, count // 2 + 1):
-            if (size := self.decay**-k) < _NEGLIGIBLE:
+            # No data could measure a ripple this far below mode 0.
+            if (size := self.decay**-k) < 1e-12:
                 break
             waves = (np.cos,) if 2 * k == count else (np.cos, np.sin)
             columns += [size * wave(k * angle)[:, None] for wave in waves]

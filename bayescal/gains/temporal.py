@@ -7,10 +7,12 @@ from bayescal import fields
 from bayescal.core.data import Axes, Real
 from bayescal.core.errors import InputError
 from bayescal.core.priors import Prior
-from bayescal.gains.base import GainBasis, GainModel, Modes
+from bayescal.gains.base import GainModel
+from bayescal.gains.basis import GainBasis, Modes
 from bayescal.gains.shapes import polynomials
 from bayescal.gains.spectral import FreeGains
 
+# The modes of a gain are held as one real array, which takes 800 MB at this size.
 _MOST_ELEMENTS = 1e8
 
 

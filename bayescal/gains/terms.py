@@ -7,8 +7,8 @@ from bayescal import fields
 from bayescal.core.data import Axes, Real
 from bayescal.core.priors import Fittable, Prior
 from bayescal.gains import shapes
-from bayescal.gains.base import GainBasis, Modes
-from bayescal.gains.sums import GainTerm
+from bayescal.gains.base import GainTerm
+from bayescal.gains.basis import GainBasis, Modes
 from bayescal.gains.temporal import product
 
 
@@ -99,8 +99,8 @@ class ReflectionGains(GainTerm):
     """ln A as a free level plus the ripple of a reflection that all antennas share.
 
     Attributes:
-        delay: Of the reflection, or a prior on it.
-        std: Of the ripple's cosine and sine, or a prior on it.
+        delay: The reflection's delay, or a prior on it.
+        std: The standard deviation of the ripple's cosine and sine, or a prior on it.
     """
 
     delay: Fittable = fields.quantity("s", within=(1e-10, 1e-4), fittable=True)

@@ -22,6 +22,7 @@ from scipy.linalg import lapack
 
 from bayescal.core.data import Complex, Index, Integer, Number, Real
 
+# This bounds the working arrays of one batch of states, however many a sampler asks for at once.
 _BATCH_BYTES = 100e6
 
 

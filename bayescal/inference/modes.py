@@ -9,9 +9,8 @@ from scipy import linalg
 from bayescal.core.data import Complex, Real
 
 FAINTEST_MODE = 1e-3
-"""Modes whose power is below this fraction of the noise are dropped."""
-
-_ROUNDING = 1e-14
+"""Modes whose power is below this fraction of the noise are dropped. Each one that is dropped
+lowers the expected ln L by at most a quarter of the square of this."""
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -45,7 +44,8 @@ def shared_modes(
         covariance *= amplitude * root
         covariance *= amplitude * root[:, None]
     total = covariances[0] + covariances[1] if len(covariances) == 2 else covariances[0]
-    floor = max(FAINTEST_MODE, _ROUNDING * np.trace(total))
+    # Below 10⁻¹⁴ of the total power, double precision cannot tell a mode from rounding.
+    floor = max(FAINTEST_MODE, 1e-14 * np.trace(total))
 
     # Pivoted Cholesky costs size² × rank where an eigendecomposition would cost size³.
     packed, pivots, rank, _ = linalg.lapack.dpstrf(total.T, tol=floor / 100, lower=1, overwrite_a=1)

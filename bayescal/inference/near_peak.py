@@ -5,7 +5,9 @@ import numpy as np
 from bayescal.core.data import Real
 from bayescal.inference.likelihood import MarginalLikelihood, States
 
+# The largest error allowed in ln L. It changes a sample's weight by 1%.
 _TOLERANCE = 0.01
+# Each state needs an array of cells by modes. For 100 cells and 500 modes, that is 100 MB a batch.
 _BATCH = 256
 
 

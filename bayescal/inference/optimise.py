@@ -13,9 +13,12 @@ from scipy import linalg
 from bayescal.core.data import Real
 from bayescal.core.errors import PrecisionError
 from bayescal.core.progress import Progress
-from bayescal.inference.posterior import Posterior
+from bayescal.inference.posterior import GainPeak, Posterior
 
+# A fit whose log density is within this of the peak's lies within 0.045σ of the peak.
 _CLOSE = 1e-3
+# A step changes ln A by at most 1, a phase by 1 rad, or a hyperparameter by 1σ of its prior. A
+# quadratic expansion of exp(ln A + iφ) is no guide beyond that.
 _LONGEST_STEP = 1.0
 # ln L is a difference of sums as large as the data's power over the noise's, and rounds as they do.
 _MOST_POWER = 1e14
@@ -26,46 +29,10 @@ class _Unfit(PrecisionError):
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class GainFit:
-    """A Gaussian fit to the posterior of x at fixed θ.
-
-    Attributes:
-        x: Where the posterior was expanded.
-        theta: The hyperparameters.
-        value: The log density there.
-        step: From there to the fit's mean.
-        factor: The lower Cholesky factor of the fit's precision.
-        exact: Whether the precision keeps the terms in the residual.
-    """
-
-    x: Real
-    theta: Real
-    value: float
-    step: Real
-    factor: Real
-    exact: bool
-
-    @property
-    def mean(self) -> Real:
-        """The fit's peak."""
-        return self.x + self.step
-
-    @property
-    def shortfall(self) -> float:
-        """The expected rise of the log density from `x` to `mean`."""
-        return float(((self.step @ self.factor) ** 2).sum() / 2)
-
-    @property
-    def log_marginal(self) -> float:
-        """The log of the density integrated over x, less a constant."""
-        return self.value + self.shortfall - float(np.log(np.diag(self.factor)).sum())
-
-
-@attrs.frozen(kw_only=True, eq=False)
 class Peak:
     """The best fit of the gains, and the covariance of θ about it."""
 
-    fit: GainFit
+    fit: GainPeak
     covariance: Real
     converged: bool
 
@@ -77,7 +44,7 @@ class Peak:
         return self.fit.log_marginal + float(volume) / 2
 
 
-def expand(posterior: Posterior, x: Real, theta: Real, *, exact: bool = True) -> GainFit:
+def expand(posterior: Posterior, x: Real, theta: Real, *, exact: bool = True) -> GainPeak:
     """Fit a Gaussian at x. Where the exact curvature is not positive, Gauss–Newton's is used."""
     parameters, values = posterior.parameters, posterior.values(theta[None])
     local = posterior.likelihood.expand(posterior.states(x[None], values))
@@ -92,7 +59,7 @@ def expand(posterior: Posterior, x: Real, theta: Real, *, exact: bool = True) ->
             precision + ridge * np.diag(np.abs(np.diag(precision))), lower=1
         )
         if resolved and not failed and np.isfinite(local.value + factor.sum()):
-            return GainFit(
+            return GainPeak(
                 x=x,
                 theta=theta,
                 value=local.value + float(posterior.log_prior(x[None], theta[None], prior)[0]),
@@ -113,7 +80,7 @@ def lost_precision() -> PrecisionError:
 
 def fit_gains(
     posterior: Posterior, x: Real, theta: Real, *, near: bool = False, steps: int = 60
-) -> GainFit:
+) -> GainPeak:
     """Climb to the peak in x at fixed θ. `near` says that x is already close to it."""
     fit = expand(posterior, x, theta, exact=near)
     for count in range(steps):
@@ -132,7 +99,7 @@ def fit_gains(
     return fit
 
 
-def _line_search(posterior: Posterior, fit: GainFit) -> Real | None:
+def _line_search(posterior: Posterior, fit: GainPeak) -> Real | None:
     change = posterior.parameters.jacobian(fit.x) @ fit.step
     largest = max(
         np.abs(change[:, 0]).max(), np.abs(change[:, 1:] @ posterior.likelihood.baselines.T).max()
@@ -144,7 +111,7 @@ def _line_search(posterior: Posterior, fit: GainFit) -> Real | None:
     return None
 
 
-def find_peak(posterior: Posterior, fit: GainFit, progress: Progress) -> Peak:
+def find_peak(posterior: Posterior, fit: GainPeak, progress: Progress) -> Peak:
     """Climb from a fit of the gains to the peak in θ."""
     covariance, remaining = np.eye(len(fit.theta)) * 0.03**2, 0.0
     for _ in range(40 if len(fit.theta) else 0):
@@ -163,7 +130,7 @@ def find_peak(posterior: Posterior, fit: GainFit, progress: Progress) -> Peak:
     return Peak(fit=fit, covariance=covariance, converged=remaining < 2 and fit.shortfall < 1)
 
 
-def _climb(posterior: Posterior, fit: GainFit, step: Real, expected: float) -> GainFit | None:
+def _climb(posterior: Posterior, fit: GainPeak, step: Real, expected: float) -> GainPeak | None:
     step = step / max(np.abs(step).max() / _LONGEST_STEP, 1)
     for halvings in range(5):
         trial = fit_gains(posterior, fit.x, fit.theta + step / 2**halvings, near=True)
@@ -185,7 +152,7 @@ def _climb(posterior: Posterior, fit: GainFit, step: Real, expected: float) -> G
     return trial
 
 
-def _differentiate(posterior: Posterior, fit: GainFit, steps: Real) -> tuple[Real, Real]:
+def _differentiate(posterior: Posterior, fit: GainPeak, steps: Real) -> tuple[Real, Real]:
     """Return the gradient and the negative Hessian of `log_marginal` in θ, by differences.
 
     `log_marginal` allows for the shift of the gains' peak, so x need not be fitted again.

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from bayescal.core.data import Boolean, Real
 from bayescal.core.errors import InputError
 from bayescal.core.priors import Prior, split_std
-from bayescal.gains.base import GainBasis, Modes
+from bayescal.gains.basis import GainBasis, Modes
 
 
 class GainParameters:

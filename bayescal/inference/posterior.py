@@ -1,7 +1,7 @@
 """The joint posterior of the gains' coefficients x and the hyperparameters θ."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import attrs
 import numpy as np
@@ -10,9 +10,6 @@ from bayescal.core.data import Real
 from bayescal.core.priors import Prior
 from bayescal.inference.likelihood import States
 from bayescal.inference.parameters import GainParameters
-
-if TYPE_CHECKING:
-    from bayescal.inference.optimise import GainFit
 
 Values = Mapping[str, Real]
 """Each hyperparameter by name, shape (point,)."""
@@ -37,6 +34,42 @@ class Likelihood(Protocol):
     def data_power(self) -> float: ...
     def __call__(self, states: States) -> Real: ...
     def expand(self, state: States) -> LocalExpansion: ...
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class GainPeak:
+    """A Gaussian fit to the posterior of x at fixed θ.
+
+    Attributes:
+        x: Where the posterior was expanded.
+        theta: The hyperparameters.
+        value: The log density at `x`.
+        step: The step from `x` to the Gaussian's mean.
+        factor: The lower Cholesky factor of the fit's precision.
+        exact: Whether the precision keeps the terms in the residual.
+    """
+
+    x: Real
+    theta: Real
+    value: float
+    step: Real
+    factor: Real
+    exact: bool
+
+    @property
+    def mean(self) -> Real:
+        """The fit's peak."""
+        return self.x + self.step
+
+    @property
+    def shortfall(self) -> float:
+        """The expected rise of the log density from `x` to `mean`."""
+        return float(((self.step @ self.factor) ** 2).sum() / 2)
+
+    @property
+    def log_marginal(self) -> float:
+        """The log of the density integrated over x, less a constant."""
+        return self.value + self.shortfall - float(np.log(np.diag(self.factor)).sum())
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -85,7 +118,7 @@ class Posterior:
             spectral_factors=spectral_factors,
         )
 
-    def state_at(self, fit: "GainFit") -> States:
+    def state_at(self, fit: GainPeak) -> States:
         """Return the one state at a fit's peak."""
         return self.states(fit.mean[None], self.values(fit.theta[None]))
 

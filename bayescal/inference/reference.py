@@ -19,8 +19,8 @@ from bayescal.core.data import Real
 from bayescal.core.problem import Problem
 from bayescal.core.progress import Progress
 from bayescal.inference.likelihood import States
-from bayescal.inference.optimise import GainFit, Peak, expand, fit_gains
-from bayescal.inference.posterior import Posterior
+from bayescal.inference.optimise import Peak, expand, fit_gains
+from bayescal.inference.posterior import GainPeak, Posterior
 
 _PROFILE_DROP = 3.6
 """Each profile is followed until the log density has fallen by this, which is 2.7σ."""
@@ -28,6 +28,8 @@ _BROAD = 0.2
 """A hyperparameter is broad if its posterior is this fraction of its prior's width."""
 _BROAD_STRIDE = 0.4
 """The longest first step along a profile, in widths of the prior."""
+# Each step along a profile costs a fit of the gains. A Gaussian profile needs two steps of 1.5σ, so
+# this limit ends only those with long tails.
 _MOST_STEPS = 12
 
 
@@ -50,7 +52,7 @@ class _Step:
     """A fit on a profile, with the log widths there of the axes that follow the profile."""
 
     distance: float
-    fit: GainFit
+    fit: GainPeak
     log_widths: Real
 
     @property
@@ -66,7 +68,8 @@ class _Axis:
         distance: The distance along the axis, as a function of a normal deviate.
         shift: The change in (x, θ), as a function of the distance.
         turn: The directions in which the whitened x are stretched.
-        log_stretch: The stretches of x and then of the following axes, likewise.
+        log_stretch: The logarithms of the stretches of x and then of the following axes, as a
+            function of the distance.
     """
 
     distance: _Polyline
@@ -98,7 +101,7 @@ class Reference:
             )
         self._log_volume = np.log(np.diag(root)).sum() + np.log(np.diag(self._colouring)).sum()
 
-    def _settle(self, distance: float, fit: GainFit, others: Real) -> _Step:
+    def _settle(self, distance: float, fit: GainPeak, others: Real) -> _Step:
         """Move to the ridge along the other axes, and measure their widths there.
 
         `others` has shape (axis, θ), each row 1σ long at the peak. A parabola through ±σ/2 gives a

@@ -11,8 +11,9 @@ from scipy import ndimage
 
 from bayescal.core.data import SPEED_OF_LIGHT, Boolean, Complex, Real, divide_or_zero
 
-_PEAKS = 3
-_WORTH_TRYING = 0.75
+# Missing sky can lift a false peak of S(Φ) above the true one, so the few highest are tried if they
+# score at least this share of the best. Each costs one search in every channel.
+_PEAKS, _WORTH_TRYING = 3, 0.75
 
 
 class SlopeSearch:

@@ -1,6 +1,7 @@
 """Primary beams, common to all antennas."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -23,7 +24,10 @@ class Beam(ABC):
 
     Attributes:
         field_of_view: The full angle about the zenith outside which the response is zero.
+        labelled_feeds: Whether it tells east from north by labels, which may be swapped.
     """
+
+    labelled_feeds: ClassVar[bool] = False
 
     field_of_view: float = fields.quantity("rad", default=np.pi, within=(0.01, np.pi + 1e-9))
 

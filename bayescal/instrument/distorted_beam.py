@@ -18,11 +18,11 @@ class DistortedBeam(Beam):
     Attributes:
         base: The nominal beam.
         east_width: A factor on its width from east to west.
-        north_width: Likewise from north to south.
+        north_width: A factor on its width from north to south.
         east_pointing: How far its peak is moved to the east.
-        north_pointing: Likewise to the north.
+        north_pointing: How far its peak is moved to the north.
         sidelobes: A factor on its power beyond the main lobe.
-        main_lobe: The angle from the peak at which half of that change has set in.
+        main_lobe: The angle from the peak at which half of the sidelobes' change has set in.
     """
 
     base: Beam = fields.part(Beam, default=AiryBeam())
@@ -53,7 +53,7 @@ class DistortedBeam(Beam):
         mapped, factor = self._mapped(directions)
         field = self.base.checked_jones(mapped, frequency).swapaxes(0, 1)
         # The field keeps its direction on the sky, though the azimuth vector under it has turned.
-        return np.sqrt(factor) * turned(field, directions.azimuth - mapped.azimuth).swapaxes(0, 1)
+        return np.sqrt(factor) * turned(field, mapped.azimuth - directions.azimuth).swapaxes(0, 1)
 
     def power(self, directions: Directions, frequency: float, pol: str) -> Real | Complex:
         mapped, factor = self._mapped(directions)

@@ -7,6 +7,8 @@ import numpy as np
 
 from bayescal.core.data import Integer, Real
 
+# Any baselines fit a grid that is fine enough, so none is accepted below this fraction of the
+# shortest baseline. At that limit, each slope must already be searched over six times the range.
 _FINEST_FRACTION = 1 / 6
 
 

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import attrs
 import numpy as np
@@ -24,6 +24,8 @@ else:
     AnalyticBeam = UVBeam = object
 
 
+# A beam whose table ends within 5° of the horizon counts as covering the sky, and keeps its last
+# values down to the horizon. That strip holds 9% of the sky's area.
 _HORIZON = np.radians(85)
 
 
@@ -41,6 +43,8 @@ class PyuvdataBeam(Beam, Remarking):
         parameters: The arguments of that class, in pyuvdata's units.
         frequency: Use the beam of this frequency in every channel.
     """
+
+    labelled_feeds: ClassVar[bool] = True
 
     file: Path | None = fields.path(default=None)
     model: object = None
@@ -81,7 +85,7 @@ class PyuvdataBeam(Beam, Remarking):
             raise InputError(
                 f"model must be a pyuvdata beam or the name of one, not {self.model!r}."
             )
-        reach = standardise(beam)
+        max_zenith_angle = standardise(beam)
         if beam.pixel_coordinate_system == "healpix" and beam.beam_type == "efield":
             import healpy
 
@@ -90,7 +94,7 @@ class PyuvdataBeam(Beam, Remarking):
                 1
             ]
             beam.data_array = turned(beam.data_array, azimuth)
-        return beam, reach
+        return beam, max_zenith_angle
 
     @property
     def _kind(self) -> str:
@@ -105,7 +109,7 @@ class PyuvdataBeam(Beam, Remarking):
         )
 
     def _remarks(self) -> list[str]:
-        name, reach = self.file.name if self.file else "The beam", self._loaded[1]
+        name, max_zenith_angle = self.file.name if self.file else "The beam", self._loaded[1]
         remarks = []
         if self._feeds != self._stated_feeds:
             stated = self._loaded[0].get_x_orientation_from_feeds()
@@ -113,9 +117,10 @@ class PyuvdataBeam(Beam, Remarking):
                 f"{name} has the x orientation {stated}, but its pattern shows the other one. "
                 "The pattern is followed."
             )
-        if reach < _HORIZON:
+        if max_zenith_angle < _HORIZON:
             remarks.append(
-                f"{name} ends {np.degrees(reach):.0f}° from the zenith, and is zero beyond."
+                f"{name} ends {np.degrees(max_zenith_angle):.0f}° from the zenith, "
+                "and is zero beyond."
             )
         return remarks
 
@@ -139,8 +144,8 @@ class PyuvdataBeam(Beam, Remarking):
 
     @cached_property
     def _feeds(self) -> list[int]:
-        """The same by its pattern. Headers are often wrong about this."""
-        (beam, reach), feeds = self._loaded, self._stated_feeds
+        """Indices of the east and north feeds, judged by the pattern. Headers are often wrong."""
+        (beam, max_zenith_angle), feeds = self._loaded, self._stated_feeds
         frequency = getattr(beam, "freq_array", [150e6])[0]
         if self._kind == "efield":
             ring = Directions(unit_vectors(np.arange(8) * np.pi / 4, np.full(8, 1.52)))
@@ -154,14 +159,15 @@ class PyuvdataBeam(Beam, Remarking):
         ring = Directions(unit_vectors(azimuth.ravel(), altitude.ravel()))
         east, north = (np.abs(self._evaluate(ring, frequency, feeds)) ** 2).sum(axis=1)
         along = (east - north) @ np.cos(2 * ring.azimuth)
-        return feeds[::-1] if reach >= _HORIZON and along > 0.15 * (east + north).sum() else feeds
+        swapped = max_zenith_angle >= _HORIZON and along > 0.15 * (east + north).sum()
+        return feeds[::-1] if swapped else feeds
 
     def _evaluate(
         self, directions: Directions, frequency: float, feeds: list[int]
     ) -> Real | Complex:
         from pyuvdata import BeamInterface
 
-        (beam, reach), frequency = self._loaded, self.frequency or frequency
+        (beam, max_zenith_angle), frequency = self._loaded, self.frequency or frequency
         options: dict[str, str] = {}
         if (freqs := getattr(beam, "freq_array", None)) is not None:
             if not freqs.min() - 1 <= frequency <= freqs.max() + 1:
@@ -170,12 +176,13 @@ class PyuvdataBeam(Beam, Remarking):
                     f"{frequency / 1e6:g} MHz. Set its frequency to use one channel throughout."
                 )
             options["freq_interp_kind"] = "cubic" if len(freqs) > 3 else "linear"
-        kind, inside = self._kind, directions.zenith_angle <= (reach if reach < _HORIZON else np.pi)
+        edge = max_zenith_angle if max_zenith_angle < _HORIZON else np.pi
+        kind, inside = self._kind, directions.zenith_angle <= edge
         with offline():
             values = (
                 BeamInterface(beam, beam_type=kind).compute_response(
                     az_array=directions.azimuth,
-                    za_array=np.minimum(directions.zenith_angle, reach),
+                    za_array=np.minimum(directions.zenith_angle, max_zenith_angle),
                     freq_array=np.array([frequency]),
                     **options,
                 )[:, feeds, 0]

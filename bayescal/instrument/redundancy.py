@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 from bayescal.core.data import Antennas, Complex, Integer, Number, Real, wavenumber
 
 DEFAULT_TOLERANCE = 0.5
-"""Baselines whose horizontal parts differ by less than this, in m, are redundant."""
+"""Baselines whose horizontal parts differ by less than this, in m, are redundant. It lies between
+the centimetres to which antennas are placed and the metres between groups."""
 
 # No row of a square or hexagonal grid is perpendicular to this, so a group's sign is stable.
 _POSITIVE = np.array([0.0713, 1.0])

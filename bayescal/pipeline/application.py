@@ -1,30 +1,78 @@
-"""The job of `bayescal apply`.
+"""Applying gains.
 
 It does not call `uvcalibrate`, which assumes that gains and data order their channels alike, flags
 data whose gains are small, and refuses data of another `pol_convention`.
 """
 
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
+from warnings import warn
 
 import numpy as np
 
 from bayescal.core.data import usable
 from bayescal.core.errors import InputError
+from bayescal.core.progress import Log
 from bayescal.formats import atomic, headers
 from bayescal.formats.gain_files import GainFiles, open_uvcal
 from bayescal.formats.gain_writing import FEEDS_TIED
 from bayescal.formats.reading import offline
 from bayescal.formats.uvdata_files import open_uvdata
 from bayescal.formats.visibility_files import VisibilityFiles
+from bayescal.pipeline.objects import Spill
+from bayescal.pipeline.results import Results
+from bayescal.results.gain_file import gain_file_of
+from bayescal.results.smooth import SmoothGains
 
+if TYPE_CHECKING:
+    from pyuvdata import UVCal, UVData
+
+# The default memory limit of a block. A file is calibrated whole.
 _MEMORY_LIMIT = 8e9
 
 
-def apply_gains(data: Path, gains: Path, out: Path, *, overwrite: bool) -> tuple[float, list[str]]:
-    """Write calibrated visibilities as uvh5. Return the fraction flagged, and any warnings."""
-    if out.suffix.lower() != ".uvh5":
-        raise InputError(f"{out}: the output is uvh5, so its name must end in .uvh5.")
-    atomic.check_writable(out.parent, [out.name], overwrite=overwrite)
+def apply(
+    data: "str | Path | UVData",
+    gains: "str | Path | UVCal | Results | SmoothGains",
+    out: str | Path | None = None,
+    *,
+    overwrite: bool = False,
+    log: Log | None = None,
+) -> "UVData":
+    """Return calibrated visibilities. Whatever has no gain is flagged.
+
+    Args:
+        data: One file or `UVData`, which is left as it is.
+        gains: A result or its folder, a calh5 or calfits file, or a `UVCal`.
+        out: A uvh5 file to which they are written too.
+        overwrite: Whether that may exist.
+        log: Called with each warning. By default they are Python's warnings.
+    """
+    if out is not None:
+        if (out := Path(out).expanduser()).suffix.lower() != ".uvh5":
+            raise InputError(f"{out}: the output is uvh5, so its name must end in .uvh5.")
+        atomic.check_writable(out.parent, [out.name], overwrite=overwrite)
+    with TemporaryDirectory() as name:
+        spill = Spill(Path(name))
+        folder = gains.folder if isinstance(gains, Results | SmoothGains) else gains
+        paths = spill.paths(data, "data", "UVData") + spill.paths(folder, "gains", "UVCal")
+        if len(paths) != 2:
+            raise InputError("apply takes one file of data, and one result or file of gains.")
+        if out is not None:
+            atomic.check_not_inputs(out.parent, [out.name], map(str, paths))
+        source = gain_file_of(paths[1], Path(name, "made")) if paths[1].is_dir() else paths[1]
+        uvdata, doubts = _calibrated(paths[0], source)
+    for text in doubts:
+        (log or partial(warn, stacklevel=2))(text)
+    if out is not None:
+        with atomic.staged(out.parent) as scratch, offline():
+            uvdata.write_uvh5(str(scratch / out.name), fix_autos=True)
+    return uvdata
+
+
+def _calibrated(data: Path, gains: Path) -> tuple["UVData", list[str]]:
     files = VisibilityFiles.open([data])
     header, numbers = files.files[0], files.antennas.numbers
     needed = 60 * np.prod(files.axes.shape, dtype=float) * len(files.pairs) * len(header.pols)
@@ -70,6 +118,8 @@ def apply_gains(data: Path, gains: Path, out: Path, *, overwrite: bool) -> tuple
     uvdata.vis_units = uvcal.gain_scale if known_scale else "uncalib"
     uvdata.pol_convention = uvcal.pol_convention if known_scale else None
     uvdata.history += f"\nCalibrated by bayescal with {gains.name}."
-    with atomic.staged(out.parent) as scratch, offline():
-        uvdata.write_uvh5(str(scratch / out.name), fix_autos=True)
-    return float(uvdata.flag_array.mean()), list(dict.fromkeys(warnings))
+    # Rounding gives the product of a gain with its conjugate an imaginary part.
+    own = (uvdata.ant_1_array == uvdata.ant_2_array)[:, None, None]
+    own = own & np.isin(uvdata.polarization_array, [headers.POL_NUMBERS[n] for n in ("xx", "yy")])
+    uvdata.data_array = np.where(own, np.abs(uvdata.data_array), uvdata.data_array)
+    return uvdata, list(dict.fromkeys(warnings))

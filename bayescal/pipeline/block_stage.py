@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import attrs
 
-from bayescal.calibration.settings import fitted_terms
+from bayescal.calibration.specification import fitted_terms
 from bayescal.core.cache import Cache
 from bayescal.core.data import Json
-from bayescal.core.progress import Progress
+from bayescal.core.progress import Progress, prefixed
 from bayescal.formats import atomic
 from bayescal.pipeline.plan import Plan, Task
 from bayescal.pipeline.workspace import Workspace, outcome_of
@@ -18,24 +18,29 @@ from bayescal.results.solution import Solution
 NAMES = "[0-9]*"
 """Matches all that the blocks leave in a workspace, and all that follows from them."""
 
+# Workers take some seconds to start, in which about this many plain fits are done.
 _QUICK_BLOCKS = 32
 
 
 @attrs.frozen(eq=False)
 class BlockStage:
-    """A plan's blocks. `Stage` describes the methods."""
+    """A plan's blocks, or the first `count` of them. `Stage` describes the methods."""
 
     plan: Plan
     workspace: Workspace
+    count: int | None = None
     noun = "block"
 
     @property
     def items(self) -> Sequence[Task]:
-        return self.plan.tasks
+        return self.plan.tasks[: self.count]
 
     @property
     def memory(self) -> float | None:
-        quick = len(self.items) <= (2 if fitted_terms(self.plan.calibrator) else _QUICK_BLOCKS)
+        models = self.plan.calibrators.values()
+        quick = len(self.items) <= len(models) * (
+            2 if any(map(fitted_terms, models)) else _QUICK_BLOCKS
+        )
         return None if quick else self.plan.block_memory
 
     def finished(self, item: Task) -> bool:
@@ -53,21 +58,23 @@ class BlockStage:
             workspace.check_visible()
             if self.finished(task):
                 continue
-            path = workspace.result(task.name)
-            journal = path.with_suffix(".journal") if plan.calibrator.sampler.long_running else None
+            path, calibrator = workspace.result(task.name), plan.calibrators[task.model]
+            journal = path.with_suffix(".journal") if calibrator.sampler.long_running else None
             try:
-                solution = plan.calibrator.calibrate(
-                    plan.read(task),
+                data, notes = plan.read(task)
+                solution = calibrator.calibrate(
+                    data,
                     seed=plan.seed,
                     cache=cache,
-                    progress=progress,
+                    progress=prefixed(progress, task.model) if task.model else progress,
                     checkpoint=journal,
                 )
             except Exception as error:
                 self._record_gap(task, outcome_of(error))
             else:
+                solution = attrs.evolve(solution, notes=(*notes, *solution.notes))
                 with atomic.staged(workspace.folder) as scratch:
-                    store.write(scratch / path.name, [solution], labels=[task.band])
+                    store.write(scratch / path.name, [solution], labels=[task.label])
             if journal:
                 journal.unlink(missing_ok=True)
 

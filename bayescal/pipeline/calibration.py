@@ -1,4 +1,4 @@
-"""The job of `bayescal calibrate`."""
+"""A calibration from its plan to its files."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -6,10 +6,12 @@ from pathlib import Path
 import attrs
 import numpy as np
 
+from bayescal import fields
+from bayescal.config.configuration import Configuration
 from bayescal.core.data import Json, usable
 from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress, silent
-from bayescal.formats import atomic
+from bayescal.formats import atomic, autocorrelations
 from bayescal.pipeline.block_stage import BlockStage
 from bayescal.pipeline.feed_stage import FeedStage
 from bayescal.pipeline.gain_output import application_notes, pieces_of
@@ -35,13 +37,25 @@ class Finish:
         smoother: What smooths the gains, if anything does.
     """
 
-    join: bool = True
+    join: bool = fields.flag(default=True)
     smoother: Smoother | None = None
 
+    @classmethod
+    def of(
+        cls, configuration: Configuration, join: bool | None, smooth: bool | Smoother | None
+    ) -> "Finish":
+        """Lay the arguments of `calibrate` over a configuration."""
+        if not isinstance(smooth, bool | Smoother | None):
+            raise InputError(f"smooth must be True, False or a Smoother, not {smooth!r}.")
+        if smooth is True or (smooth is None and "smooth" in configuration.table):
+            smooth = configuration.smoother()
+        joins = configuration.joins()
+        return cls(join=joins if join is None else join, smoother=smooth or None)
 
-def calibrate(
+
+def run_calibration(
     job: Job, plan: Plan, finish: Finish, progress: Progress = silent
-) -> tuple[store.Results, list[str]]:
+) -> tuple[store.StoredResults, list[str]]:
     """Solve and merge all blocks. Return the result, and notes on applying its gains."""
     configuration = plan.configuration()
     if finish.smoother:
@@ -62,7 +76,8 @@ def calibrate(
             raise error_of(blocks.gaps)
         job.finish(feeds := FeedStage(blocks), progress)
     progress("Writing the result", None)
-    joint = Joint.of(lambda n: blocks.solution(solved[n]), len(solved) * finish.join)
+    joined = finish.join and plan.calibrators[""].solver.uses_redundancy
+    joint = Joint.of(lambda n: blocks.solution(solved[n]), len(solved) * joined)
     with atomic.staged(job.folder, RESULT_FILES) as scratch:
         store.write(
             scratch / store.FILE,
@@ -80,23 +95,32 @@ def calibrate(
 
 
 def _derive(
-    job: Job, results: store.Results, plan: Plan, finish: Finish, folder: Path, progress: Progress
+    job: Job,
+    results: store.StoredResults,
+    plan: Plan,
+    finish: Finish,
+    folder: Path,
+    progress: Progress,
 ) -> list[str]:
     """Write the files that follow from the solutions."""
     edges = ", ".join(
         f"{band['first_hz'] / 1e6:.6g}-{band['last_hz'] / 1e6:.6g}"
         for band in results.configuration["bands"]
     )
+    joined = results.configuration.get("join") and plan.calibrators[""].solver.uses_redundancy
     history = (
         f"Absolute calibration by bayescal {results.versions['bayescal']}, solved apart in "
-        f"{edges} MHz{', and joined' if results.configuration.get('join') else ''}."
+        f"{edges} MHz{', and joined' if joined else ''}."
     )
     tied = [each.cross_phase is not None for each in results if each.pol in ("nn", "yy")]
     layout = attrs.evolve(plan.dataset.gain_layout(history), feeds_tied=bool(tied) and all(tied))
     convention = layout.write_calh5(folder / smooth.MERGED, map(gain_block, results))
+    autocorrelations.write(
+        folder, layout, autocorrelations.in_data(plan.dataset.files, tolerant=True)
+    )
     if finish.smoother:
         known = list(map(AbsoluteError.of, results))
-        smooth_in_place(finish.smoother, folder, layout, known, progress)
+        smooth_in_place(finish.smoother, folder, layout, known, job.workers, progress)
     notes = job.output.convert(folder, folder, layout, pieces_of(plan.dataset))
     write_summary(results, folder)
     job.draw(results, folder, progress)

@@ -13,6 +13,8 @@ from bayescal.pipeline.plan import Task
 from bayescal.pipeline.workspace import outcome_of
 from bayescal.results.solution import Solution
 
+# Fewer pairs of blocks are done before workers could start. Each reads a bounded part of the data,
+# which fits in this many bytes.
 _QUICK_BLOCKS = 16
 _MEMORY = 1e9
 
@@ -64,7 +66,9 @@ class FeedStage:
             progress("Solving for the phase between the feeds", None)
             try:
                 solutions = map(self.blocks.solution, pair)
-                found = solve_cross_phase(plan.calibrator, plan.readable, *solutions)
+                found = solve_cross_phase(
+                    plan.calibrators[pair[0].model], plan.readable, *solutions
+                )
             except Exception as error:
                 self.give_up(pair, outcome_of(error)["reason"])
             else:

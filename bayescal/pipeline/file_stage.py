@@ -10,15 +10,17 @@ from bayescal.core.data import Json
 from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress
 from bayescal.formats import atomic
+from bayescal.formats.file_header import finest_axes
 from bayescal.pipeline.workspace import Workspace, error_of, outcome_of
 from bayescal.reduction.night import Night
 from bayescal.reduction.raw_data import RawData
 from bayescal.reduction.reduced import Reduced
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Fewer visibilities than this are reduced before workers could start.
 _QUICK_VALUES = 1e7
+# For choosing the number of workers. A large file is read in slabs, which bounds its memory.
 _MOST_BYTES, _BYTES_A_VALUE = 3e9, 200
 
 
@@ -82,7 +84,9 @@ class FileStage:
         with h5py.File(path, locking=False) as file:
             if file.attrs["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path} is newer than this bayescal reads. Upgrade bayescal.")
-            return Reduced.read(file[pol], channels) if pol in file else None
+            header = self.raw.dataset.files.files[number]
+            axes = finest_axes(header.axes).select(freqs=self.raw.channels_of(header))
+            return Reduced.read(file[pol], channels, axes) if pol in file else None
 
     def night(self) -> Night:
         """Join the files of a finished stage. Its record names those that were lost."""

@@ -6,13 +6,14 @@ from pathlib import Path
 import attrs
 import numpy as np
 
+from bayescal import fields
 from bayescal.core.data import Axes
 from bayescal.core.errors import InputError
 from bayescal.formats import calfits, headers
 from bayescal.formats.dataset import Dataset
+from bayescal.formats.file_header import finest_axes
 from bayescal.formats.gain_files import open_uvcal
 from bayescal.formats.gain_writing import GainLayout
-from bayescal.formats.raw_files import finest_axes
 from bayescal.formats.reading import offline
 from bayescal.results.smooth import MERGED
 from bayescal.results.summary import BY_FILE
@@ -30,8 +31,8 @@ class GainOutput:
         per_file: Whether to write the gains of each input file by themselves.
     """
 
-    calfits: bool = False
-    per_file: bool = False
+    calfits: bool = fields.flag(default=False)
+    per_file: bool = fields.flag(default=False)
 
     def with_those_in(self, folder: Path) -> "GainOutput":
         """Add the forms that a result has already, so that none of them goes stale."""

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import attrs
 
+from bayescal import fields
 from bayescal.core.data import Json
 from bayescal.core.errors import BayescalError, InputError
 from bayescal.core.progress import Progress
@@ -15,7 +16,7 @@ from bayescal.formats.dataset import Dataset
 from bayescal.pipeline import block_stage, workspace
 from bayescal.pipeline.file_stage import FileStage
 from bayescal.pipeline.gain_output import GainOutput, pieces_of
-from bayescal.pipeline.plan import Selection
+from bayescal.pipeline.selection import Selection
 from bayescal.pipeline.workers import Stage, run
 from bayescal.reduction.night import Night
 from bayescal.results import store
@@ -39,12 +40,17 @@ class Job:
     """
 
     folder: Path
-    overwrite: bool = False
-    resume: bool = False
+    overwrite: bool = fields.flag(default=False)
+    resume: bool = fields.flag(default=False)
     output: GainOutput = attrs.field(factory=GainOutput)
-    report: bool = True
-    workers: int | None = None
+    report: bool = fields.flag(default=True)
+    workers: int | None = fields.integer(default=None, minimum=1)
     scheduler: str | None = None
+
+    def __attrs_post_init__(self) -> None:
+        if self.workers and self.scheduler:
+            raise InputError("workers are local processes, so they do not go with a scheduler.")
+        self.check_folder()
 
     @property
     def workspace(self) -> workspace.Workspace:
@@ -58,7 +64,7 @@ class Job:
         ours = self.resume and (self.workspace.begun or (self.folder / store.FILE).exists())
         atomic.check_writable(self.folder, RESULT_FILES, overwrite=self.overwrite or ours)
 
-    def earlier_result(self, dataset: Dataset, configuration: Json) -> store.Results | None:
+    def earlier_result(self, dataset: Dataset, configuration: Json) -> store.StoredResults | None:
         """Check all that can be checked beforehand. Return the result, if it is there already."""
         self.check_folder()
         atomic.check_not_inputs(self.folder, RESULT_FILES, configuration["file_stamps"])
@@ -100,7 +106,7 @@ class Job:
         self.finish(files, progress)
         return files.night()
 
-    def draw(self, results: store.Results, folder: Path, progress: Progress) -> None:
+    def draw(self, results: store.StoredResults, folder: Path, progress: Progress) -> None:
         """Write the report, if one is wanted."""
         if self.report:
             from bayescal.report.page import write_report
@@ -108,7 +114,7 @@ class Job:
             progress("Drawing the report", None)
             write_report(results, folder)
 
-    def close(self) -> store.Results:
+    def close(self) -> store.StoredResults:
         """Return the written result. The work is kept only if a second try may mend something."""
         results = store.load(self.folder)
         if not store.failures(results):

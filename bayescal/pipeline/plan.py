@@ -1,29 +1,31 @@
 """Cutting a job into blocks of time, band and polarisation."""
 
 import itertools
+from collections.abc import Mapping
+from numbers import Integral
 
 import attrs
 import numpy as np
 
 from bayescal.calibration.calibrator import Calibrator
-from bayescal.calibration.relative import RelativeCalibrator, raw_data
 from bayescal.calibration.settings import Settings
 from bayescal.config.components import describe
-from bayescal.config.configuration import DataOptions, departures
-from bayescal.core.data import SECONDS_PER_DAY, Axes, Integer, Json, Real, Visibilities
+from bayescal.config.configuration import departures
+from bayescal.core.data import SECONDS_PER_DAY, Axes, Json, Visibilities
 from bayescal.core.errors import InputError
 from bayescal.formats.dataset import Dataset
 from bayescal.instrument.arrays import placed
-from bayescal.pipeline import provenance
+from bayescal.pipeline.selection import Selection, even_runs
+from bayescal.reduction.flagging.record import flagged_block
 from bayescal.reduction.night import Night
-from bayescal.reduction.raw_data import RawData
 
 
 @attrs.frozen(kw_only=True)
 class Task:
-    """One block: a polarisation, and runs of integrations and channels of the dataset."""
+    """One block for one model: a polarisation, and runs of integrations and channels."""
 
     number: int
+    model: str
     pol: str
     band: str
     times: range
@@ -34,57 +36,10 @@ class Task:
         """That of its files in a workspace."""
         return f"{self.number:06}"
 
-
-@attrs.frozen(kw_only=True, eq=False)
-class Selection:
-    """The data that a job is about.
-
-    Attributes:
-        dataset: The input.
-        options: The choice of data, with the polarisations filled in.
-        bands: The channels of each band, by name.
-        relative: What calibrates the data first, if they are raw.
-        raw: The data as that sees them.
-    """
-
-    dataset: Dataset
-    options: DataOptions
-    bands: dict[str, range]
-    relative: RelativeCalibrator | None
-    raw: RawData | None
-
-    @classmethod
-    def of(
-        cls, dataset: Dataset, options: DataOptions, relative: RelativeCalibrator | None = None
-    ) -> "Selection":
-        """Choose from the headers alone."""
-        files, raw = dataset.files, None
-        pols = sorted({files.resolve_pol(pol) for pol in options.pols} or files.pols)
-        bands = _named_bands(dataset, options) or _automatic_bands(files.axes.freqs, options)
-        if relative:
-            channels = np.concatenate(list(bands.values()))
-            raw = raw_data(relative, dataset, pols, files.axes.freqs[channels])
-        return cls(
-            dataset=raw.dataset if raw else dataset,
-            options=attrs.evolve(options, pols=tuple(pols)),
-            bands=bands,
-            relative=relative,
-            raw=raw,
-        )
-
-    def configuration(self, *components: object) -> Json:
-        """Describe it in JSON's types, and stamp its files and those of some components."""
-        freqs = self.dataset.files.axes.freqs
-        return {
-            **provenance.inputs(self.dataset, self.relative),
-            "data": describe(self.options),
-            "bands": [
-                {"name": name, "first_hz": freqs[run[0]].item(), "last_hz": freqs[run[-1]].item()}
-                for name, run in self.bands.items()
-            ],
-            "notes": self.dataset.notes,
-            "file_stamps": provenance.stamps(self.dataset, self.relative, *components),
-        }
+    @property
+    def label(self) -> str:
+        """That of its solution."""
+        return self.model or self.band
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -93,49 +48,48 @@ class Plan:
 
     Attributes:
         selection: The input.
-        calibrator: With its defaults filled in, so that all blocks use the same.
+        calibrators: With their defaults filled in, so that all blocks use the same. A comparison
+            has several, by name. A calibration has one, whose name is empty.
         seed: For every block.
-        pairs: The antenna pairs to read.
-        tasks: Ordered by polarisation, band and time, so that neighbours share a covariance.
-        notes: The choices that were made for the user.
+        tasks: Ordered by polarisation, band, time and model, so that neighbours share their work.
+        notes: The choices that were made for the user, for each model.
         block_memory: The bytes that the largest block needs.
         night: Raw data, once they are reduced.
     """
 
     selection: Selection
-    calibrator: Calibrator
+    calibrators: dict[str, Calibrator]
     seed: int
-    pairs: Integer
     tasks: tuple[Task, ...]
-    notes: tuple[str, ...]
+    notes: dict[str, tuple[str, ...]]
     block_memory: float
     night: Night | None = None
 
     @classmethod
-    def of(cls, selection: Selection, calibrator: Calibrator, seed: int) -> "Plan":
+    def of(cls, selection: Selection, calibrators: Mapping[str, Calibrator], seed: int) -> "Plan":
         """Plan from the headers alone, thinning or refusing blocks that are too large."""
+        if not isinstance(seed, Integral) or seed < 0:
+            raise InputError(f"The seed must be a whole number, and not negative, but is {seed!r}.")
         files, options, bands = selection.dataset.files, selection.options, selection.bands
-        antennas = placed(calibrator.array, files.antennas)
-        spans = _runs(
+        spans = even_runs(
             files.axes.times * SECONDS_PER_DAY, options.block_duration, len(files.axes.times)
         )
-        blocks = enumerate(itertools.product(options.pols, bands, spans))
+        blocks = enumerate(itertools.product(options.pols, bands, spans, calibrators))
         largest = [files.axes.select(max(spans, key=len), channels) for channels in bands.values()]
-        pairs = selection.raw.representatives if selection.raw else files.pairs
-        settings = Settings.of(calibrator, antennas, pairs, largest)
-        # Each block settles an automatic sky by its own evidence.
-        settled = attrs.evolve(settings.calibrator, sky=calibrator.sky)
+        settings = {name: _settings(selection, each, largest) for name, each in calibrators.items()}
         return cls(
             selection=selection,
-            calibrator=settled,
-            seed=seed,
-            pairs=selection.dataset.pairs_within(_reach(settled), antennas),
+            calibrators={name: _filled(calibrators[name], each) for name, each in settings.items()},
+            seed=int(seed),
             tasks=tuple(
-                Task(number=n, pol=pol, band=band, times=span, freqs=bands[band])
-                for n, (pol, band, span) in blocks
+                Task(number=n, model=model, pol=pol, band=band, times=span, freqs=bands[band])
+                for n, (pol, band, span, model) in blocks
             ),
-            notes=(*departures(calibrator), *settings.notes),
-            block_memory=settings.memory,
+            notes={
+                name: (*departures(calibrators[name]), *each.notes)
+                for name, each in settings.items()
+            },
+            block_memory=max(each.memory for each in settings.values()),
         )
 
     @property
@@ -154,58 +108,41 @@ class Plan:
         """Return a block's times and channels."""
         return self.dataset.files.axes.select(task.times, task.freqs)
 
-    def read(self, task: Task) -> Visibilities:
-        """Read what a block needs, and no more."""
+    def read(self, task: Task) -> tuple[Visibilities, list[str]]:
+        """Read what a block needs, and no more. Also return notes on what flaggers find in it."""
+        calibrator, axes, dataset = self.calibrators[task.model], self.axes(task), self.readable
+        if self.night and calibrator.solver.uses_redundancy:
+            return self.night.visibilities(axes, task.pol), []
+        # Members of a group may be longer than its mean.
+        longest = (calibrator.max_baseline or np.inf) + 2 * calibrator.tolerance
+        pairs = dataset.pairs_within(longest, placed(calibrator.array, dataset.files.antennas))
+        block = dataset.read(axes, task.pol, pairs, longest)
         if self.night:
-            return self.night.visibilities(self.axes(task), task.pol)
-        return self.dataset.read(self.axes(task), task.pol, self.pairs, _reach(self.calibrator))
+            return self.night.flagged(block), []
+        if flaggers := self.selection.flaggers:
+            return flagged_block(block, flaggers, dataset.flags)
+        return block, []
 
-    def configuration(self) -> Json:
-        """Return everything that decides the result, in JSON's types."""
-        selected = self.selection.configuration(self.calibrator)
+    def configuration(self, model: str = "") -> Json:
+        """Return everything that decides a model's result, in JSON's types."""
+        selected = self.selection.configuration(*self.calibrators.values())
         return {
-            "calibrator": describe(self.calibrator),
+            "calibrator": describe(self.calibrators[model]),
             "seed": self.seed,
             **selected,
-            "notes": [*selected["notes"], *self.notes],
+            "notes": [*selected["notes"], *self.notes[model]],
         }
 
 
-def _reach(calibrator: Calibrator) -> float:
-    """The longest pair to read: members of a group may be longer than its mean."""
-    return (calibrator.max_baseline or np.inf) + 2 * calibrator.tolerance
+def _settings(selection: Selection, calibrator: Calibrator, blocks: list[Axes]) -> Settings:
+    files, solver = selection.dataset.files, calibrator.solver
+    pairs = (
+        selection.raw.representatives if selection.raw and solver.uses_redundancy else files.pairs
+    )
+    return solver.settings_for(calibrator, placed(calibrator.array, files.antennas), pairs, blocks)
 
 
-def _runs(values: Real, span: float, most: int) -> list[range]:
-    """Cut ascending values into equal runs no wider than `span`, parting first at wide gaps."""
-    runs = []
-    for piece in np.split(np.arange(len(values)), np.flatnonzero(np.diff(values) > span / 2) + 1):
-        offsets = values[piece] - values[piece[0]]
-        width = offsets[-1] + (np.median(np.diff(offsets)) if len(piece) > 1 else span)
-        count = max(int(np.ceil(width / span - 1e-3)), 1)
-        # Each sample counts from its middle, so that jitter cannot move it across an edge.
-        bins = ((offsets + (width - offsets[-1]) / 2) * count / width).astype(int)
-        for part in np.split(piece, np.flatnonzero(np.diff(bins)) + 1):
-            runs += [
-                range(run[0], run[-1] + 1) for run in np.array_split(part, -(-len(part) // most))
-            ]
-    return runs
-
-
-def _automatic_bands(freqs: Real, options: DataOptions) -> dict[str, range]:
-    runs = _runs(freqs, options.block_bandwidth, options.block_channels)
-    digits = max(1, int(np.ceil(6 - np.log10(np.diff(freqs).min(initial=1e6)))))
-    return {
-        f"{freqs[run[0]] / 1e6:.{digits}f}-{freqs[run[-1]] / 1e6:.{digits}f} MHz": run
-        for run in runs
-    }
-
-
-def _named_bands(dataset: Dataset, options: DataOptions) -> dict[str, range]:
-    channels = {name: dataset.channels(band) for name, band in options.bands.items()}
-    for (lower, below), (upper, above) in itertools.pairwise(channels.items()):
-        if below[-1] >= above[0]:
-            raise InputError(
-                f"The bands '{lower}' and '{upper}' share channels. Move their edges apart."
-            )
-    return {name: range(found[0], found[-1] + 1) for name, found in channels.items()}
+def _filled(calibrator: Calibrator, settings: Settings) -> Calibrator:
+    """Take over what was chosen, but for the sky: each block settles that by its own evidence."""
+    chosen = attrs.asdict(settings.spec, recurse=False)
+    return attrs.evolve(attrs.evolve(calibrator, **chosen), sky=calibrator.sky)

@@ -1,13 +1,13 @@
-"""The job of `bayescal relative`."""
+"""A relative calibration from its raw files to its gains."""
 
 import attrs
 
 from bayescal.core.errors import NoDataError
 from bayescal.core.progress import Progress
-from bayescal.formats import atomic
+from bayescal.formats import atomic, autocorrelations
 from bayescal.pipeline.gain_output import application_notes, pieces_of
 from bayescal.pipeline.job import Job
-from bayescal.pipeline.plan import Selection
+from bayescal.pipeline.selection import Selection
 from bayescal.reduction.inspection import sentences
 from bayescal.results import store
 from bayescal.results.relative import gain_blocks
@@ -15,9 +15,9 @@ from bayescal.results.smooth import MERGED
 from bayescal.results.summary import RESULT_FILES, write_result
 
 
-def calibrate_relatively(
+def run_relative(
     job: Job, selection: Selection, progress: Progress
-) -> tuple[store.Results, list[str]]:
+) -> tuple[store.StoredResults, list[str]]:
     """Reduce all files and merge their gains. Return the result, and notes on its gains."""
     configuration, dataset = selection.configuration(), selection.dataset
     if (earlier := job.earlier_result(dataset, configuration)) is not None:
@@ -38,6 +38,9 @@ def calibrate_relatively(
     layout, doubts = attrs.evolve(dataset.gain_layout(history), absolute=False), list[str]()
     with atomic.staged(job.folder, RESULT_FILES) as scratch:
         convention = layout.write_calh5(scratch / MERGED, gain_blocks(night, doubts))
+        autocorrelations.write(
+            scratch, layout, autocorrelations.in_data(dataset.files, tolerant=True)
+        )
         notes = application_notes(dataset, layout, convention)
         notes += job.output.convert(scratch, scratch, layout, pieces_of(dataset))
         results = write_result(

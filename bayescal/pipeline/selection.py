@@ -1,80 +1,109 @@
-"""The job of `bayescal compare`."""
+"""The data that a job is about, and how they are cut into bands."""
 
-from pathlib import Path
+import itertools
 
 import attrs
+import numpy as np
 
-from bayescal.calibration.calibrator import Calibrator
-from bayescal.calibration.relative import in_memory
-from bayescal.calibration.selection import check_comparable, notes_on, on_the_same_data
-from bayescal.core.cache import Cache
-from bayescal.core.errors import NoDataError
-from bayescal.core.progress import Progress, prefixed
-from bayescal.formats import atomic
-from bayescal.pipeline.plan import Plan, Selection
-from bayescal.results.comparison import Comparison
-from bayescal.results.solution import Solution
-from bayescal.results.summary import RESULT_FILES, write_result
-
-
-def plan_alternatives(
-    selection: Selection, calibrators: dict[str, Calibrator], seed: int
-) -> dict[str, Plan]:
-    """Plan each model, so that all see the same data."""
-    check_comparable(calibrators)
-
-    def plan(calibrator: Calibrator) -> Plan:
-        return Plan.of(selection, calibrator, seed)
-
-    cuts = [plan(each).calibrator.max_baseline or 0 for each in calibrators.values()]
-    return {name: plan(each) for name, each in on_the_same_data(calibrators, cuts).items()}
+from bayescal.calibration.relative import RelativeCalibrator, raw_data
+from bayescal.config.components import describe
+from bayescal.config.configuration import DataOptions
+from bayescal.core.data import Json, Real
+from bayescal.core.errors import InputError
+from bayescal.formats.dataset import Dataset
+from bayescal.pipeline import provenance
+from bayescal.reduction.flagging.base import Flagger
+from bayescal.reduction.raw_data import RawData
 
 
-def run_comparison(
-    plans: dict[str, Plan], folder: Path, *, report: bool, progress: Progress
-) -> Comparison:
-    """Solve every block with every model, and write the result."""
-    first, cache = next(iter(plans.values())), Cache()
-    solutions: dict[str, list[Solution]] = {name: [] for name in plans}
-    for plan in plans.values():
-        atomic.check_not_inputs(folder, RESULT_FILES, plan.configuration()["file_stamps"])
-    if (raw := first.selection.raw) and (relative := first.selection.relative):
-        night = in_memory(relative, raw, progress)
-        plans = {name: attrs.evolve(plan, night=night) for name, plan in plans.items()}
-    empty, notes = None, notes_on(plan.calibrator for plan in plans.values())
-    for task in first.tasks:
-        for name, plan in plans.items():
-            try:
-                solutions[name].append(
-                    plan.calibrator.calibrate(
-                        plan.read(task),
-                        seed=plan.seed,
-                        cache=cache,
-                        progress=prefixed(progress, name),
-                    )
-                )
-            except NoDataError as error:
-                empty = error
-        comparison = Comparison(solutions, notes)
-    if empty and not any(solutions.values()):
-        raise empty
+@attrs.frozen(kw_only=True, eq=False)
+class Selection:
+    """The data that a job is about.
 
-    configuration = first.configuration()
-    del configuration["calibrator"]
-    configuration["models"] = {
-        name: plan.configuration()["calibrator"] for name, plan in plans.items()
-    }
-    configuration["comparison_notes"] = list(notes)
-    with atomic.staged(folder, RESULT_FILES) as scratch:
-        results = write_result(
-            scratch,
-            (each for blocks in solutions.values() for each in blocks),
-            kind="comparison",
-            labels=[name for name, blocks in solutions.items() for _ in blocks],
-            configuration=configuration,
+    Attributes:
+        dataset: The input.
+        options: The choice of data, with the polarisations filled in.
+        bands: The channels of each band, by name.
+        relative: What calibrates the data first, if they are raw.
+        raw: The data as that sees them.
+        flaggers: Those that judge each block, if the data are not raw.
+    """
+
+    dataset: Dataset
+    options: DataOptions
+    bands: dict[str, range]
+    relative: RelativeCalibrator | None
+    raw: RawData | None
+    flaggers: tuple[Flagger, ...]
+
+    @classmethod
+    def of(
+        cls, dataset: Dataset, options: DataOptions, relative: RelativeCalibrator, *, is_raw: bool
+    ) -> "Selection":
+        """Choose from the headers alone."""
+        files, raw = dataset.files, None
+        pols = sorted({files.resolve_pol(pol) for pol in options.pols} or files.pols)
+        bands = _named_bands(dataset, options) or _automatic_bands(files.axes.freqs, options)
+        if is_raw:
+            channels = np.concatenate(list(bands.values()))
+            raw = raw_data(relative, dataset, pols, files.axes.freqs[channels])
+        return cls(
+            dataset=raw.dataset if raw else dataset,
+            options=attrs.evolve(options, pols=tuple(pols)),
+            bands=bands,
+            relative=relative if is_raw else None,
+            flaggers=() if is_raw else relative.flaggers,
+            raw=raw,
         )
-        if report:
-            from bayescal.report.page import write_report
 
-            write_report(results, scratch)
-    return comparison
+    def configuration(self, *components: object) -> Json:
+        """Describe it in JSON's types, and stamp its files and those of some components."""
+        freqs = self.dataset.files.axes.freqs
+        return {
+            **provenance.inputs(self.dataset, self.relative),
+            **({"flaggers": describe(self.flaggers)} if self.flaggers else {}),
+            "data": describe(self.options),
+            "bands": [
+                {"name": name, "first_hz": freqs[run[0]].item(), "last_hz": freqs[run[-1]].item()}
+                for name, run in self.bands.items()
+            ],
+            "notes": self.dataset.notes,
+            "file_stamps": provenance.stamps(
+                self.dataset, self.relative, self.flaggers, *components
+            ),
+        }
+
+
+def even_runs(values: Real, span: float, most: int) -> list[range]:
+    """Cut ascending values into equal runs no wider than `span`, parting first at wide gaps."""
+    runs = []
+    for piece in np.split(np.arange(len(values)), np.flatnonzero(np.diff(values) > span / 2) + 1):
+        offsets = values[piece] - values[piece[0]]
+        width = offsets[-1] + (np.median(np.diff(offsets)) if len(piece) > 1 else span)
+        count = max(int(np.ceil(width / span - 1e-3)), 1)
+        # Each sample counts from its middle, so that jitter cannot move it across an edge.
+        bins = ((offsets + (width - offsets[-1]) / 2) * count / width).astype(int)
+        for part in np.split(piece, np.flatnonzero(np.diff(bins)) + 1):
+            runs += [
+                range(run[0], run[-1] + 1) for run in np.array_split(part, -(-len(part) // most))
+            ]
+    return runs
+
+
+def _automatic_bands(freqs: Real, options: DataOptions) -> dict[str, range]:
+    runs = even_runs(freqs, options.block_bandwidth, options.block_channels)
+    digits = max(1, int(np.ceil(6 - np.log10(np.diff(freqs).min(initial=1e6)))))
+    return {
+        f"{freqs[run[0]] / 1e6:.{digits}f}-{freqs[run[-1]] / 1e6:.{digits}f} MHz": run
+        for run in runs
+    }
+
+
+def _named_bands(dataset: Dataset, options: DataOptions) -> dict[str, range]:
+    channels = {name: dataset.channels(band) for name, band in options.bands.items()}
+    for (lower, below), (upper, above) in itertools.pairwise(channels.items()):
+        if below[-1] >= above[0]:
+            raise InputError(
+                f"The bands '{lower}' and '{upper}' share channels. Move their edges apart."
+            )
+    return {name: range(found[0], found[-1] + 1) for name, found in channels.items()}

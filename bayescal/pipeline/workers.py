@@ -10,7 +10,9 @@ from typing import Protocol, TypeVar
 from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress, silent
 
+# The pieces of a batch share their covariance. Longer ones would leave workers idle at the end.
 _LONGEST_BATCH = 25
+# A process with the scientific libraries loaded, as the smallest benchmarks measure it.
 _BYTES_OF_A_PROCESS = 6e8
 # Each worker has a core of its own, so its libraries must not start threads for the others.
 _ONE_THREAD = dict.fromkeys(

@@ -17,13 +17,23 @@ FORMAT_VERSION = 1
 
 _MANIFEST = "manifest.json"
 # Work that does not list these settings was done with these values.
-_LATER_SETTINGS = {"weights": "noise", "likelihood": "automatic", "refit": True}
+_LATER_SETTINGS: Json = {
+    "calibrator": {
+        "weights": "noise",
+        "likelihood": "automatic",
+        "refit": True,
+        "checks": ["rival_prior", "band_means", "free_gains", "swapped_feeds"],
+        "solver": {"kind": "redundant"},
+    },
+    "relative": {"flaggers": []},
+}
 
 
 def check_unchanged(stored: Json, current: Json, where: Path) -> None:
     """Refuse to go on from work that was done with other inputs or settings."""
-    if "calibrator" in stored:
-        stored = {**stored, "calibrator": _LATER_SETTINGS | stored["calibrator"]}
+    stored = stored | {
+        key: later | stored[key] for key, later in _LATER_SETTINGS.items() if key in stored
+    }
     changed = [
         key
         for key in current | stored

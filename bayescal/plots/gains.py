@@ -12,8 +12,6 @@ from bayescal.core.errors import InputError
 from bayescal.plots import style
 from bayescal.results.solution import Solution
 
-_LEVELS = (0.025, 0.16, 0.84, 0.975)
-
 
 def _time_mean(values: Real) -> Real:
     """Average (..., time, frequency) over its unflagged times."""
@@ -42,8 +40,13 @@ def plot_gains(
         freqs, samples = solution.axes.freqs / 1e6, solution.samples
         for ax, (name, title) in zip(axes, style.GAINS.items(), strict=True):
             draws = _time_mean(getattr(samples, name))
+            # These quantiles bound the central 95% and 68%.
             bounds = np.quantile(
-                draws, _LEVELS, axis=0, weights=samples.weights, method="inverted_cdf"
+                draws,
+                (0.025, 0.16, 0.84, 0.975),
+                axis=0,
+                weights=samples.weights,
+                method="inverted_cdf",
             )
             for low, high in ((0, 3), (1, 2)):
                 ax.fill_between(

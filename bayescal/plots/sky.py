@@ -11,8 +11,8 @@ from bayescal.instrument.coordinates import icrs_to_enu
 from bayescal.plots import style
 from bayescal.results.solution import Solution
 
+# In degrees. The map shows the paper's field, whose radius is 20°, with a border.
 _MAP_RADIUS = 30.0
-_MOST_LABELS = 20
 
 
 def plot_residuals(axes: Sequence[Axes], solution: Solution) -> None:
@@ -30,7 +30,8 @@ def plot_residuals(axes: Sequence[Axes], solution: Solution) -> None:
         for fitted in (False, True)
     ]
     norm = colors.LogNorm(0.5, levels[0].filled(0).max(initial=3))
-    ticks = np.arange(0, len(baselines), -(-len(baselines) // _MOST_LABELS))
+    # At most 20 groups are labelled, so that the labels do not overlap.
+    ticks = np.arange(0, len(baselines), -(-len(baselines) // 20))
     half = np.diff(freqs).min() / 2 if len(freqs) > 1 else solution.axes.widths[0] / 2e6
     edges = np.r_[freqs[0] - half, (freqs[1:] + freqs[:-1]) / 2, freqs[-1] + half]
     for ax, level, title in zip(

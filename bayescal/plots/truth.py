@@ -29,8 +29,8 @@ def plot_gain_errors(
         ax.set_ylabel(title)
     for ax in axes[1:]:
         ax.set_yscale("symlog", linthresh=1e-3, linscale=1.5)
-        reach = max(2 * np.abs(ax.dataLim.intervaly).max(), *np.abs(ax.get_ylim()))
-        ax.set_ylim(-reach, reach)
+        limit = max(2 * np.abs(ax.dataLim.intervaly).max(), *np.abs(ax.get_ylim()))
+        ax.set_ylim(-limit, limit)
     axes[-1].set_xlabel(style.FREQUENCY)
 
 

@@ -10,7 +10,10 @@ from bayescal.core.data import (
     divide_or_zero,
     usable,
 )
+from bayescal.core.warning import CodedWarning
 
+# A jump must be beyond chance, and as large as the error of the absolute calibration itself: about
+# 1% in A, or 0.02 rad across the longest baseline.
 _JUMP_SIGMAS = 5.0
 _SCALE_JUMP = 0.01
 _PHASE_JUMP = 0.02
@@ -33,13 +36,13 @@ def _common_change(values: Real, good: Boolean, design: Real) -> float:
     return float(np.median(np.linalg.norm(best, axis=1))) if significant else 0.0
 
 
-def jump_warnings(gains: Complex, antennas: Antennas, reach: float) -> list[str]:
+def jump_warnings(gains: Complex, antennas: Antennas, max_length: float) -> list[str]:
     """Warn if the arbitrary scale or slope of relative gains changes between integrations.
 
     Args:
         gains: Shape (time, frequency, antenna), NaN where flagged.
         antennas: Their positions.
-        reach: The longest baseline in use, in m.
+        max_length: The longest baseline in use, in m.
     """
     good = usable(gains)
     if len(gains) < 2 or good.any(axis=(0, 1)).sum() < 4:
@@ -57,15 +60,18 @@ def jump_warnings(gains: Complex, antennas: Antennas, reach: float) -> list[str]
         turns = ratios[:, second] * ratios[:, first].conj()
         phase = max(
             phase,
-            reach
+            max_length
             * _common_change(np.angle(turns), turns != 0, positions[second] - positions[first]),
         )
     if scale < _SCALE_JUMP and phase < _PHASE_JUMP:
         return []
     sizes = [f"{scale:.1%} in scale"] * bool(scale >= _SCALE_JUMP)
-    sizes += [f"{phase:.2f} rad in slope across {reach:.0f} m"] * bool(phase >= _PHASE_JUMP)
+    sizes += [f"{phase:.2f} rad in slope across {max_length:.0f} m"] * bool(phase >= _PHASE_JUMP)
     return [
-        f"The relative gains jump between integrations, by up to {' and '.join(sizes)}, but the "
-        "gain model does not. "
-        'Use [gains] with kind = "independent", or fix their degeneracies over time.'
+        CodedWarning(
+            "gains_jump",
+            f"The relative gains jump between integrations, by up to {' and '.join(sizes)}, but "
+            "the gain model does not. "
+            'Use [gains] with kind = "independent", or fix their degeneracies over time.',
+        )
     ]

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayescal.core.data import Antennas, Boolean, Integer, Json, Real
 from bayescal.core.errors import in_megahertz
-from bayescal.reduction.reasons import Reason
+from bayescal.reduction.reasons import MOST_REASONS, Reason, ReasonTable
 
 
 @attrs.define(eq=False)
@@ -22,23 +22,34 @@ class _Tally:
 
 
 class Inspection:
-    """Gathers the record piece by piece, in memory that does not grow with the pieces."""
+    """Gathers the record piece by piece, in memory that does not grow with the pieces.
+
+    Attributes:
+        table: The numbers in which it takes reasons.
+    """
 
     def __init__(self, antennas: Antennas) -> None:
         count, self._antennas = len(antennas.numbers), antennas
+        self.table = ReasonTable()
         # Each figure is kept as a sum and a count.
         self._tallies: dict[str, _Tally] = defaultdict(
-            lambda: _Tally(np.zeros((count, len(Reason))), *np.zeros((3, 2, count)))
+            lambda: _Tally(np.zeros((count, MOST_REASONS)), *np.zeros((3, 2, count)))
         )
 
     def add(self, pol: str, freqs: Real, samples: Integer, antennas: Integer, chi2: Real) -> None:
-        """Count the `Reason`s of some samples, (time, frequency), and of their antennas."""
+        """Count the reasons of some samples, (time, frequency), and of their antennas."""
         tally = self._tallies[pol]
         tally.reasons[np.arange(len(antennas)), antennas] += samples.size
         tally.chi2 += np.array([np.nan_to_num(chi2), np.isfinite(chi2)])
-        by_channel = (samples[..., None] == np.arange(len(Reason))).sum(axis=0)
+        by_channel = (samples[..., None] == np.arange(MOST_REASONS)).sum(axis=0)
         for frequency, counts in zip(freqs.tolist(), by_channel, strict=True):
             tally.channels[frequency] = tally.channels.get(frequency, 0) + counts
+
+    def add_partial(self, pol: str, counts: Real) -> None:
+        """Count samples of single antennas, shape (antenna, reason), that `add` took as good."""
+        reasons = self._tallies[pol].reasons
+        reasons += counts
+        reasons[:, Reason.NONE] -= counts.sum(axis=1)
 
     def add_delays(self, pol: str, good: Boolean, delays: Real, flipped: Boolean) -> None:
         """Count one file's delays in s and sign flips, for the marked antennas."""
@@ -56,7 +67,7 @@ class Inspection:
                 self._antenna(pol, tally, row) for row in range(len(tally.reasons))
             ]
             found["channels"] += [
-                {"pol": pol, "freq_hz": frequency, "flags": _shares(counts)}
+                {"pol": pol, "freq_hz": frequency, "flags": self._shares(counts)}
                 for frequency, counts in sorted(tally.channels.items())
                 if counts[1:].any()
             ]
@@ -76,16 +87,15 @@ class Inspection:
             "chi2": chi2,
             "delay_s": delay,
             "flipped": bool(flips and flips > 0.5),
-            "flags": _shares(tally.reasons[row]),
+            "flags": self._shares(tally.reasons[row]),
         }
 
-
-def _shares(counts: Real) -> dict[str, float]:
-    return {
-        reason.text: float(counts[reason] / counts.sum())
-        for reason in Reason
-        if reason and counts[reason]
-    }
+    def _shares(self, counts: Real) -> dict[str, float]:
+        return {
+            name: float(counts[number] / counts.sum())
+            for number, name in enumerate(self.table.names)
+            if number and counts[number]
+        }
 
 
 def sentences(record: Json) -> list[str]:

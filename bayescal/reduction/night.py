@@ -6,16 +6,25 @@ from typing import Protocol
 import attrs
 import numpy as np
 
-from bayescal.core.data import Axes, Boolean, Complex, Integer, Json, divide_or_zero, usable
+from bayescal.core.data import (
+    Axes,
+    Boolean,
+    Complex,
+    Integer,
+    Json,
+    Visibilities,
+    divide_or_zero,
+    usable,
+)
+from bayescal.core.warning import CodedWarning
 from bayescal.formats import headers
-from bayescal.formats.raw_files import finest_axes
-from bayescal.formats.visibility_files import FileHeader
+from bayescal.formats.file_header import FileHeader, finest_axes
 from bayescal.reduction.grouping import AveragedVisibilities
 from bayescal.reduction.inspection import Inspection
 from bayescal.reduction.raw_data import RawData
-from bayescal.reduction.reasons import Reason
+from bayescal.reduction.reasons import Reason, ReasonTable
 from bayescal.reduction.reduced import Reduced, ReducedSamples
-from bayescal.reduction.relative.antenna_checks import median
+from bayescal.reduction.relative.antenna_fit import median
 from bayescal.reduction.relative.gauge import flipped, unit
 from bayescal.reduction.subarrays import Subarrays
 from bayescal.reduction.ties import Ties
@@ -53,12 +62,14 @@ class Night:
         reductions: What is left of them.
         references: For each polarisation and set of channels, the file that the others follow.
         inspection: The record of their antennas and flags.
+        table: The numbers of the reasons in what is read.
     """
 
     raw: RawData
     reductions: Reductions
     references: dict[_Key, int]
     inspection: Json
+    table: ReasonTable
 
     @classmethod
     def of(cls, raw: RawData, reductions: Reductions, lost: dict[str, str]) -> "Night":
@@ -72,11 +83,13 @@ class Night:
             for pol in raw.pols:
                 if (each := reductions.get(number, pol, slice(None))) is None:
                     continue
+                each = each.renumbered(inspection.table)
                 freqs, good = (
                     header.axes.freqs[raw.channels_of(header)],
                     each.reasons == Reason.NONE,
                 )
                 inspection.add(pol, freqs, each.samples.reasons, each.reasons, each.chi2)
+                inspection.add_partial(pol, each.partial)
                 if each.gauge is None:
                     continue
                 model, free = each.model, int(each.gauge.degeneracies)
@@ -89,6 +102,7 @@ class Night:
             raw=raw,
             reductions=reductions,
             references={key: -merit[2] for key, merit in best.items()},
+            table=inspection.table,
             inspection={
                 **inspection.record(),
                 "phase_degeneracies": degeneracies,
@@ -132,9 +146,9 @@ class Night:
         links = self.raw.links
         joined = ReducedSamples.empty(axes.shape, links.antennas, len(links.vectors))
         joined.reasons[:] = Reason.NO_DATA
-        used, warnings = np.zeros(len(links.group), dtype=bool), []
+        used, warnings = np.zeros(len(links.group), dtype=bool), list[str]()
         for header, reduced, reference, rows, columns in self._parts(axes, pol):
-            samples = reduced.samples
+            samples = reduced.renumbered(self.table).samples
             if reduced.gauge and reference is not None:
                 with np.errstate(invalid="ignore"):
                     ratios = samples.gains / reference
@@ -142,8 +156,12 @@ class Night:
                 samples, used = samples.regauged(factors, reduced.members), used | reduced.used
                 if (unit(ratios) * unit(factors).conj()).real.sum() < _ALIKE * usable(ratios).sum():
                     warnings.append(
-                        f"The gains of {header.path.name} are unlike those of the other files, so "
-                        "their arbitrary phases may jump. Calibrate each night by itself."
+                        CodedWarning(
+                            "gains_jump",
+                            f"The gains of {header.path.name} are unlike those of the other "
+                            "files, so their arbitrary phases may jump. Calibrate each night by "
+                            "itself.",
+                        )
                     )
             for whole, part in zip(
                 *(attrs.astuple(each, recurse=False) for each in (joined, samples)), strict=True
@@ -159,14 +177,14 @@ class Night:
         ties, steps = Ties.of(raw.links, used), None
         if ties and (subarrays := Subarrays.of(ties)):
             steps = subarrays.of_groups(raw.links.select(ties.agreeing(raw.links)))
-        autos = samples.autos[..., None]
         return AveragedVisibilities(
             antennas=raw.antennas,
             axes=axes,
             pol=pol,
-            pairs=np.r_[np.full((1, 2), raw.antennas.numbers[0]), raw.representatives],
-            data=np.dstack([autos, samples.values]).astype(complex),
-            nsamples=np.dstack([autos > 0, samples.counts]).astype(float),
+            pairs=raw.representatives,
+            data=samples.values.astype(complex),
+            nsamples=samples.counts.astype(float),
+            weights=samples.weights.astype(float),
             relative_gains=samples.gains,
             channel_order=raw.dataset.channel_order(axes),
             warnings=(*warnings, *headers.sidereal_warnings(axes, raw.antennas.site)),
@@ -175,6 +193,17 @@ class Night:
             steps=steps,
             chi2=samples.chi2,
             antenna_chi2=samples.antenna_chi2,
+        )
+
+    def flagged(self, block: Visibilities) -> Visibilities:
+        """Give data that were read by antenna pair the flags of their relative gains."""
+        samples = self.read(block.axes, block.pol)[0]
+        first, second = block.antennas.index(block.pairs).T
+        good = usable(samples.gains)
+        return attrs.evolve(
+            block,
+            nsamples=block.nsamples * good[..., first] * good[..., second],
+            relative_gains=np.where(good, 1 + 0j, np.nan),
         )
 
 

@@ -4,10 +4,12 @@ import attrs
 import h5py
 import numpy as np
 
-from bayescal.core.data import Boolean, Complex, Integer, Real
+from bayescal.core.data import Axes, Boolean, Complex, Integer, Real, divide_or_zero
+from bayescal.reduction.reasons import MOST_REASONS, ReasonTable
 from bayescal.reduction.relative.delays import Delays
 from bayescal.reduction.relative.gauge import Gauge
 
+# A block reads at most 256 channels, and so unpacks little that it does not need.
 _CHANNELS_IN_A_CHUNK = 32
 
 
@@ -18,17 +20,17 @@ class ReducedSamples:
     Attributes:
         gains: By antenna; NaN where flagged.
         values: The data over those gains, averaged by group.
-        counts: How many baselines of the typical noise each average is worth; zero means flagged.
-        autos: The typical autocorrelation over the gains.
+        weights: Their 1/σ²; zero means flagged.
+        counts: How many baselines each average has.
         chi2: Per degree of freedom; NaN without data.
         antenna_chi2: The same by antenna.
-        reasons: The `Reason` for each sample.
+        reasons: Why each sample is flagged, by number.
     """
 
     gains: Complex
     values: Complex
+    weights: Real
     counts: Real
-    autos: Real
     chi2: Real
     antenna_chi2: Real
     reasons: Integer
@@ -40,7 +42,7 @@ class ReducedSamples:
             gains=np.full((*shape, antennas), np.nan, np.complex64),
             values=np.zeros((*shape, groups), np.complex64),
             counts=np.zeros((*shape, groups), np.float32),
-            autos=np.zeros(shape, np.float32),
+            weights=np.zeros((*shape, groups), np.float32),
             chi2=np.full(shape, np.nan, np.float32),
             antenna_chi2=np.full((*shape, antennas), np.nan, np.float32),
             reasons=np.zeros(shape, np.uint8),
@@ -55,7 +57,7 @@ class ReducedSamples:
             self,
             gains=gains,
             values=self.values * factors[..., first] * factors[..., second].conj(),
-            autos=self.autos * np.abs(factors[..., 0]) ** 2,
+            weights=self.weights / np.abs(factors[..., :1]) ** 4,
         )
 
 
@@ -65,7 +67,9 @@ class Reduced:
 
     Attributes:
         samples: By time and frequency.
-        reasons: The `Reason` for each antenna.
+        reasons: Why each antenna is flagged throughout, by number.
+        partial: Shape (antenna, reason): how many further samples it has lost.
+        reason_names: What the numbers stand for.
         chi2: Per degree of freedom. A flagged antenna has that by which it was judged, or NaN.
         levels: The median size of its gain.
         model: Its delay and offset.
@@ -76,6 +80,8 @@ class Reduced:
 
     samples: ReducedSamples
     reasons: Integer
+    partial: Real
+    reason_names: tuple[str, ...]
     chi2: Real
     levels: Real
     model: Delays
@@ -91,11 +97,25 @@ class Reduced:
             samples=ReducedSamples(**{name: each[:, channels] for name, each in arrays.items()}),
         )
 
+    def renumbered(self, table: ReasonTable) -> "Reduced":
+        """Give the reasons the numbers of another table."""
+        numbers, partial = table.numbers(self.reason_names), np.zeros_like(self.partial)
+        partial[:, numbers] = self.partial[:, : len(numbers)]
+        return attrs.evolve(
+            self,
+            samples=attrs.evolve(self.samples, reasons=numbers[self.samples.reasons]),
+            reasons=numbers[self.reasons],
+            partial=partial,
+            reason_names=tuple(table.names),
+        )
+
     def write(self, group: h5py.Group) -> None:
         """Store it so that a few channels are quick to read."""
         for name, value in attrs.asdict(self, recurse=False).items():
             if isinstance(value, np.ndarray):
                 group[name] = value
+            elif isinstance(value, tuple):
+                group.attrs[name] = value
             elif value is not None:
                 for key, array in attrs.asdict(value, recurse=False).items():
                     chunks = None
@@ -104,16 +124,23 @@ class Reduced:
                     group.create_dataset(f"{name}/{key}", data=array, chunks=chunks)
 
     @classmethod
-    def read(cls, group: h5py.Group, channels: slice) -> "Reduced":
-        """Read what `write` stored, with some of the channels."""
+    def read(cls, group: h5py.Group, channels: slice, axes: Axes) -> "Reduced":
+        """Read what `write` stored for some `axes`, with some of the channels."""
 
         def arrays(name: str) -> dict[str, np.ndarray]:
             return {key: each[()] for key, each in group[name].items() if hasattr(each, "shape")}
 
         samples = {key: each[:, channels] for key, each in group["samples"].items()}
+        if (autos := samples.pop("autos", None)) is not None:
+            # Version 1 held each weight as a count of baselines with this autocorrelation.
+            each = divide_or_zero(2 * axes.bandwidth_times[:, channels], autos.astype(float) ** 2)
+            samples["weights"] = (samples["counts"] * each[..., None]).astype(np.float32)
+        rest = arrays(".")
+        rest.setdefault("partial", np.zeros((len(rest["chi2"]), MOST_REASONS)))
         return cls(
             samples=ReducedSamples(**samples),
+            reason_names=tuple(group.attrs.get("reason_names", ReasonTable().names)),
             model=Delays(**arrays("model")),
             gauge=Gauge(**arrays("gauge")) if "gauge" in group else None,  # type: ignore[arg-type]
-            **arrays("."),
+            **rest,
         )

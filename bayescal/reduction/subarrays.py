@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from bayescal.core.data import Boolean, Integer, Visibilities, usable
+from bayescal.core.warning import CodedWarning
 from bayescal.instrument.redundancy import Groups, phase_degeneracies
 from bayescal.reduction.ties import Links, Ties
 
@@ -79,10 +80,11 @@ class TiedData:
         solved = gains is not None and (gains[usable(gains)] != 1).any()
         if ties is None or (untied.any() and not (solved and untied.sum() < ties.tied.sum())):
             count = phase_degeneracies(antennas, pairs, tolerance)
-            warning = (
+            warning = CodedWarning(
+                "unsolved_degeneracies",
                 f"The redundant groups leave {count} phase degeneracies, since nothing ties "
                 f"antennas {antennas.numbers[untied].tolist()} to the rest. Only two slopes are "
-                "solved, so flag those if redundancy alone has calibrated them."
+                "solved, so flag those if redundancy alone has calibrated them.",
             )
             return cls(visibilities=visibilities, warnings=(warning,) if count > 2 else ())
         kept = np.ones(len(visibilities.pairs), dtype=bool)
@@ -91,9 +93,10 @@ class TiedData:
             visibilities = attrs.evolve(visibilities, nsamples=visibilities.nsamples * kept)
         if gains is None or not untied.any():
             return cls(visibilities=visibilities, subarrays=subarrays)
-        warning = (
+        warning = CodedWarning(
+            "untied_antennas",
             f"Antennas {antennas.numbers[untied].tolist()} are flagged, because no redundant "
-            "baselines tie them to the rest."
+            "baselines tie them to the rest.",
         )
         return cls(
             visibilities=attrs.evolve(visibilities, relative_gains=np.where(untied, np.nan, gains)),

@@ -10,7 +10,6 @@ from bayescal.core.data import Json
 from bayescal.plots import style
 
 _MARKERS = "xP*^vsDph<"
-_MOST_LABELS = 40
 
 
 def array_map(record: Json) -> Figure:
@@ -57,7 +56,8 @@ def _draw(ax: Axes, entries: list[Json], scale: ScalarMappable, reasons: list[st
             marker = _MARKERS[number % len(_MARKERS)]
             ax.plot(*places[marked].T, marker, color="#D55E00", ms=0.9 * size**0.5, label=reason)
     for entry, place, kept in zip(entries, places, good, strict=True):
-        if len(entries) <= _MOST_LABELS or not kept:
+        # In a large array the numbers would overlap, so only flagged antennas get theirs.
+        if len(entries) <= 40 or not kept:
             offset = (0.5 * size**0.5, 0.4 * size**0.5)
             ax.annotate(entry["number"], place, offset, textcoords="offset points", fontsize=8)
 

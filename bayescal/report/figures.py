@@ -11,6 +11,7 @@ from bayescal.core.data import Real
 from bayescal.results.comparison import Comparison
 from bayescal.results.solution import Solution
 
+# In inches, which makes every figure 1,000 pixels wide.
 _WIDTH = 10.0
 
 

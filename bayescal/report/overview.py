@@ -10,10 +10,10 @@ import numpy as np
 from bayescal.core.data import Axes, usable
 from bayescal.formats.gain_merging import layout_of
 from bayescal.results.smooth import MERGED
-from bayescal.results.store import Results
+from bayescal.results.store import StoredResults
 
 
-def overview(results: Results, folder: Path) -> list[tuple[str, str]]:
+def overview(results: StoredResults, folder: Path) -> list[tuple[str, str]]:
     """Return names and texts. A result without solutions is described by the gains in `folder`."""
     parts: dict[tuple[float, float], Axes] = {}
     kept: dict[str, list[int]] = {}
@@ -45,7 +45,7 @@ def overview(results: Results, folder: Path) -> list[tuple[str, str]]:
     return [(name, text) for name, text in rows if text]
 
 
-def _model_files(results: Results) -> list[str]:
+def _model_files(results: StoredResults) -> list[str]:
     sky = results.configuration.get("calibrator", {}).get("sky", ())
     return [name for each in sky if each.get("kind") == "model_files" for name in each["files"]]
 

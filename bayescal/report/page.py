@@ -19,15 +19,17 @@ from bayescal.report.pictures import (
 )
 from bayescal.report.verdict import Block, verdict
 from bayescal.results import smooth, wording
-from bayescal.results.store import Results
+from bayescal.results.store import StoredResults
 from bayescal.results.summary import comparison_of, jump_sentences
 
 FILE = "report.html"
 
+# The page shows the first few blocks that have warnings, and folds the others away. The second
+# limit bounds the size of the page.
 _MOST_WARNED, _MOST_LISTED = 10, 1000
 
 
-def write_report(results: Results, folder: Path) -> None:
+def write_report(results: StoredResults, folder: Path) -> None:
     """Write report.html, and for a comparison or the demonstration its main picture too."""
     labelled = enumerate(zip(results.labels, results, strict=True))
     blocks = [Block.of(number, label, each) for number, (label, each) in labelled]
@@ -57,7 +59,7 @@ def write_report(results: Results, folder: Path) -> None:
     page = template.render(
         results=results,
         blocks=blocks,
-        verdict=verdict(results, blocks),
+        verdict=verdict(results, blocks, smooth.cautions(smoothing)),
         overview=overview(results, beside),
         warned=warned[:_MOST_WARNED],
         more_warned=warned[_MOST_WARNED:],

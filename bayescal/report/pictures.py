@@ -14,15 +14,16 @@ from bayescal.report.unwrapping import unwrapped
 from bayescal.report.verdict import Block
 from bayescal.results.smooth import UNSMOOTHED
 from bayescal.results.solution import Solution
-from bayescal.results.store import Results
+from bayescal.results.store import StoredResults
 from bayescal.results.summary import comparison_of
 
+# The figures draw at most this many polarisations or compared models, to stay legible.
 _MOST_SERIES = 4
 
 _ANTENNAS = (
     "How well each antenna agrees with its redundant groups. Noise alone gives 1. An antenna is "
     "flagged if it stands out from the rest. If all are high, the array is not quite redundant, "
-    "which adds smooth errors that the error bars leave out."
+    "which adds errors that only the smooth gains' error bars allow for."
 )
 _CHANNELS = (
     "The share of each channel's times that is flagged before the fit to the sky. The warnings "
@@ -33,9 +34,9 @@ _ONE_FEED = (
     "after (line), with the 1σ error."
 )
 _SMOOTHING = (
-    "The ripples of the antennas' gains in one integration, as mean power about each gain's "
-    "delay and straight line. Smoothing removes the flat floor of noise, and keeps what "
-    "stands above it. Below, each dot is one reflection."
+    "The mean power of the ripples in the gains' amplitudes, in one integration. Smoothing "
+    "removes the flat floor of noise, and at short delays the errors that come from the sky. What "
+    "the autocorrelations show is kept even below that floor. Below, each dot is one reflection."
 )
 _RIPPLES = (
     "The same, less a parabola in each sub-band, with the 1σ error of what is left. Unless the "
@@ -78,7 +79,7 @@ class Picture:
         return "data:image/png;base64," + base64.b64encode(self.png()).decode()
 
 
-def inspection_pictures(results: Results) -> list[Picture]:
+def inspection_pictures(results: StoredResults) -> list[Picture]:
     """Show the antennas and the flagged channels."""
     record, pictures = results.inspection, []
     if record.get("antennas"):
@@ -105,7 +106,7 @@ def _typical(blocks: list[Block]) -> Block:
     return sorted(chosen, key=lambda block: block.chi2)[(len(chosen) - 1) // 2]
 
 
-def solution_pictures(results: Results, blocks: list[Block]) -> dict[str, list[Picture]]:
+def solution_pictures(results: StoredResults, blocks: list[Block]) -> dict[str, list[Picture]]:
     """Choose the figures. Their number does not grow with the number of blocks."""
     if not blocks:
         return {}
@@ -143,7 +144,7 @@ def solution_pictures(results: Results, blocks: list[Block]) -> dict[str, list[P
 
 
 def _gain_pictures(
-    results: Results, series: dict[str, list[Block]], typical: dict[str, Block]
+    results: StoredResults, series: dict[str, list[Block]], typical: dict[str, Block]
 ) -> list[Picture]:
     """Show the gains at each series' typical time, and any change over time."""
 

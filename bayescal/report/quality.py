@@ -16,10 +16,14 @@ from bayescal.results.solution import Solution
 from bayescal.smoothing.block_errors import mean_of
 
 _TITLES = ("A less its trend (%)", "Tip less its trend (rad/m)", "Tilt less its trend (rad/m)")
-_DRAWS, _SHORTEST_GROUPS, _USUAL_DIAMETER = 100, 3, 14.0
+# This many posterior draws give the mean power of the error to about 10% at each delay.
+_DRAWS = 100
+# A hexagonal array has three groups of the shortest length.
+_SHORTEST_GROUPS = 3
+# In m. Data that state no diameter are taken to come from dishes like HERA's.
+_USUAL_DIAMETER = 14.0
 # A channel with less than this share of the median A is past the band's edge, and bends the trend.
 _FAINT = 0.2
-_MOST_LINEAR_CHI2 = 10.0
 
 
 def ripples(series: Mapping[str, Iterable[Solution]]) -> Figure:
@@ -79,8 +83,8 @@ def chi2_by_channel(solutions: Iterable[tuple[str, Solution]]) -> Figure:
         )
     ax.axhline(1, color="0.6", linewidth=0.8, zorder=0)
     ax.set(xlabel=style.FREQUENCY, ylabel="χ² per datum")
-    # The legend needs room at the top.
-    if (top := ax.get_ylim()[1]) > _MOST_LINEAR_CHI2:
+    # A tall linear axis would hide the values near 1. The legend needs room at the top.
+    if (top := ax.get_ylim()[1]) > 10.0:
         ax.set(yscale="log", ylim=(0.3, top**1.25))
     else:
         ax.set_ylim(0, 1.35 * top)

@@ -3,12 +3,11 @@
 import attrs
 
 from bayescal.results.solution import Solution
-from bayescal.results.store import Results
+from bayescal.results.store import StoredResults
 from bayescal.results.summary import comparison_of
 from bayescal.results.wording import flux_scale_text
 
 _UNRELIABLE = {"optimiser_unconverged", "unrelated", "gain_model_rejected"}
-_MOST_NAMED = 4
 
 
 @attrs.frozen(kw_only=True)
@@ -56,7 +55,8 @@ class Block:
 
 def _in_bands(blocks: list[Block]) -> str:
     bands = list(dict.fromkeys(block.label for block in blocks))
-    return ", ".join(bands) if len(bands) <= _MOST_NAMED else f"{len(bands)} sub-bands"
+    # A longer list would swamp the sentence that it stands in.
+    return ", ".join(bands) if len(bands) <= 4 else f"{len(bands)} sub-bands"
 
 
 def _on_warnings(blocks: list[Block], *, by_band: bool) -> str:
@@ -78,8 +78,8 @@ def _on_warnings(blocks: list[Block], *, by_band: bool) -> str:
     return text
 
 
-def verdict(results: Results, blocks: list[Block]) -> tuple[str, str]:
-    """Return a grade for the page's colour, and a sentence."""
+def verdict(results: StoredResults, blocks: list[Block], cautions: list[str]) -> tuple[str, str]:
+    """Return a grade for the page's colour, and a sentence. `cautions` are the smoother's."""
     if results.kind == "demo":
         return "good", "The same simulated data, calibrated without and with a fitted sky."
     failed, doubtful = (
@@ -91,10 +91,13 @@ def verdict(results: Results, blocks: list[Block]) -> tuple[str, str]:
         comparison = comparison_of(results)
         text = " ".join([comparison.verdict, *comparison.notes, text])
     elif results.kind == "smoothing":
-        text = "These gains are smoothed. Their flags, scale and slopes are the input's."
+        text = "These gains are smoothed. Their flux scale and phase slopes are the input's."
     elif results.kind == "relative":
         doubtful = len(results.inspection.get("warnings", ()))
         text = "These are relative gains. Their scale and phase slopes are arbitrary."
+    if cautions:
+        doubtful += 1
+        text = " ".join([text.replace("All checks", "The checks of the fit"), *cautions])
     if lost := len(results.inspection.get("lost_files", ())):
         count = len(results.configuration["data_files"])
         return "bad", f"{lost} of {count} files could not be used, and their times have no gains."

@@ -1,5 +1,6 @@
 """Ranking models of the same data by their evidence."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import attrs
@@ -8,6 +9,7 @@ import numpy as np
 from bayescal.core.errors import InputError, UnknownKeyError, unknown_name
 from bayescal.results.solution import Solution
 
+# Jeffreys' scale in ln Z: odds of about 3, 12 and 150 to 1.
 _WEAK, _MODERATE, _STRONG = 1.0, 2.5, 5.0
 
 
@@ -152,6 +154,10 @@ class Comparison:
 
 
 def _same_data(first: Solution, second: Solution) -> bool:
+    powers = [each.diagnostics.get("data_power", 0) for each in (first, second)]
+    if any(powers):
+        # Such a solution's data are divided by its own gains, so their power stands for them.
+        return first.pol == second.pol and math.isclose(*powers, rel_tol=1e-9)
     seen = first.sky.weights > 0
     return (
         first.pol == second.pol

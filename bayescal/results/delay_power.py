@@ -6,6 +6,7 @@ from scipy.signal import windows
 from bayescal.core.data import SPEED_OF_LIGHT, Complex, Real, jansky_per_kelvin
 from bayescal.core.errors import InputError
 
+# The reference signal in K, and the area in sr of a HEALPix pixel of nside 32.
 _SIGNAL = 0.01
 _PIXEL = 4 * np.pi / (12 * 32**2)
 # ∫ B² dΩ of an Airy beam, in units of (λ/D)².

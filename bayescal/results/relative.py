@@ -11,13 +11,13 @@ from bayescal.formats.flags import to_band
 from bayescal.formats.gain_writing import GainBlock
 from bayescal.reduction.inspection import sentences
 from bayescal.reduction.night import Night
-from bayescal.reduction.reasons import Reason
 from bayescal.reduction.reduced import ReducedSamples
 
 if TYPE_CHECKING:
     from astropy.units import Quantity
     from pyuvdata import UVCal
 
+# This many group averages, with their weights, take under 100 MB.
 _VALUES_IN_A_BLOCK = 4e6
 
 
@@ -82,7 +82,7 @@ class RelativeSolution:
 
     def flagged_samples(self, pol: str) -> np.ndarray:
         """Return why each sample is flagged, as text of shape (time, frequency), or "" if not."""
-        texts = np.array([reason.text if reason else "" for reason in Reason])
+        texts = np.array(["", *self._night.table.names[1:]])
         return texts[self._samples(pol).reasons]
 
     def visibilities(

@@ -14,9 +14,10 @@ from bayescal.formats.gain_writing import GainLayout
 from bayescal.formats.reading import reading
 
 FILE, UNSMOOTHED, MERGED = "smoothing.h5", "unsmoothed.calh5", "gains.calh5"
-FORMAT, FORMAT_VERSION = "bayescal-smoothing", 1
+FORMAT, FORMAT_VERSION = "bayescal-smoothing", 2
 
 _WHAT = "the record of a smoothing"
+_DECISIONS = ("log_evidence", "causal_sign", "causal_log_bayes_factor", "bands")
 
 
 def create(file: h5py.File, layout: GainLayout) -> dict[str, h5py.Dataset]:
@@ -60,6 +61,52 @@ def reflections(record: Json) -> list[Json]:
     return sorted(found, key=lambda each: -each["strength"])
 
 
+def decisions(record: Json) -> Json:
+    """Return what the evidence decided. Version 1 of the record has none of it."""
+    return {key: record[key] for key in _DECISIONS if key in record}
+
+
+def cautions(record: Json) -> list[str]:
+    """Say which gains had no autocorrelation to check them."""
+    lines = []
+    for pol in record.get("delay_spectra", ()):
+        bands = [band for band in record.get("bands", ()) if band["pol"] == pol]
+        bare = sorted({number for band in bands for number in band["without_autos"]})
+        count = sum(each["pol"] == pol and each["number"] is not None for each in record["feeds"])
+        if bare:
+            which = "The" if len(bare) == count else f"For {len(bare)} of {count} feeds, the"
+            lines.append(
+                f"{which} {pol} gains were smoothed without autocorrelations. Ripples that may "
+                "come from the sky are left out, but the slowest errors and drifts look like the "
+                "instrument's, so the error bars are probably too small."
+            )
+    return lines
+
+
+def _decision_sentences(record: Json) -> list[str]:
+    if "bands" not in record:
+        return []
+    lines = []
+    for band in record["bands"]:
+        text = (
+            f"{band['pol']}, {band['first_hz'] / 1e6:.1f}-{band['last_hz'] / 1e6:.1f} MHz: the sky "
+            f"left errors of {band['sky_error']:.2%} in the unsmoothed gains."
+        )
+        if (share := band["autos_trusted"]) is not None:
+            text += f" Of the autocorrelations' fast ripple, {share:.0%} is taken to be the gains'."
+        lines.append(text)
+    side, factor = record["causal_sign"], abs(record["causal_log_bayes_factor"])
+    if side:
+        word = "positive" if side > 0 else "negative"
+        lines.append(f"Reflections lie at {word} delays (ln of the Bayes factor: {factor:.0f}).")
+    elif reflections(record):
+        lines.append(
+            "The data do not show which sign of delay is causal, so a ripple that only the "
+            "autocorrelations show is kept in amplitude alone."
+        )
+    return [*lines, f"ln Z of the smoothing is {record['log_evidence']:.1f}."]
+
+
 def sentences(record: Json) -> list[str]:
     """Say in a few lines what a record holds."""
     lines = []
@@ -74,7 +121,7 @@ def sentences(record: Json) -> list[str]:
             f"{pol}: {len(feeds)} gains are smoothed, to a median error of {error:.2%}. "
             f"{echoing or 'None'} of them have a reflection, and {jumping or 'none'} a jump."
         )
-    return lines
+    return [*lines, *_decision_sentences(record), *cautions(record)]
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -107,6 +154,21 @@ class SmoothGains:
     def reflections(self) -> list[Json]:
         """Each with `pol`, `number`, `delay_s` and `strength`. All feeds share one of no number."""
         return reflections(self._record)
+
+    @property
+    def decisions(self) -> Json:
+        """The sign of causal delays, and for each band how far its autocorrelations are trusted."""
+        return decisions(self._record)
+
+    @property
+    def log_evidence(self) -> float:
+        """ln Z of the gain model. Compare it between smoothings of the same gains and flags."""
+        if "log_evidence" not in self._record:
+            raise InputError(
+                f"{self.folder} was smoothed by an earlier bayescal, which gave no evidence. "
+                "Smooth it again."
+            )
+        return float(self._record["log_evidence"])
 
     def errors(self, pol: str) -> Real:
         """Return the RMS of each gain's complex fractional error; NaN where it has no value."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from bayescal.core.data import Antennas, Axes, Complex, Integer, Real
 from bayescal.core.errors import InputError, unknown_name
+from bayescal.core.warning import code_of
 from bayescal.formats import gain_writing, headers
-from bayescal.results.codes import code_of
 
 if TYPE_CHECKING:
     import anesthetic
@@ -123,7 +123,8 @@ class Solution:
         antennas: Those with data.
         ideal_positions: Shape (antenna, 2): east and north in m on the array's grid, from its
             most central antenna.
-        relative_gains: Shape (time, frequency, antenna), as given; None if there were none.
+        relative_gains: Shape (time, frequency, antenna), each gain less A and the slopes; None
+            if the data needed none.
         channel_order: Indexes the channels in the data file's order, if that is another.
         samples: The posterior of the gains and the hyperparameters.
         sky: The posterior of the missing sky, and the data.
@@ -134,7 +135,7 @@ class Solution:
         subarray_steps: Shape (antenna, subarray): the multiples of the samples' `subarray_phases`
             that each gain has. None if the slopes are the only phase degeneracies.
         redundant_chi2: Shape (time, frequency): χ² per degree of freedom within the redundant
-            groups. None if the data came averaged.
+            groups, or with `gain_errors` against the known sky. None if the data came averaged.
         antenna_chi2: The same for each antenna's baselines, shape (time, frequency, antenna).
         cross_phase: Shape (frequency,), in rad: ψ, which is taken off these gains so that they
             share a phase with the other feed's. Only nn has it, and only if it was solved.
@@ -142,6 +143,8 @@ class Solution:
         drift: Shape (time, frequency, term): what joining it to its neighbours in time adds to
             ln A, tip, tilt and the subarrays' phases. The gains include it; `amplitude`, `tip`
             and `tilt` are the block's means.
+        gain_errors: Shape (time or 1, frequency, antenna): the RMS of each gain's complex
+            fractional error, if the solver fits each antenna against the sky.
     """
 
     pol: str
@@ -162,6 +165,7 @@ class Solution:
     cross_phase: Real | None = None
     cross_phase_std: Real | None = None
     drift: Real | None = None
+    gain_errors: Real | None = None
 
     @property
     def amplitude(self) -> Real:
@@ -238,8 +242,8 @@ class Solution:
     def _evidence(self) -> list[float]:
         if self.evidence is None:
             raise InputError(
-                "This solution has no evidence, because its sampler gives none. Use importance, "
-                "dynesty or polychord."
+                "This solution has no evidence, because its solver or sampler gives none. Use "
+                "importance, dynesty or polychord."
             )
         return self.evidence.tolist()
 

@@ -15,15 +15,18 @@ import numpy as np
 from bayescal.core import registry
 from bayescal.core.data import Json
 from bayescal.core.errors import InputError, UnknownKeyError, unknown_name
+from bayescal.core.warning import CodedWarning
 from bayescal.formats.reading import reading
+from bayescal.results.old_codes import guessed_code
 from bayescal.results.solution import Solution
 
 FILE = "solutions.h5"
 FORMAT = "bayescal-solutions"
-FORMAT_VERSION = 2
-"""Version 2 only adds attributes that have defaults, so version 1 is read as it is."""
+FORMAT_VERSION = 3
+"""Later versions only add attributes that have defaults, and the warnings' codes."""
 
 _WHAT = "a bayescal result"
+_CODES = "warning_codes"
 _PACKAGES = (
     "bayescal",
     "numpy",
@@ -41,24 +44,22 @@ _PACKAGES = (
 @cache
 def package_versions() -> dict[str, str]:
     """Return the versions of bayescal, its main dependencies and all plug-ins."""
-    entries = [
-        entry
-        for kind in registry.BASES
-        for named in registry.installed(kind).values()
-        for entry in named
-    ]
+    # Each search reads every installed package's metadata, so one serves all groups.
+    every = metadata.entry_points()
+    entries = [entry for kind in registry.BASES for entry in every.select(group=f"bayescal.{kind}")]
     plug_ins = [entry.dist.name for entry in entries if entry.dist]
     return {name: metadata.version(name) for name in (*_PACKAGES, *plug_ins)}
 
 
 def write(path: Path, solutions: Iterable[Solution], **header: object) -> None:
-    """Write solutions one by one. `header` holds the JSON-valued attributes of `Results`."""
+    """Write solutions one by one. `header` holds the JSON-valued attributes of `StoredResults`."""
     # A lock could be inherited by a process that another thread forks, and outlast the writing.
     with h5py.File(path, "w", locking=False) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         group = file.create_group("solutions")
         for number, solution in enumerate(solutions):
             _put(group, str(number), solution)
+            _put(group[str(number)], _CODES, solution.warning_codes)
         file["header"] = json.dumps({"versions": package_versions(), **header})
 
 
@@ -86,23 +87,15 @@ def _get(node: h5py.Group | h5py.Dataset, hint: type) -> Any:
         for name, value in node.attrs.items()
     }
     items |= {name: _get(child, hints.get(name, dict)) for name, child in node.items()}
+    if "warnings" in hints:
+        codes = items.pop(_CODES, None) or map(guessed_code, items["warnings"])
+        items["warnings"] = tuple(map(CodedWarning, codes, items["warnings"]))
     return hint(**items) if hints else items
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Results(Sequence[Solution]):
-    """A stored result: a sequence of solutions, each read from disk when it is asked for.
-
-    Attributes:
-        path: The HDF5 file.
-        kind: "calibration", "relative", "smoothing", "comparison" or "demo".
-        labels: One for each solution: its band, or in a comparison its model.
-        configuration: With every default filled in.
-        versions: Of the packages that made it.
-        gaps: The blocks that have no solution, each with its reason.
-        inspection: Each antenna's χ², and what was flagged and why. See docs/formats.md.
-        jumps: The real jumps that joining the blocks has kept.
-    """
+class StoredResults(Sequence[Solution]):
+    """A sequence of solutions in a file, with its header. `Results` describes the attributes."""
 
     path: Path
     kind: str = "calibration"
@@ -134,17 +127,18 @@ class Results(Sequence[Solution]):
             return [self[number] for number in range(len(self))[index]]
         number = range(len(self))[index]
         with reading(self.path, _WHAT), h5py.File(self.path) as file:
-            if _stamp_of(self.path) != self._stamp:
-                raise InputError(
-                    f"{self.path} has been replaced since it was loaded. Load it again."
-                )
+            self._check_unchanged()
             return _get(file["solutions"][str(number)], Solution)
+
+    def _check_unchanged(self) -> None:
+        if not self.path.exists() or _stamp_of(self.path) != self._stamp:
+            raise InputError(f"{self.path} has been replaced since it was loaded. Load it again.")
 
     def __repr__(self) -> str:
         return f"Results: a {self.kind} with {len(self)} solutions, in {self.path}"
 
 
-def failures(results: Results) -> int:
+def failures(results: StoredResults) -> int:
     """Count the blocks that failed and the files that were lost."""
     return sum(gap["failed"] for gap in results.gaps) + len(
         results.inspection.get("lost_files", ())
@@ -156,7 +150,7 @@ def _stamp_of(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def load(folder: str | Path) -> Results:
+def load(folder: str | Path) -> StoredResults:
     """Open the result in an output folder, or the HDF5 file itself."""
     path = (Path(folder) / FILE if Path(folder).is_dir() else Path(folder)).absolute()
     with reading(path, _WHAT), h5py.File(path) as file:
@@ -167,4 +161,4 @@ def load(folder: str | Path) -> Results:
                 f"{path} has format version {version}, which is newer than this bayescal reads "
                 f"({FORMAT_VERSION}). Upgrade bayescal."
             )
-        return Results(path=path, stamp=_stamp_of(path), **json.loads(file["header"][()]))
+        return StoredResults(path=path, stamp=_stamp_of(path), **json.loads(file["header"][()]))

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from bayescal.core.data import Json, Real
-from bayescal.formats import atomic
+from bayescal.formats import atomic, autocorrelations
 from bayescal.results import smooth, store
 from bayescal.results.comparison import Comparison
 from bayescal.results.solution import Solution
@@ -25,6 +25,7 @@ RESULT_FILES = (
     smooth.MERGED,
     smooth.UNSMOOTHED,
     smooth.FILE,
+    autocorrelations.FILE,
     "gains.calfits",
     BY_FILE,
     "report.html",
@@ -78,7 +79,7 @@ def entry(solution: Solution, label: str) -> Json:
     }
 
 
-def jump_sentences(results: store.Results) -> list[str]:
+def jump_sentences(results: store.StoredResults) -> list[str]:
     """Name the real jumps that joining the blocks has kept."""
     return [
         f"The {each['pol']} gains really jump at "
@@ -88,7 +89,7 @@ def jump_sentences(results: store.Results) -> list[str]:
     ]
 
 
-def comparison_of(results: store.Results) -> Comparison:
+def comparison_of(results: store.StoredResults) -> Comparison:
     """Regroup the solutions of a stored comparison by model."""
     grouped: dict[str, list[Solution]] = {}
     for label, solution in zip(results.labels, results, strict=True):
@@ -96,7 +97,9 @@ def comparison_of(results: store.Results) -> Comparison:
     return Comparison(grouped, tuple(results.configuration.get("comparison_notes", ())))
 
 
-def write_result(folder: Path, solutions: Iterable[Solution], **header: object) -> store.Results:
+def write_result(
+    folder: Path, solutions: Iterable[Solution], **header: object
+) -> store.StoredResults:
     """Write solutions.h5 and summary.json, holding one solution in memory at a time."""
     store.write(folder / store.FILE, solutions, **header)
     results = store.load(folder)
@@ -104,7 +107,7 @@ def write_result(folder: Path, solutions: Iterable[Solution], **header: object) 
     return results
 
 
-def write_summary(results: store.Results, folder: Path) -> None:
+def write_summary(results: store.StoredResults, folder: Path) -> None:
     """Write summary.json, with what the folder holds of a smoothing."""
     head = {
         "format_version": FORMAT_VERSION,
@@ -115,6 +118,8 @@ def write_summary(results: store.Results, folder: Path) -> None:
     }
     if record := smooth.record_in(folder):
         head["smoothing"] = record["feeds"]
+        if decided := smooth.decisions(record):
+            head["smoothing_decisions"] = decided
     if results.kind == "comparison":
         comparison = comparison_of(results)
         head["ranking"] = [attrs.asdict(rank) for rank in comparison.ranking]

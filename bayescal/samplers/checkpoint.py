@@ -19,6 +19,8 @@ from bayescal.core.problem import Problem
 _NAME = b"bayescal journal "
 _HEADER = _NAME + b"1\n"
 _RECORD = np.dtype([("point", "<u4"), ("value", "<f8")])
+# A journal begins with ln L at this many fixed points, by which it recognises its data and model.
+# The number is a part of the file's format.
 _PROBES = 3
 
 

@@ -9,11 +9,17 @@ from bayescal import fields
 from bayescal.core.data import Real
 from bayescal.core.problem import Problem, Samples
 from bayescal.core.progress import Progress
+from bayescal.core.warning import CodedWarning
 from bayescal.samplers.base import Sampler
 
 _CHAIN_LENGTHS = 50
-"""A chain counts as converged when it is this many autocorrelation times long."""
+"""A chain counts as converged when it is this many autocorrelation times long. That is the length
+which emcee asks for before it trusts its estimate of that time."""
+# Estimating the autocorrelation time takes an FFT of the whole chain, so it is done only after this
+# many steps. A run may overshoot by as many.
 _CHECK_EVERY = 200
+# The chain is thinned to about this many samples, which bounds the size of a solution. If they are
+# independent, they give a mean to 0.014σ.
 _MOST_SAMPLES = 5000
 
 
@@ -70,8 +76,11 @@ class Emcee(Sampler):
         warnings = []
         if steps < _CHAIN_LENGTHS * time:
             warnings.append(
-                f"The sampler has not converged: its {steps} steps are {steps / time:.0f} "
-                f"autocorrelation times, and {_CHAIN_LENGTHS} are needed. Raise max_steps."
+                CodedWarning(
+                    "sampler_unconverged",
+                    f"The sampler has not converged: its {steps} steps are {steps / time:.0f} "
+                    f"autocorrelation times, and {_CHAIN_LENGTHS} are needed. Raise max_steps.",
+                )
             )
         return Samples(
             points=points,

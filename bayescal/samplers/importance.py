@@ -11,14 +11,26 @@ from scipy.special import logsumexp
 from bayescal import fields
 from bayescal.core.problem import Problem, Samples
 from bayescal.core.progress import Progress
+from bayescal.core.warning import CodedWarning
 from bayescal.samplers.base import Sampler
 from bayescal.samplers.tempering import tempered
 
+# Points are drawn in multiples of this. Larger batches cost less for each point, but overshoot the
+# target by more.
 _BATCH = 250
+# At this efficiency, the default 1,000 effective samples take 2,500 draws. Adapting the proposal
+# costs at least 1,000 more, so it could hardly pay.
 _GOOD_ENOUGH = 0.4
+# Each adaptation costs 1,000 draws, so all of them cost a fifth of the default `max_draws`.
 _ADAPTATIONS = 4
+# The share of draws from the wider Gaussian. Where that is not needed, only these are wasted.
 _WIDE_SHARE = 0.1
-_WORTH_TEMPERING, _FEWEST_PARTICLES = 5000, 500
+# Tempering evaluates every particle at every move, so ten moves cost at least this many draws. A
+# lower `max_draws` is taken as a wish for a quick answer.
+_WORTH_TEMPERING = 5000
+# The particles measure their own correlation to 1/√500 = 0.045, well below the 0.25 at which their
+# moves stop.
+_FEWEST_PARTICLES = 500
 
 
 @attrs.frozen(eq=False)
@@ -112,9 +124,12 @@ class ImportanceSampler(Sampler):
             return self._tempered(problem, rng, progress)
         if size < min(self.effective_samples, self.max_draws) / 2:
             warnings.append(
-                f"The sampler has not converged: {count} draws are worth {size:.0f} samples, "
-                "because the posterior is far from Gaussian. Error bars and evidence are "
-                "unreliable; try --sampler dynesty, or more data in a block."
+                CodedWarning(
+                    "sampler_unconverged",
+                    f"The sampler has not converged: {count} draws are worth {size:.0f} samples, "
+                    "because the posterior is far from Gaussian. Error bars and evidence are "
+                    "unreliable; try --sampler dynesty, or more data in a block.",
+                )
             )
         return attrs.evolve(
             samples,
@@ -130,9 +145,12 @@ class ImportanceSampler(Sampler):
         size, warnings = count * independent, []
         if independent < 0.4:
             warnings.append(
-                f"The sampler has not converged: {count} tempered particles are worth {size:.0f} "
-                "samples. Error bars and evidence are unreliable; try --sampler dynesty, or more "
-                "data in a block."
+                CodedWarning(
+                    "sampler_unconverged",
+                    f"The sampler has not converged: {count} tempered particles are worth "
+                    f"{size:.0f} samples. Error bars and evidence are unreliable; try --sampler "
+                    "dynesty, or more data in a block.",
+                )
             )
         diagnostics = {"effective_samples": size, "sampler_tempered": 1.0}
         return attrs.evolve(samples, diagnostics=diagnostics, warnings=tuple(warnings))

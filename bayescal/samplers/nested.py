@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from bayescal import fields
 from bayescal.core.problem import Problem, Samples
 from bayescal.core.progress import Progress
+from bayescal.core.warning import CodedWarning
 from bayescal.samplers.base import Sampler
 
 
@@ -56,5 +57,8 @@ class Dynesty(Sampler):
             log_evidence=float(results.logz[-1]),
             log_evidence_error=float(results.logzerr[-1]),
             diagnostics={"likelihood_calls": float(np.sum(results.ncall))},
-            warnings=tuple(f"dynesty may not have converged: {doubt}" for doubt in sorted(doubts)),
+            warnings=tuple(
+                CodedWarning("sampler_unconverged", f"dynesty may not have converged: {doubt}")
+                for doubt in sorted(doubts)
+            ),
         )

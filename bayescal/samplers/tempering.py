@@ -12,7 +12,17 @@ from bayescal.core.data import Real
 from bayescal.core.problem import Problem, Samples
 from bayescal.core.progress import Progress
 
-_KEPT, _FORGOTTEN, _ACCEPTED = 0.6, 0.25, 0.3
+# Each rise of β keeps this share of the effective number of particles. A larger share takes more
+# stages, and a smaller one leaves more duplicates to be moved apart.
+_KEPT = 0.6
+# Moves stop when no coordinate is correlated with its start by more than this. What is left raises
+# the variance of a stage's ln Z by (1 + 0.25) / (1 − 0.25) = 1.7, which its error allows for.
+_FORGOTTEN = 0.25
+# The stride is tuned to this acceptance rate. The best for a random walk is 0.44 in one dimension
+# and 0.23 in many.
+_ACCEPTED = 0.3
+# These bound the cost of a stage whose particles mix slowly. The last stage gets more moves,
+# because its particles are the samples that are returned.
 _MOST_MOVES, _MOST_LAST_MOVES = 40, 200
 
 

@@ -15,7 +15,8 @@ from bayescal.formats.reading import offline
 from bayescal.formats.visibility_writing import to_uvdata
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE
 from bayescal.simulation.raw import RawEffects
-from bayescal.sky.base import Observation, SkyComponent
+from bayescal.sky.base import SkyComponent
+from bayescal.sky.observation import Observation
 
 FILES = ("data.uvh5", "model.uvh5", "truth.json")
 TRUE_GAINS = "truth.calh5"
@@ -47,13 +48,13 @@ class MockObservation:
 
     Attributes:
         data: The observed visibilities, by polarisation.
-        model: The known sky's, in Jy.
-        truth: The whole sky's, in Jy, without noise.
+        model: The known sky's visibilities, in Jy.
+        truth: The whole sky's visibilities, in Jy, without noise.
         amplitude: The true A, shape (time or 1, frequency).
         tip: The true east slope in rad/m, of the same shape.
         tilt: The true north slope.
         array: All antennas, including those that stand for no group.
-        description: Of the sky, for the files.
+        description: A description of the sky, which is written to the files.
         raw: What makes the data raw, if they are.
     """
 

@@ -12,9 +12,12 @@ from bayescal.sky.known.sources import Catalogue
 from bayescal.sky.known.synthetic import RandomField, SyntheticDiffuse, SyntheticSources
 
 LEVELS = {"low": (0.25, 0.1), "moderate": (0.5, 0.1), "high": (0.5, 1.0)}
-"""The fractional error of the diffuse model, and the faintest known source in Jy."""
+"""The paper's fractional error of the diffuse model, and its faintest known source in Jy."""
 
+# The paper's fraction of linear polarisation in the diffuse emission.
 _POLARISATION = 0.03
+# In Jy. Chosen, not measured: it lies below the faintest known source of every level, so that each
+# model lacks some sources. A lower limit would give more sources to simulate.
 _FAINTEST_SOURCE = 0.06
 
 

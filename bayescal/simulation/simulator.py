@@ -11,24 +11,42 @@ from numpy.typing import ArrayLike
 from bayescal import fields
 from bayescal.calibration import unknowns
 from bayescal.core.cache import Cache
-from bayescal.core.data import SECONDS_PER_DAY, Antennas, Axes, Complex, Integer, Real, Visibilities
+from bayescal.core.data import (
+    SECONDS_PER_DAY,
+    Antennas,
+    Axes,
+    Complex,
+    Inexact,
+    Integer,
+    Real,
+    Visibilities,
+)
 from bayescal.core.errors import InputError, unknown_name
 from bayescal.core.priors import Prior, nested_priors
 from bayescal.core.progress import Progress, silent
 from bayescal.formats import headers
 from bayescal.formats.reading import offline
-from bayescal.gains.base import GainModel, Modes
+from bayescal.gains.base import GainModel
+from bayescal.gains.basis import Modes
 from bayescal.instrument.arrays import Array, HexArray
 from bayescal.instrument.beams import AiryBeam, Beam
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE, Groups
-from bayescal.reduction.grouping import within_cut
 from bayescal.reduction.noise import RadiometerNoise
+from bayescal.reduction.weighting import within_cut
+from bayescal.simulation.beam_modes import BeamErrors
+from bayescal.simulation.built_array import BuiltArray, distinct
 from bayescal.simulation.mock import MockObservation
 from bayescal.simulation.raw import RawEffects
-from bayescal.sky.base import Observation, SkyComponent, known_visibilities
+from bayescal.simulation.raw_signal import RawSignal
+from bayescal.sky.base import SkyComponent, known_visibilities
+from bayescal.sky.observation import Observation
 
 _POLS = ("ee", "nn", "en", "ne")
+# A simulation is held whole in memory, where each copy of this many visibilities takes 800 MB.
 _MOST_VALUES = 5e7
+_NEEDS_AUTOCORRELATIONS = (
+    " coupling and autocorrelation_sky need its autocorrelations, and coupling all its pairs too."
+)
 
 
 def _to_tuple(names: str | Iterable[str]) -> tuple[str, ...]:
@@ -42,21 +60,21 @@ class Simulation:
     Attributes:
         sky: The known components, which make the model.
         missing: Components that are in the data but not in the model.
-        beam: Through which the data see the sky.
-        model_beam: Through which the model sees it, if that is another.
+        beam: The beam through which the data see the sky.
+        model_beam: The beam through which the model sees the sky, if it differs from `beam`.
         model_noise: σ of the model, in units of the data's before the gains.
         start: The UTC at which the first integration begins.
         first_frequency: The centre of the first channel.
         pols: Any of ee, nn, en and ne.
         max_baseline: Longer baselines are not simulated.
         averaged: Whether to give one baseline for each redundant group, or every antenna pair.
-        noise: Of one baseline before the gains. The autocorrelations are made to match it.
+        noise: The noise of one baseline before the gains. The autocorrelations match it.
         gains: The true gains are drawn from this model's prior, with its free modes at A = 1 and
             zero slope. Without it, none are drawn.
         amplitude: A further factor on A: one number, one a channel, or a row an integration.
-        tip: Added to the east slope, in rad/m, likewise.
-        tilt: Added to the north slope, likewise.
-        description: Of the sky, for the files. By default it lists the components.
+        tip: Added to the east slope, in rad/m. It may have any shape that `amplitude` may.
+        tilt: Added to the north slope, in the same way as `tip`.
+        description: A description of the sky, for the files. By default it lists the components.
         raw: Antenna gains and faults, which make the data raw. Every antenna pair is then given.
     """
 
@@ -104,32 +122,38 @@ class Simulation:
         nominal = self.model_beam or self.beam
         array = attrs.evolve(array, diameter=array.diameter or getattr(nominal, "diameter", None))
         axes, (pairs, counts), cache = self._axes(array), self._pairs(array), cache or Cache()
-        if np.prod(axes.shape, dtype=float) * len(pairs) * len(self.pols) > _MOST_VALUES:
-            raise InputError(
-                f"The simulation would hold over {_MOST_VALUES:.0e} visibilities. Lower "
-                "integrations, channels or max_baseline."
-            )
+        self._check_size(axes, array, pairs)
         antennas, baselines = array.select(np.unique(pairs)), array.baselines(pairs)
 
+        def observe(beam: Beam, pol: str, vectors: Real) -> Observation:
+            return Observation(
+                site=array.site, axes=axes, baselines=vectors, pol=pol, beam=beam, cache=cache
+            )
+
         def sky(parts: tuple[SkyComponent, ...], beam: Beam, pol: str, vectors: Real) -> Complex:
-            _, first, inverse = np.unique(
-                vectors.round(6), axis=0, return_index=True, return_inverse=True
-            )
-            observation = Observation(
-                site=array.site,
-                axes=axes,
-                baselines=vectors[first],
-                pol=pol,
-                beam=beam,
-                cache=cache,
-            )
+            vectors, inverse = distinct(vectors)
+            observation = observe(beam, pol, vectors)
             if not np.isfinite(values := known_visibilities(parts, observation)).all():
+                hint = "" if vectors.any(axis=1).all() else _NEEDS_AUTOCORRELATIONS
                 raise InputError(
-                    "The sky has no value at some of these times, channels or baselines."
+                    f"The sky has no value at some of these times, channels or baselines.{hint}"
                 )
             return values[..., inverse]
 
+        def responses(errors: BeamErrors, pol: str, vectors: Real, plain: Complex) -> Complex:
+            observation = observe(self.beam, pol, vectors)
+            return errors.responses((*self.sky, *self.missing), observation, plain)
+
         whole_sky = partial(sky, (*self.sky, *self.missing), self.beam)
+        signal = self.raw and RawSignal(
+            built=BuiltArray(
+                effects=self.raw, array=array, freqs=axes.freqs, sky=whole_sky, responses=responses
+            ),
+            antennas=antennas,
+            axes=axes,
+            pairs=pairs,
+            receiver=self.noise.system_flux,
+        )
         amplitude, tip, tilt = self._gains(axes, np.random.default_rng([seed, 0]))
         factors = amplitude[..., None] * np.exp(
             -1j * np.stack([tip, tilt], axis=-1) @ baselines[:, :2].T
@@ -149,11 +173,14 @@ class Simulation:
             )
             in_data, in_model = self._draw_noise(truth[pol], counts, seed)
             model[pol] = attrs.evolve(truth[pol], data=known + self.model_noise * in_model)
-            seen = self.raw.received(whole_sky, pol, antennas, pairs) if self.raw else whole
-            observed = attrs.evolve(truth[pol], data=factors * (seen + in_data))
-            data[pol] = self._with_autocorrelations(observed, counts, amplitude)
-            if self.raw:
-                data[pol] = self.raw.recorded(data[pol], amplitude * self.noise.system_flux)
+            if signal:
+                seen, autos = signal.correlated(pol, in_data, seed)
+            else:
+                seen, autos = whole + in_data, np.array(self.noise.system_flux * (pol[0] == pol[1]))
+            observed = attrs.evolve(truth[pol], data=factors * seen)
+            data[pol] = self._with_autocorrelations(observed, counts, amplitude[..., None] * autos)
+            if signal:
+                data[pol] = signal.built.effects.recorded(data[pol], amplitude * signal.level(pol))
         return MockObservation(
             data=data,
             model=model,
@@ -170,6 +197,20 @@ class Simulation:
     def _by_group(self) -> bool:
         return self.averaged and self.raw is None
 
+    def _check_size(self, axes: Axes, array: Antennas, pairs: Integer) -> None:
+        samples = np.prod(axes.shape, dtype=float)
+        if samples * len(pairs) * len(self.pols) > _MOST_VALUES:
+            raise InputError(
+                f"The simulation would hold over {_MOST_VALUES:.0e} visibilities. Lower "
+                "integrations, channels or max_baseline."
+            )
+        if self.raw and self.raw.coupling and samples * len(array.numbers) ** 2 > _MOST_VALUES:
+            raise InputError(
+                f"Coupling needs every pair of the {len(array.numbers)} antennas, whatever "
+                f"max_baseline is, which makes over {_MOST_VALUES:.0e} visibilities. Lower "
+                "integrations or channels, or use a smaller array."
+            )
+
     def _draw_noise(self, truth: Visibilities, counts: Real, seed: int) -> list[Complex]:
         """Draw the noise of the data before the gains, and as much again for the model."""
         sigma = np.sqrt(self.noise.variance(truth) / counts)
@@ -177,15 +218,15 @@ class Simulation:
         return [rng.standard_normal((*truth.data.shape, 2)) @ [1, 1j] * sigma for rng in streams]
 
     def _with_autocorrelations(
-        self, observed: Visibilities, counts: Real, amplitude: Real
+        self, observed: Visibilities, counts: Real, power: Inexact
     ) -> Visibilities:
-        """Add autocorrelations that match the noise, and say how many baselines each datum is."""
-        numbers, pol = observed.antennas.numbers, observed.pol
+        """Add autocorrelations, and say how many baselines each datum is.
+
+        `power` broadcasts to shape (time, frequency, antenna), and is in the data's units.
+        """
+        numbers = observed.antennas.numbers
         autos = np.repeat(numbers[: 1 if self._by_group else None, None], 2, axis=1)
-        power = np.broadcast_to(
-            amplitude[..., None] * self.noise.system_flux * (pol[0] == pol[1]),
-            (*observed.axes.shape, len(autos)),
-        )
+        power = np.broadcast_to(power, (*observed.axes.shape, len(autos)))
         nsamples = np.broadcast_to(counts, observed.data.shape)
         return attrs.evolve(
             observed,

@@ -2,92 +2,47 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import ClassVar
+from pathlib import Path
+from typing import ClassVar, Protocol
 
 import attrs
 import numpy as np
 
 from bayescal import fields
-from bayescal.core.cache import Cache
-from bayescal.core.data import Axes, Complex, Real, Site, wavenumber
+from bayescal.core.data import Complex, Real
 from bayescal.core.errors import InputError
-from bayescal.core.priors import Prior
-from bayescal.instrument.beams import Beam
+from bayescal.core.priors import Prior, check_std
+from bayescal.sky.envelope_kernel import EnvelopeKernel
+from bayescal.sky.observation import Observation
 from bayescal.sky.spectra import SpectralModel
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Observation:
-    """Everything about a measurement except the sky.
+class Templates:
+    """Visibilities, each with a real coefficient that is Gaussian about zero.
 
     Attributes:
-        site: Where.
-        axes: When, and at which frequencies.
-        baselines: Shape (baseline, 3): x_q − x_p, east, north and up in m.
-        pol: Two feeds, such as "nn" or "en".
-        beam: Of every antenna.
-        averaged: Whether the data came redundantly averaged, so that the heights of `baselines`
-            are those of arbitrary members of their groups.
-        top_frequency: If `axes` is a part of a band, the band's highest frequency in Hz.
-        cache: For work that other components and calibrations may need too.
+        shapes: Shape (time, frequency, baseline, template), in Jy. The first two axes may have
+            length 1. For a complex coefficient, give a template and i times it.
+        std: Of the coefficients: one number, one for each template, or a prior on a common one.
     """
 
-    site: Site
-    axes: Axes
-    baselines: Real
-    pol: str
-    beam: Beam
-    averaged: bool = False
-    top_frequency: float | None = None
-    cache: Cache = attrs.field(factory=Cache)
+    shapes: Complex
+    std: float | Real | Prior = 1.0
 
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """The numbers of integrations, channels and baselines."""
-        return (*self.axes.shape, len(self.baselines))
-
-    @property
-    def highest_frequency(self) -> float:
-        """The frequency in Hz that sets the resolution."""
-        return self.top_frequency or float(self.axes.freqs[-1])
-
-    @property
-    def reach(self) -> float:
-        """The longest baseline plus the aperture, in m: the widest separation that is sampled."""
-        frequency = self.highest_frequency
-        aperture = self.cache.get(
-            ("aperture", self.beam, frequency), lambda: self.beam.aperture(frequency)
-        )
-        return float(np.linalg.norm(self.baselines, axis=1).max()) + aperture
-
-    @property
-    def finest_multipole(self) -> float:
-        """The highest multipole ℓ of the sky that the array responds to."""
-        return wavenumber(self.highest_frequency) * self.reach
-
-    @property
-    def nside(self) -> int:
-        """The coarsest HEALPix grid that the array does not alias."""
-        return 2 ** int(np.ceil(np.log2(max(self.finest_multipole / 4, 32))))
-
-    @property
-    def sharp_edged(self) -> bool:
-        """Whether the beam is cut within 45° of the zenith, where it may still be strong."""
-        return self.beam.field_of_view <= np.pi / 2
-
-    @property
-    def key(self) -> tuple[object, ...]:
-        """A cache key for everything but the absolute time."""
-        return (self.site, self.beam, self.pol, self.axes.freqs, self.baselines, self.averaged)
-
-    @property
-    def full_key(self) -> tuple[object, ...]:
-        """A cache key for everything."""
-        return (*self.key, *attrs.astuple(self.axes))
+    def __attrs_post_init__(self) -> None:
+        if self.shapes.ndim != 4 or not np.isfinite(self.shapes).all():
+            raise InputError(
+                "Templates must be finite, of shape (time, frequency, baseline, template)."
+            )
+        check_std(self.std, self.shapes.shape[3])
 
 
 class SkyComponent(ABC):
-    """A part of the sky: known emission, fitted emission, or both."""
+    """A part of the sky: known emission, fitted emission, or both.
+
+    A subclass need only write `visibilities`. The other methods say what else it can do.
+    """
 
     @abstractmethod
     def visibilities(self, observation: Observation) -> Complex:
@@ -105,6 +60,45 @@ class SkyComponent(ABC):
         """Return the parts of this component that are unknown, and marginalised."""
         return ()
 
+    def has_known_part(self) -> bool:
+        """Tell whether `visibilities` can be other than zero, and so set the flux scale."""
+        return self.fitted_terms() != (self,)
+
+    def checked_templates(self, observation: Observation) -> Templates | None:
+        """Return the templates whose coefficients are marginalised, if it has any."""
+        return None
+
+    def stored_in(self) -> tuple[Path, ...]:
+        """Return the files from which its visibilities are read, if they are not computed.
+
+        Such visibilities have come through a beam of their own, and their feeds carry labels.
+        """
+        return ()
+
+    def with_x_orientation(self, x_orientation: str | None) -> "SkyComponent":
+        """Return it as it is for data whose x feeds point "east" or "north"."""
+        return self
+
+    def chosen(self, *, exact: bool) -> tuple["SkyComponent", ...]:
+        """Return the components that take its place, for the exact likelihood or the fast one."""
+        return (self,)
+
+
+class Envelopes(Protocol):
+    """A prior whose powers are measured from the data. `FittedEnvelopes` describes it."""
+
+    @property
+    def rms(self) -> float: ...
+    @property
+    def spectrum(self) -> SpectralModel: ...
+    @property
+    def distortion(self) -> float | Prior: ...
+    @property
+    def sidelobe_error(self) -> float | Prior: ...
+    def errors(self, name: str) -> dict[str, float | Prior]: ...
+    def kernel(self, observation: Observation) -> EnvelopeKernel: ...
+    def measured(self, powers: Real, freqs: Real) -> "FittedSky": ...
+
 
 @attrs.frozen(kw_only=True)
 class FittedSky(SkyComponent):
@@ -117,10 +111,12 @@ class FittedSky(SkyComponent):
             that it may be interpolated in time.
         stationary: True promises that it depends on time differences only, so that blocks of
             one night may share it.
+        scales: The fields that only scale Gaussian coefficients. The sampler sees a prior on one.
     """
 
     smooth_in_time: ClassVar[bool] = False
     stationary: ClassVar[bool] = False
+    scales: ClassVar[tuple[str, ...]] = ("rms",)
 
     rms: float | Prior = fields.quantity(within=(1e-12, 1e12), fittable=True)
     spectrum: SpectralModel = fields.part(SpectralModel)
@@ -139,6 +135,10 @@ class FittedSky(SkyComponent):
         It is taken for `rms` = 1 and a flat spectrum, in K, on a RING-ordered HEALPix grid in
         ICRS. `pull`, the weighted residual C⁻¹r of the fit, has the observation's shape.
         """
+        return None
+
+    def envelopes(self) -> Envelopes | None:
+        """Return the form of this prior that the fast likelihood serves, if it has one."""
         return None
 
     def visibilities(self, observation: Observation) -> Complex:

@@ -11,13 +11,17 @@ from scipy import fft, special
 from bayescal.core.data import Complex, Real, wavenumber
 from bayescal.core.errors import InputError
 from bayescal.instrument.coordinates import Directions, equatorial_to_enu, unit_vectors
-from bayescal.sky.base import Observation
 from bayescal.sky.covariance import real_blocks
+from bayescal.sky.observation import Observation
 
 HIGHEST_MULTIPOLE = 640
 """scipy's Legendre functions overflow a little above this degree."""
 
+# A fringe has 2 to 4% of its power at multipoles beyond ℓ = kb. With this many more, the part that
+# is lost is about 10⁻⁶ at kb = 100, and 2 × 10⁻⁴ at kb = 600.
 _MARGIN = 12
+# Several orders m are summed in one matrix product, for speed. With n channels × baselines, a batch
+# takes 1,024 n² bytes, which is 92 MB for n = 300.
 _ORDERS_AT_ONCE = 16
 
 

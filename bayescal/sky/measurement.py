@@ -13,9 +13,13 @@ from bayescal.instrument import coordinates
 from bayescal.instrument.beams import FEEDS
 from bayescal.instrument.coordinates import Directions
 from bayescal.instrument.lattice import Lattice
-from bayescal.sky.base import Observation, SkyComponent
+from bayescal.sky.base import SkyComponent
+from bayescal.sky.observation import Observation
 
+# The relative error asked of the non-uniform FFT. It is a thousandth of the 10⁻⁵ by which the 21 cm
+# signal may lie below the foregrounds.
 _ACCURACY = 1e-8
+# Fluxes are held for this many channels at a time: 128 MB a Stokes parameter for a million sources.
 _CHANNELS_AT_ONCE = 16
 # Sources are taken in batches that stay in the processor's cache.
 _SOURCES_AT_ONCE = 32_768

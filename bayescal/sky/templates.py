@@ -7,34 +7,15 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from bayescal import fields
-from bayescal.core.data import Complex, Real
+from bayescal.core.data import Complex
 from bayescal.core.errors import InputError
-from bayescal.core.priors import LogNormal, Prior, check_std
-from bayescal.sky.base import Observation, SkyComponent, known_visibilities
+from bayescal.core.priors import LogNormal, Prior
+from bayescal.sky.base import SkyComponent, Templates, known_visibilities
 from bayescal.sky.known.sources import PointSource
+from bayescal.sky.observation import Observation
 
+# Templates are held for every datum of a block. This many complex values take 1.6 GB.
 _MOST_VALUES = 1e8
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Templates:
-    """Visibilities, each with a real coefficient that is Gaussian about zero.
-
-    Attributes:
-        shapes: Shape (time, frequency, baseline, template), in Jy. The first two axes may have
-            length 1. For a complex coefficient, give a template and i times it.
-        std: Of the coefficients: one number, one for each template, or a prior on a common one.
-    """
-
-    shapes: Complex
-    std: float | Real | Prior = 1.0
-
-    def __attrs_post_init__(self) -> None:
-        if self.shapes.ndim != 4 or not np.isfinite(self.shapes).all():
-            raise InputError(
-                "Templates must be finite, of shape (time, frequency, baseline, template)."
-            )
-        check_std(self.std, self.shapes.shape[3])
 
 
 class TemplateSky(SkyComponent):
@@ -65,6 +46,9 @@ class TemplateSky(SkyComponent):
     def visibilities(self, observation: Observation) -> Complex:
         return np.zeros(observation.shape, dtype=complex)
 
+    def has_known_part(self) -> bool:
+        return type(self).visibilities is not TemplateSky.visibilities
+
 
 @attrs.frozen(kw_only=True)
 class BrightSource(TemplateSky):
@@ -73,7 +57,7 @@ class BrightSource(TemplateSky):
     Attributes:
         frequency: ν₀.
         flux_error: The standard deviation of c₀.
-        index_error: That of c₁.
+        index_error: The standard deviation of c₁.
         modelled: Whether other components, such as model files, hold the source already.
     """
 
@@ -107,7 +91,7 @@ class Crosstalk(TemplateSky):
     Attributes:
         std: Of its real and imaginary parts, or a prior on that.
         degree: Of the polynomial that it may be in frequency.
-        groups: Only this many of the shortest have any.
+        groups: Only this many of the shortest groups have crosstalk.
     """
 
     std: float | Prior = fields.quantity(

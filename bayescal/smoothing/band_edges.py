@@ -28,7 +28,9 @@ _ESTIMATORS = (
     (8, 3),
     (16, 2),
 )
+# In σ: a chance of 1 in 2 million at each edge. Fewer trials give no scatter to judge by.
 _REAL_JUMP, _FEWEST_TRIALS = 5.0, 3
+# Factors on the posteriors' variances, among which the evidence chooses: up to 45 in σ.
 _INFLATIONS = 2.0 ** np.arange(12)
 
 
@@ -86,7 +88,7 @@ def join_bands(blocks: list[BlockGains]) -> tuple[list[Real], list[tuple[float, 
     """
     shifts: list[Real] = [np.zeros(block.mean.shape) for block in blocks]
     kept = []
-    for term in range(min(len(block.reach) for block in blocks) if len(blocks) > 1 else 0):
+    for term in range(min(len(block.leverage) for block in blocks) if len(blocks) > 1 else 0):
         edges = [_Edge.between(*pair, term) for pair in pairwise(blocks)]
         if term == 0:
             kept = [

@@ -25,7 +25,7 @@ class BlockGains:
         gains: Shape (time or 1, frequency, term); NaN where flagged.
         covariances: Shape (term, 2, 2): of each term's mean and tilt across the band.
         flux_error: The further error of the mean ln A.
-        reach: Shape (term,): the RMS change of a visibility's logarithm for a unit of each term.
+        leverage: Shape (term,): the RMS change of a visibility's logarithm for a unit of each term.
         plain: Shape (frequency, term): what a least-squares fit to the known sky alone adds to the
             gains. That fit knows no edges, so a step in this is a step in the gains' error.
         plain_ends: Shape (2, frequency, term): that fit's gains at the first and last time.
@@ -37,7 +37,7 @@ class BlockGains:
     gains: Real
     covariances: Real
     flux_error: float
-    reach: Real
+    leverage: Real
     plain: Real
     plain_ends: Real
     plain_steps: Real
@@ -62,7 +62,7 @@ class BlockGains:
             gains=gains,
             covariances=np.einsum("s,stk,stl->tkl", samples.weights, modes, modes),
             flux_error=float(np.nan_to_num(solution.flux_scale_error)),
-            reach=np.r_[1, np.sqrt(np.mean(arms**2, axis=0))],
+            leverage=np.r_[1, np.sqrt(np.mean(arms**2, axis=0))],
             plain=mean_of(plain, axis=0),
             plain_ends=(gains + plain)[[0, -1]],
             plain_steps=mean_of(np.diff(gains + plain, axis=0), axis=1),

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
-from bayescal.calibration import gain_samples
+from bayescal.calibration.redundant import gain_samples
 from bayescal.core.data import Json, Real
 from bayescal.core.errors import InputError
 from bayescal.gains.shapes import polynomials
@@ -66,14 +66,17 @@ class Joint:
         if len(spans) == 1 or any(len(block.gains) > 1 for block in blocks.values()):
             return
         alike = len({block.subarrays for block in blocks.values()}) == 1
-        reach = next(iter(blocks.values())).reach[: None if alike else 3]
+        leverage = next(iter(blocks.values())).leverage[: None if alike else 3]
         whole = [
             Span.of(
-                [blocks[n] for n in each], [self._moves[n].shift for n in each], freqs, len(reach)
+                [blocks[n] for n in each],
+                [self._moves[n].shift for n in each],
+                freqs,
+                len(leverage),
             )
             for each in spans
         ]
-        courses, kept = join_spans(whole, freqs, reach)
+        courses, kept = join_spans(whole, freqs, leverage)
         self.jumps.extend(
             {"pol": pol, "time_jd": at, "freq_hz": None, "log_amplitude": size} for at, size in kept
         )

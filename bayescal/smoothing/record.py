@@ -1,77 +1,97 @@
-"""What the smoothing of each feed found, gathered for the summary and the report."""
+"""What the smoothing found, gathered for the summary and the report. See docs/formats.md."""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.signal import windows
-from scipy.special import expit
 
-from bayescal.core.data import Axes, Complex, Json, Real, divide_or_zero
-from bayescal.gains.shapes import polynomials
-from bayescal.reduction.relative.delays import Delays
-from bayescal.reduction.relative.gauge import unit
-from bayescal.smoothing.feed import FeedFit
-from bayescal.smoothing.spectrum import BAND, REFLECTION, STEP, Channels
+from bayescal.core.data import Complex, Integer, Json, Real
+from bayescal.smoothing.band import BandFit
+from bayescal.smoothing.reflections import DelayTransform
 
 
-def described(fit: FeedFit, axes: Axes) -> Json:
-    """Return a feed's entry, as docs/formats.md describes it."""
-    spectrum = fit.longest.spectrum
-    by_kind = {
-        kind: [t for t in spectrum.terms if t.kind == kind] for kind in (BAND, REFLECTION, STEP)
-    }
+def decisions(
+    fits: Mapping[str, Sequence[tuple[slice, BandFit]]],
+    sign: int,
+    log_factor: float,
+    numbers: Integer,
+) -> Json:
+    """Return what the evidence decided for the night, and for each polarisation and band."""
+    bands = [_band(pol, fit, numbers) for pol, listed in fits.items() for _, fit in listed]
     return {
-        "max_delay_s": max((term.place for term in by_kind[BAND]), default=0.0),
-        "min_period_s": fit.longest.period,
+        "log_evidence": sum(band["log_evidence"] for band in bands),
+        "causal_sign": sign,
+        "causal_log_bayes_factor": log_factor,
+        "bands": bands,
+    }
+
+
+def _band(pol: str, fit: BandFit, numbers: Integer) -> Json:
+    source = fit.source
+    gain, other = sum(each.fine_powers() for each in (fit.own, fit.shared) if each) + np.zeros(2)
+    return {
+        "pol": pol,
+        "first_hz": float(source.axes.freqs[0]),
+        "last_hz": float(source.axes.freqs[-1]),
+        "without_autos": numbers[sorted(set(source.rows) - fit.with_autos)].tolist(),
+        "autos_trusted": float(gain / (gain + other)) if gain + other > 0 else None,
+        "sky_error": (fit.own or fit.shared).sky_error(),
+        "log_evidence": fit.log_evidence,
+    }
+
+
+def described(fits: Sequence[BandFit], row: int | None) -> Json:
+    """Return the entry of a feed, by its longest stretches, or that of what all feeds share."""
+    delays, rates, reflections, steps, starts = [0.0], [0.0], [], set(), set()
+    for fit in fits:
+        axes = fit.source.axes
+        if row is None:
+            delays.append(fit.shared.longest_delay(0))
+            rates.append(fit.drifts.fastest[-1])
+            reflections += fit.shared_reflections
+            steps |= set(axes.freqs[fit.shared.steps(0)].tolist())
+        elif parts := list(fit.parts_of(row)):
+            part = max(parts, key=lambda each: len(axes.times[fit.stretches[each].times]))
+            delays += [
+                each.longest_delay(at) for each, at in ((fit.own, part), (fit.shared, 0)) if each
+            ]
+            rates.append(fit.drifts.fastest[part])
+            reflections += fit.reflections[part]
+            steps |= set(axes.freqs[fit.own.steps(part) if fit.own else []].tolist())
+            starts |= {float(axes.times[fit.stretches[each].times.start]) for each in parts[1:]}
+    return {
+        "max_delay_s": max(delays),
+        "min_period_s": float(1 / max(rates)) if max(rates) else None,
         "reflections": [
             {
-                "delay_s": term.place,
-                "strength": spectrum.strength(term),
-                "log_bayes_factor": term.log_factor,
+                "delay_s": each.delay,
+                "strength": abs(each.coefficient),
+                "log_bayes_factor": each.log_factor,
             }
-            for term in by_kind[REFLECTION]
+            for each in reflections
         ],
-        "jumps_hz": sorted(term.place for term in by_kind[STEP]),
-        "jumps_jd": [float(axes.times[each.rows.start]) for each in fit.stretches[1:]],
+        "jumps_hz": sorted(steps),
+        "jumps_jd": sorted(starts),
     }
-
-
-def hidden_powers(fits: list[tuple[float, float]], share: float) -> Real:
-    """Return each feed's expected power in a reflection that is too weak to be detected.
-
-    Args:
-        fits: What `SpectrumFit.hidden_reflection` gives for each feed.
-        share: The chance of one, beforehand.
-    """
-    factors, powers = np.array(fits).T
-    return expit(factors + np.log(share / (1 - share))) * powers if share else 0 * powers
 
 
 class DelaySpectra:
-    """The mean power of the feeds' ripples in delay, before and after smoothing."""
+    """The power of the ripples of ln |g| in delay, before and after smoothing."""
 
-    def __init__(self, channels: Channels) -> None:
-        self._channels, self._count = channels, 0
-        self._powers = np.zeros((2, len(channels.delays)))
-        self._taper = windows.blackmanharris(len(channels.freqs) + 2)[1:-1]
+    def __init__(self, freqs: Real) -> None:
+        self._transform = DelayTransform(freqs)
+        # The transform is sampled more finely than a figure needs.
+        self._shown = np.flatnonzero(self._transform.delays >= 0)[::2]
 
-    def add(self, gains: Complex, model: Complex) -> None:
-        """Count one integration. Its flagged channels, which are zero, are taken from the model."""
-        freqs = self._channels.freqs
-        cable = Delays.fit(unit(model)[None], freqs).phasors(freqs)[0]
-        both = np.c_[np.where(gains != 0, gains, model), model] / cable[:, None]
-        line = polynomials(freqs, 1)
-        ripples = both - line @ np.linalg.lstsq(line, both[:, 1:])[0]
-        tapered = ripples * self._taper[:, None] / (self._taper @ np.abs(model))
-        self._powers += np.abs(self._channels.transform(tapered).T) ** 2
-        self._count += 1
+    def of(self, gains: Complex, model: Complex) -> Real:
+        """Return both for one integration. The model fills the channels that are zero."""
+        sizes = np.abs([np.where(gains != 0, gains, model), model])
+        return np.abs([2 * self._transform(np.log(each))[self._shown] for each in sizes]) ** 2
 
-    def record(self) -> Json:
-        """Fold the negative delays onto the positive ones."""
-        half = np.arange((len(self._channels.delays) + 1) // 2)
-        folded = divide_or_zero(
-            self._powers[:, half] + self._powers[:, -half], np.array(2.0 * self._count)
-        )
+    def record(self, powers: list[Real]) -> Json:
+        """Average what `of` gave for the feeds."""
+        before, after = np.mean(powers or np.zeros((1, 2, len(self._shown))), axis=0)
         return {
-            "delays_s": self._channels.delays[half].tolist(),
-            "before": folded[0].tolist(),
-            "after": folded[1].tolist(),
+            "delays_s": self._transform.delays[self._shown].tolist(),
+            "before": before.tolist(),
+            "after": after.tolist(),
         }

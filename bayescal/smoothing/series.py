@@ -8,9 +8,13 @@ from scipy import ndimage
 from scipy.special import softmax
 
 from bayescal.core.data import Boolean, Inexact, Real
+from bayescal.core.scatter import robust_variance
 from bayescal.gains.shapes import band_limited
 
+# A night has about a million steps in all its feeds, and their errors have longer tails than a
+# Gaussian's. A step is judged against the median of its neighbours, of which it needs a few.
 _JUMP_SIGMAS, _FEWEST_STEPS, _NEIGHBOURS = 7.0, 5, 9
+# In a night of 12 hours, this resolves a quarter of an hour, with about 100 modes.
 _MOST_CYCLES = 48
 # Variances of the drift to try, in units of the noise's over the number of samples.
 _VARIANCES = np.logspace(-1, 10, 23)
@@ -24,8 +28,8 @@ def jumps(steps: Real, least: float) -> tuple[Boolean, Real]:
     if len(steps) < _FEWEST_STEPS:
         return np.zeros(len(steps), dtype=bool), 0 * steps
     excess = steps - ndimage.median_filter(steps, (_NEIGHBOURS, 1), mode="mirror")
-    centred = np.abs(steps - np.median(steps, axis=0))
-    scatter = 1.48 * np.maximum(np.median(np.abs(excess), axis=0), np.median(centred, axis=0))
+    variances = (robust_variance(each, 0) for each in (excess, steps - np.median(steps, axis=0)))
+    scatter = np.sqrt(np.maximum(*variances))
     # The scatter of a few steps is itself uncertain.
     limit = _JUMP_SIGMAS * (1 + 8 / len(steps)) * scatter
     return (np.abs(excess) > np.maximum(limit, least)).any(axis=1), excess

@@ -1,8 +1,15 @@
-"""Smooth gains, with error bars, from gain files."""
+"""Smooth gains, with error bars, from gain files and autocorrelations."""
 
+import itertools
 import json
+import os
 import shutil
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import attrs
 import h5py
@@ -10,84 +17,189 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayescal import fields
-from bayescal.core.data import Axes, Complex, Json, usable
-from bayescal.core.errors import InputError, NoDataError
+from bayescal.core.data import Axes, Json
+from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress, silent
-from bayescal.formats import atomic, gain_merging
+from bayescal.formats import atomic, autocorrelations, gain_merging
 from bayescal.formats.dataset import Paths
+from bayescal.formats.flags import Flags, FlagTable
 from bayescal.formats.gain_writing import GainLayout
-from bayescal.reduction.relative.gauge import unit
+from bayescal.formats.visibility_files import VisibilityFiles
+from bayescal.gains.base import GainModel
+from bayescal.gains.delay_spectrum import DelaySpectrumGains
 from bayescal.results import smooth, store
+from bayescal.results.gain_file import gain_file_of
 from bayescal.results.smooth import MERGED, SmoothGains
 from bayescal.results.summary import RESULT_FILES, write_result
-from bayescal.smoothing import absolute, record
+from bayescal.smoothing import absolute
 from bayescal.smoothing.absolute import AbsoluteError
-from bayescal.smoothing.array import ArrayFit
-from bayescal.smoothing.feed import Grid, fit_feed
-from bayescal.smoothing.spectrum import REFLECTION, Channels
+from bayescal.smoothing.night import NightSmoothing
 
+# A level, a slope and the noise need this many.
 _FEWEST_CHANNELS = 4
-# The phase between the feeds is kept if a smooth one holds this much of it.
-_COHERENT = 0.8
 
 
 @attrs.frozen(kw_only=True)
 class Smoother:
-    """Fits each feed's gain across frequency and time, on the scales that the evidence supports.
+    """Finds each feed's gain over the night, from its estimates and its autocorrelation.
 
     Attributes:
+        gains: The prior on each gain. The default is a `DelaySpectrumGains` with the next three
+            settings, which cannot be given beside another model.
         reflections: Whether to seek reflections.
         max_delay: Nothing that ripples faster is kept.
+        cutoff: Beyond this delay, only reflections are kept.
+        autocorrelations: Whether to use those that a result holds.
         bridge: A flagged sample gets a gain if its error is at most this many times the feed's
             median error.
         unflag: Whether to clear the flags of those samples. The data there are usually bad, and
             the gains' flags may be all that marks them.
     """
 
+    gains: GainModel | None = fields.part(GainModel, default=None)
     reflections: bool = fields.flag(default=True)
     max_delay: float = fields.quantity("s", default="5 us", within=(1e-9, 1e-3))
+    cutoff: float | None = fields.quantity("s", default=None, within=(1e-9, 1e-3))
+    autocorrelations: bool = fields.flag(default=True)
     bridge: float = fields.quantity(default=2.0, within=(0, 1e6))
     unflag: bool = fields.flag(default=False)
 
+    def __attrs_post_init__(self) -> None:
+        if self.gains is not None and self._default_gains() != DelaySpectrumGains():
+            raise InputError(
+                "reflections, max_delay and cutoff shape the default gain model, so they do not go "
+                "with gains. Add a DelaySpectrumGains (delay_spectrum) that has them to your model."
+            )
+
+    def _default_gains(self) -> GainModel:
+        return DelaySpectrumGains(
+            max_delay=self.max_delay, cutoff=self.cutoff, reflections=self.reflections
+        )
+
     def smooth(
-        self, gains: Paths, out: str | Path, *, overwrite: bool = False, progress: Progress = silent
+        self,
+        gains: Paths,
+        out: str | Path,
+        *,
+        autos: Paths = (),
+        flags: Flags | None = None,
+        workers: int | None = None,
+        overwrite: bool = False,
+        progress: Progress = silent,
     ) -> SmoothGains:
         """Smooth some gains, and write them with their errors.
 
         Args:
             gains: Result folders, or calh5 and calfits files, of one night.
             out: The folder to write.
+            autos: The data files from which the gains were solved, for their autocorrelations. A
+                result folder holds its own.
+            flags: Gains to leave out, beyond those that their own files flag.
+            workers: How many feeds are fitted at once. By default, one for each core.
             overwrite: Whether an earlier result may be replaced.
             progress: Called with the name of each stage and its finished fraction.
         """
+        inputs = Inputs(
+            gains=fields.existing_paths(gains, "gains"),
+            autos=fields.existing_paths(autos, "autos"),
+            flags=Flags() if flags is None else flags,
+        )
         atomic.check_writable(Path(out), RESULT_FILES, overwrite=overwrite)
         with atomic.staged(Path(out), RESULT_FILES) as scratch:
-            smooth_files(self, gains, Path(out), scratch, progress)
+            smooth_files(self, inputs, Path(out), scratch, workers, progress)
         return SmoothGains.load(out)
 
 
+@attrs.frozen(kw_only=True)
+class Inputs:
+    """What is to be smoothed. `Smoother.smooth` describes the attributes."""
+
+    gains: tuple[Path, ...] = fields.paths()
+    autos: tuple[Path, ...] = fields.paths()
+    flags: Flags = fields.part(Flags)
+
+
 def smooth_files(
-    smoother: Smoother, gains: Paths, out: Path, scratch: Path, progress: Progress
-) -> tuple[store.Results, GainLayout]:
+    smoother: Smoother,
+    inputs: Inputs,
+    out: Path,
+    scratch: Path,
+    workers: int | None,
+    progress: Progress,
+) -> tuple[store.StoredResults, GainLayout]:
     """Do as `Smoother.smooth` does, in a scratch folder that is to become `out`."""
-    given = fields.existing_paths(gains, "gains")
-    paths = [_gains_in(path) if path.is_dir() else path for path in given]
-    atomic.check_not_inputs(out, RESULT_FILES, map(str, paths))
-    layout = gain_merging.merge(paths, scratch / MERGED)
-    known = [each for path in given for each in absolute.errors_in(path)]
-    smooth_in_place(smoother, scratch, layout, known, progress)
-    configuration = {"gain_files": list(map(str, paths)), "smooth": attrs.asdict(smoother)}
+    if inputs.autos and not smoother.autocorrelations:
+        raise InputError("Autocorrelations are given, but autocorrelations = false ignores them.")
+    with TemporaryDirectory() as made:
+        paths = [
+            _gains_in(path, Path(made, str(number))) if path.is_dir() else path
+            for number, path in enumerate(inputs.gains)
+        ]
+        # A folder whose gains had to be made is named by its solutions.
+        named = [
+            given / store.FILE if path.is_relative_to(made) else path
+            for given, path in zip(inputs.gains, paths, strict=True)
+        ]
+        atomic.check_not_inputs(out, RESULT_FILES, map(str, [*named, *inputs.autos]))
+        layout = gain_merging.merge(paths, scratch / MERGED)
+    notes = _flag(scratch, layout, inputs.flags)
+    progress("Reading the autocorrelations", None)
+    if inputs.autos:
+        _gather(scratch, layout, inputs.autos)
+    else:
+        stored = map(autocorrelations.in_result, inputs.gains)
+        autocorrelations.write(scratch, layout, itertools.chain.from_iterable(stored))
+    known = [each for path in inputs.gains for each in absolute.errors_in(path)]
+    smooth_in_place(smoother, scratch, layout, known, workers, progress)
+    configuration: Json = {
+        "gain_files": list(map(str, named)),
+        "auto_files": list(map(str, inputs.autos)),
+        "smooth": attrs.asdict(smoother, recurse=False)
+        | {"gains": smoother.gains and repr(smoother.gains)},
+        "notes": notes,
+    }
     return write_result(
         scratch, (), kind="smoothing", labels=[], configuration=configuration
     ), layout
 
 
-def _gains_in(folder: Path) -> Path:
+def _gains_in(folder: Path, scratch: Path) -> Path:
     """Prefer a result's unsmoothed gains: noise that has been smoothed once looks like signal."""
-    for name in (smooth.UNSMOOTHED, MERGED):
-        if (folder / name).exists():
-            return folder / name
-    raise InputError(f"{folder} holds no {MERGED}. Give a result's folder, or gain files.")
+    unsmoothed = folder / smooth.UNSMOOTHED
+    return unsmoothed if unsmoothed.exists() else gain_file_of(folder, scratch)
+
+
+def _flag(folder: Path, layout: GainLayout, flags: Flags) -> list[str]:
+    """Add the user's flags to a folder's gains. Return notes on those that meet none."""
+    if not flags:
+        return []
+    table = FlagTable.for_gains(flags, layout)
+    with h5py.File(folder / MERGED, "r+", locking=False) as file:
+        gain_merging.Feeds(file, layout).flag(
+            lambda axes, pol: table.antennas(axes, pol[0], layout.numbers)
+        )
+    return list(table.notes)
+
+
+def _gather(folder: Path, layout: GainLayout, paths: Iterable[Path]) -> None:
+    """Store the autocorrelations of some data files, and refuse any that cannot be the gains'."""
+    files = VisibilityFiles.open(paths, layout.telescope.get_x_orientation_from_feeds())
+    for file in files.files:
+        if file.calibrated:
+            raise InputError(
+                f"{file.path} is calibrated, so its autocorrelations no longer show the gains. "
+                "Give the raw files, or if this is one, set its vis_units to uncalib."
+            )
+    if not autocorrelations.write(folder, layout, autocorrelations.in_data(files)):
+        spans = [
+            f"JD {axes.times[0]:.5f} to {axes.times[-1]:.5f} and {axes.freqs[0] / 1e6:g} to "
+            f"{axes.freqs[-1] / 1e6:g} MHz"
+            for axes in (layout.axes, files.axes)
+        ]
+        raise InputError(
+            f"{files.files[0].path} and its like hold no autocorrelation of the gains' antennas, "
+            f"times and channels. The gains span {spans[0]}, and these files {spans[1]}."
+        )
 
 
 def check_channels(axes: Axes) -> None:
@@ -101,105 +213,41 @@ def smooth_in_place(
     folder: Path,
     layout: GainLayout,
     known: list[AbsoluteError],
+    workers: int | None,
     progress: Progress,
 ) -> None:
     """Smooth a folder's gains.calh5, keep a copy of it, and write smoothing.h5.
 
-    The errors of the absolute calibration, `known`, are added to those of the smoothing.
+    The folder's autocorrelations are used if it has any. The errors of the absolute calibration,
+    `known`, are added to those of the smoothing.
     """
     check_channels(layout.axes)
+    if workers is not None and workers < 1:
+        raise InputError(f"workers must be at least 1, not {workers}.")
     shutil.copyfile(folder / MERGED, folder / smooth.UNSMOOTHED)
-    with (
-        h5py.File(folder / MERGED, "r+", locking=False) as file,
-        h5py.File(folder / smooth.FILE, "w", locking=False) as errors,
-        threadpool_limits(1),
-    ):
-        work = _Work(smoother, gain_merging.Feeds(file, layout), errors, known, progress)
+    with ExitStack() as stack:
+        file = stack.enter_context(h5py.File(folder / MERGED, "r+", locking=False))
+        errors = stack.enter_context(h5py.File(folder / smooth.FILE, "w", locking=False))
+        autos = None
+        if smoother.autocorrelations and (folder / autocorrelations.FILE).exists():
+            autos = stack.enter_context(autocorrelations.opened(folder / autocorrelations.FILE))
+        stack.enter_context(threadpool_limits(1))
+        pool = ThreadPoolExecutor(workers or os.cpu_count())
+        stack.callback(pool.shutdown, cancel_futures=True)
+        found = NightSmoothing(
+            model=smoother.gains or smoother._default_gains(),
+            reflections=smoother.reflections,
+            bridge=smoother.bridge,
+            unflag=smoother.unflag,
+            feeds=gain_merging.Feeds(file, layout),
+            autos=partial(autocorrelations.of_feed, autos, layout),
+            errors=smooth.create(errors, layout),
+            known=known,
+            mapper=pool.map,
+            progress=progress,
+        ).run()
         absolute.keep(known, errors)
-        errors["header"] = json.dumps(work.run())
+        errors["header"] = json.dumps(found)
         history = file["Header/history"][()].decode() + " Smoothed by bayescal."
         del file["Header/history"]
         file["Header/history"] = np.bytes_(history.encode())
-
-
-class _Work:
-    """One smoothing of one file."""
-
-    def __init__(
-        self,
-        smoother: Smoother,
-        feeds: gain_merging.Feeds,
-        errors: h5py.File,
-        known: list[AbsoluteError],
-        progress: Progress,
-    ) -> None:
-        self._smoother, self._feeds, self._absolute = smoother, feeds, known
-        self._layout, self._progress = feeds.layout, progress
-        self._axes: Axes = feeds.layout.axes
-        self._grid = Grid(self._axes.seconds, Channels(self._axes.freqs, smoother.max_delay))
-        self._errors = smooth.create(errors, feeds.layout)
-
-    def run(self) -> Json:
-        """Smooth each polarisation, and return the record."""
-        found: Json = {"feeds": [], "delay_spectra": {}}
-        first: Complex | None = None
-        for pol in self._layout.pols:
-            self._progress(f"Finding what the {pol} gains have in common", None)
-            array = ArrayFit.of(
-                self._grid,
-                lambda row, pol=pol: self._feeds.read(row, pol),  # type: ignore[misc]
-                len(self._layout.numbers),
-                reflections=self._smoother.reflections,
-            )
-            if array is None:
-                continue
-            phase = array.phase * (array.common.weights > 0)
-            between = 1.0 if first is None else self._between(phase * first.conj())
-            first = phase if first is None else first
-            entries, found["delay_spectra"][pol] = self._polarisation(pol, array, between)
-            found["feeds"] += entries
-        if not found["feeds"]:
-            raise NoDataError("All gains are flagged, so there is nothing to smooth.")
-        return found
-
-    def _between(self, phasors: Complex) -> Complex | float:
-        """Return the smooth phase between the two feeds, if they have one."""
-        seen = phasors != 0
-        if not seen.any():
-            return 1.0
-        model = unit(fit_feed(self._grid, phasors, seen * 1.0, [], reflections=False).model + 0j)
-        coherent = (phasors * model.conj()).real.sum() > _COHERENT * seen.sum()
-        return model if coherent else 1.0
-
-    def _polarisation(
-        self, pol: str, array: ArrayFit, between: Complex | float
-    ) -> tuple[list[Json], Json]:
-        errors, numbers, common = self._errors[pol], self._layout.numbers, array.common
-        spectra, hidden = record.DelaySpectra(self._grid.channels), []
-        entries = [{"pol": pol, "number": None, **record.described(common, self._axes)}]
-        for done, (row, gains, fit) in enumerate(array.feeds()):
-            self._progress(f"Smoothing the {pol} gains", done / len(array.rows))
-            seen, variance = gains != 0, fit.variance + common.variance
-            close = variance <= self._smoother.bridge**2 * np.median(variance[seen])
-            kept = seen | close & array.within_reach(seen)
-            model = fit.model * common.model
-            flags = ~(kept if self._smoother.unflag else seen)
-            self._feeds.write(row, pol, np.where(kept, model * between, np.nan), flags)
-            errors[row] = np.where(kept, variance, np.nan)
-            fullest = seen.sum(axis=1).argmax()
-            if usable(model[fullest]).all():
-                spectra.add((gains * common.model)[fullest], model[fullest])
-            hidden.append(fit.longest.spectrum.hidden_reflection())
-            entries.append(
-                {"pol": pol, "number": int(numbers[row]), **record.described(fit, self._axes)}
-            )
-        # Where many feeds show a reflection, the others are likely to hide one.
-        echoing = np.array(
-            [any(t.kind == REFLECTION for t in array.terms[row]) for row in array.rows]
-        )
-        powers = record.hidden_powers(hidden, min(echoing.mean() * 1.5, 0.95)) * ~echoing
-        for row, power, entry in zip(array.rows, powers, entries[1:], strict=True):
-            known = absolute.variance_of(self._absolute, self._layout, pol, int(numbers[row]))
-            errors[row] = final = np.sqrt(errors[row] + power + known)
-            entry["median_error"] = float(np.nanmedian(final))
-        return entries, spectra.record()

@@ -14,9 +14,11 @@ from bayescal.gains.shapes import polynomials
 from bayescal.smoothing.block_errors import BlockGains, mean_of
 from bayescal.smoothing.series import Timescales, jumps, smooth_course
 
+# A smaller change of ln A is within the usual error of a block's mean, and is left to the drift.
 _LEAST_JUMP = 0.003
 # Neighbouring blocks see much the same sky, so they may differ by far less than their errors.
 _NOISE_FACTORS = (0.003, 0.03, 0.3, 1.0)
+# A course has at most one cycle in three blocks, so these give its mean over a block closely.
 _POINTS_IN_A_BLOCK = 4
 
 
@@ -28,8 +30,8 @@ class Span:
         times: Julian dates.
         gains: Shape (frequency, term).
         variances: Shape (term, 2): of their mean and tilt.
-        plain_ends: As `BlockGains` has them.
-        plain_steps: Likewise.
+        plain_ends: The gains of a plain fit at its first and its last time.
+        plain_steps: How their band means change from each integration to the next.
     """
 
     times: Real
@@ -59,7 +61,7 @@ class Span:
 
 
 def join_spans(
-    spans: list[Span], freqs: Real, reach: Real
+    spans: list[Span], freqs: Real, leverage: Real
 ) -> tuple[list[Real], list[tuple[float, float]]]:
     """Return what to add to each span's mean and tilt, shape (time, term, 2).
 
@@ -67,19 +69,19 @@ def join_spans(
     """
     times = np.concatenate([span.times for span in spans])
     starts = np.cumsum([0] + [len(span.times) for span in spans])
-    changes = [_change(*pair, freqs, reach) for pair in pairwise(spans)]
+    changes = [_change(*pair, freqs, leverage) for pair in pairwise(spans)]
     steps = [spans[0].plain_steps]
     for before, after in pairwise(spans):
-        across = _unwrapped(after.plain_ends[0] - before.plain_ends[1], reach)
+        across = _unwrapped(after.plain_ends[0] - before.plain_ends[1], leverage)
         steps += [mean_of(across, axis=0)[None], after.plain_steps]
-    plain = np.concatenate(steps) * reach
+    plain = np.concatenate(steps) * leverage
     apart = np.diff(times) > max(np.ptp(span.times) for span in spans) + 2 * np.median(
         np.diff(times)
     )
     known = np.isfinite(plain).all(axis=1) & ~apart
     jumped, sizes = np.zeros(len(plain), dtype=bool), np.zeros(plain.shape)
     jumped[known], sizes[known] = jumps(plain[known], _LEAST_JUMP)
-    sizes *= jumped[:, None] / np.where(reach > 0, reach, np.inf)
+    sizes *= jumped[:, None] / np.where(leverage > 0, leverage, np.inf)
 
     cuts = [
         number + 1
@@ -88,7 +90,8 @@ def join_spans(
     ]
     stairs = np.cumsum(np.r_[0 * sizes[:1], sizes], axis=0)[..., None] * [1, 0]
     levels = np.cumsum(
-        [np.zeros((len(reach), 2)) if each is None else each for each in (None, *changes)], axis=0
+        [np.zeros((len(leverage), 2)) if each is None else each for each in (None, *changes)],
+        axis=0,
     )
     shifts: list[Real] = []
     for run in np.split(np.arange(len(spans)), cuts):
@@ -99,17 +102,17 @@ def join_spans(
     return shifts, [(float(times[n + 1]), float(sizes[n, 0])) for n in np.flatnonzero(jumped)]
 
 
-def _unwrapped(changes: Real, reach: Real) -> Real:
+def _unwrapped(changes: Real, leverage: Real) -> Real:
     """Drop the channels whose slopes have wrapped, shape (frequency, term)."""
     return np.where(
-        (np.abs(changes * reach)[:, 1:] > 1).any(axis=1, keepdims=True), np.nan, changes
+        (np.abs(changes * leverage)[:, 1:] > 1).any(axis=1, keepdims=True), np.nan, changes
     )
 
 
-def _change(before: Span, after: Span, freqs: Real, reach: Real) -> Real | None:
+def _change(before: Span, after: Span, freqs: Real, leverage: Real) -> Real | None:
     """Return how the mean and tilt change, shape (term, 2); None if the two cannot be compared."""
     differences = after.gains - before.gains
-    good = np.isfinite(_unwrapped(differences, reach)[:, 0])
+    good = np.isfinite(_unwrapped(differences, leverage)[:, 0])
     if good.sum() <= np.isfinite(differences[:, 0]).sum() / 2:
         return None
     design = polynomials(freqs, 1)[good]

@@ -1,37 +1,33 @@
 """The job of `bayescal demo`: a raw file to smooth gains, beside standard calibration."""
 
+from pathlib import Path
+
 import attrs
 import numpy as np
 from matplotlib.figure import Figure
 
 from bayescal.calibration.calibrator import Calibrator
 from bayescal.calibration.relative import RelativeCalibrator
-from bayescal.config.configuration import DataOptions
 from bayescal.core.data import Complex, Real
 from bayescal.core.progress import Progress, prefixed
 from bayescal.formats import atomic
-from bayescal.formats.dataset import Dataset
 from bayescal.gains.shapes import band_limited
 from bayescal.instrument.arrays import HexArray
 from bayescal.instrument.beams import AiryBeam
 from bayescal.instrument.distorted_beam import DistortedBeam
 from bayescal.instrument.redundancy import Groups
-from bayescal.pipeline.calibration import Finish, calibrate
-from bayescal.pipeline.job import Job
-from bayescal.pipeline.plan import Plan, Selection
+from bayescal.pipeline.api import calibrate
+from bayescal.pipeline.results import Results
 from bayescal.plots import style
 from bayescal.reduction.relative.delays import Delays
 from bayescal.reduction.relative.gauge import unit
 from bayescal.results.delay_power import delay_power, signal_power
-from bayescal.results.smooth import SmoothGains
-from bayescal.results.store import Results
+from bayescal.results.summary import RESULT_FILES
 from bayescal.simulation.mock import MockObservation
 from bayescal.simulation.raw import RawEffects
 from bayescal.simulation.simulator import Simulation
 from bayescal.sky.known.model_files import ModelFiles
 from bayescal.sky.known.synthetic import RandomField, SyntheticDiffuse, SyntheticSources
-from bayescal.sky.missing.automatic import AutomaticSky
-from bayescal.smoothing.smoother import Smoother
 
 DESCRIPTION = (
     "Simulating five minutes of 61 antennas, from 150 to 162 MHz, on the whole sky. The beam is 2% "
@@ -46,7 +42,12 @@ LEGEND = (
 )
 INPUT = "simulation"
 
-_POL, _DIAMETER, _LOW_PASS = "ee", 14.5, 100e-9
+_POL = "ee"
+# In m. The paper's Airy beam has this diameter.
+_DIAMETER = 14.5
+# In s. Standard calibration filters each gain at this delay, as HERA does.
+_LOW_PASS = 100e-9
+# In s. The signal is sought beyond this delay, 200 ns past the horizon of a 14.6 m baseline.
 _WINDOW = 250e-9
 
 
@@ -68,28 +69,43 @@ def _simulation(seed: int) -> Simulation:
         integrations=2,
         integration_time=150,
         max_baseline=120,
-        raw=RawEffects(seed=seed, uncorrelated=(12,), dead=(40,), interference=(157e6,)),
+        raw=RawEffects(
+            seed=seed,
+            uncorrelated=(12,),
+            dead=(40,),
+            interference=(157e6,),
+            autocorrelation_noise=True,
+        ),
     )
 
 
-def run_demo(job: Job, seed: int, progress: Progress) -> tuple[Results, list[list[str]]]:
+def run_demo(
+    folder: Path, seed: int, overwrite: bool, progress: Progress
+) -> tuple[Results, list[list[str]]]:
     """Write the simulated files, the result and demo.png. Return the result and a table."""
+    atomic.check_writable(folder, RESULT_FILES, overwrite=overwrite)
     mock = _simulation(seed).run(seed=seed, progress=progress)
-    mock.write(job.folder / INPUT, overwrite=job.overwrite)
-    data = job.folder / INPUT / "data.uvh5"
-    model = ModelFiles(files=(job.folder / INPUT / "model.uvh5",))
-    selection = Selection.of(Dataset.open(data), DataOptions(), RelativeCalibrator())
-    plan = Plan.of(selection, Calibrator(sky=(model, AutomaticSky())), seed)
-    results, _ = calibrate(job, plan, Finish(smoother=Smoother()), progress)
+    mock.write(folder / INPUT, overwrite=overwrite)
+    data, model = folder / INPUT / "data.uvh5", ModelFiles(files=(folder / INPUT / "model.uvh5",))
+    results = calibrate(
+        data,
+        model=model.files,
+        smooth=True,
+        out=folder,
+        seed=seed,
+        workers=1,
+        overwrite=overwrite,
+        progress=progress,
+    )
 
     relative = RelativeCalibrator().calibrate(data, progress=prefixed(progress, "Standard"))
     plain = Calibrator(sky=(model,), min_baseline=60, weights="equal", refit=False)
     rough = plain.calibrate(relative.visibilities(_POL), seed=seed).antenna_gains()
     outcomes = {
         "standard": _Outcome.of(mock, _low_passed(rough, mock.visibilities.axes.freqs)),
-        "bayescal": _Outcome.of(mock, SmoothGains.load(job.folder).gains(_POL)),
+        "bayescal": _Outcome.of(mock, results.smooth.gains(_POL)),
     }
-    with atomic.staged(job.folder) as scratch:
+    with atomic.staged(folder) as scratch:
         _figure(mock, rough, outcomes).savefig(scratch / "demo.png")
     columns = [
         ["", "RMS error of the gains", "error of the flux scale", "power added beyond 250 ns"],
@@ -115,9 +131,10 @@ class _Outcome:
 
     Attributes:
         gains: Shape (time, frequency, antenna).
-        ratios: The same over the true gains, less their common phase.
+        ratios: `gains` over the true gains, less the phase that all antennas share.
         delays: In s.
-        power: At those, what the errors add to the shortest baselines, over a 10 mK signal's.
+        power: At each delay, the power that the errors add to the shortest baselines, over that of
+            a 10 mK signal.
     """
 
     gains: Complex

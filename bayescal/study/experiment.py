@@ -30,6 +30,7 @@ METHODS = {
     "bayescal_default": "BayesCal, default prior",
     "perfect": "perfect sky model",
 }
+# In m. This takes in all 630 groups of the paper's array, whose longest baseline is 292 m.
 _LONG = 300.0
 
 
@@ -39,9 +40,9 @@ class Score:
 
     Attributes:
         amplitude_bias: The mean of |A_true/A − 1|.
-        tip_bias: The mean absolute error, in rad/m.
-        tilt_bias: Likewise.
-        mahalanobis: m²/n.
+        tip_bias: The mean absolute error of the east slope, in rad/m.
+        tilt_bias: The mean absolute error of the north slope, in rad/m.
+        mahalanobis: m²/n, the squared Mahalanobis distance of the true gains per parameter.
         ripple_power: P_A in MHz², from the largest spectral scale to the smallest.
     """
 

@@ -1,17 +1,17 @@
-"""Smooth gains: their errors, a delay power spectrum beside hera_cal's, and a long night."""
+"""Smooth gains: their errors and their speed."""
 
 import tempfile
 from pathlib import Path
 
-import attrs
 import numpy as np
-from scipy.signal import windows
+from pyuvdata import UVCal
 
 import bayescal as bc
+from bayescal.formats.reading import offline
 from tests.benchmarks.measuring import bayescal, required
 from tests.benchmarks.raw import hera_cal
-from tests.mocks import read_uvdata
-from tests.raw_mocks import gain_ratios, gains_in, noisy_gains, redundant_groups, write_gains
+from tests.mocks import read_uvcal
+from tests.raw_mocks import gain_ratios
 
 
 def errors():
@@ -58,60 +58,46 @@ def _observation(seed, **effects):
     )
 
 
-def error_power(mock, data, gain_file):
-    """Return the delay power that wrong gains add to the true sky, 200 ns beyond the horizon.
+def _tiled(folder, path, antennas, times):
+    """Repeat HERA's own gains of 1,024 channels, with their real flags, to a larger night."""
+    with offline():
+        parts = [read_uvcal(each) for each in sorted(folder.glob("*.calfits"))]
+        real = parts[0].fast_concat(parts[1:], axis="time")
+        rows, columns = np.arange(antennas) % real.Nants_data, np.arange(times) % real.Ntimes
+        # Each repeat gets noise of its own, or the night would be periodic.
+        noise = np.random.default_rng(0).normal(0, 0.01, (antennas, real.Nfreqs, times, 1, 2))
+        UVCal.new(
+            cal_style="redundant",
+            gain_convention=real.gain_convention,
+            jones_array=real.jones_array[:1],
+            telescope=real.telescope,
+            ant_array=real.telescope.antenna_numbers[:antennas],
+            time_array=real.time_array[0] + np.arange(times) * 10.7 / 86_400,
+            integration_time=10.7,
+            freq_array=real.freq_array,
+            update_telescope_from_known=False,
+            data={
+                "gain_array": real.gain_array[rows][:, :, columns, :1] * np.exp(noise @ [1, 1j]),
+                "flag_array": real.flag_array[rows][:, :, columns, :1],
+            },
+        ).write_calfits(path, clobber=True)
+    return path
 
-    The groups of up to 60 m are averaged coherently, as for a power spectrum. A flux scale that
-    is merely wrong adds no such power.
-    """
-    truth = mock.truth["ee"]
-    ratios = mock.antenna_gains("ee") / gains_in(data, gain_file, "ee")
-    freqs, powers = truth.axes.freqs, []
-    column = {tuple(pair): n for n, pair in enumerate(truth.pairs.tolist())}
-    taper = windows.blackmanharris(len(freqs))
-    delays = np.abs(np.fft.fftfreq(len(freqs), truth.axes.widths[0]))
-    for pairs in redundant_groups(read_uvdata(data, read_data=False)):
-        first, second = np.sort(
-            np.array(pairs)[np.less(*np.transpose(pairs)) == (pairs[0][0] < pairs[0][1])]
-        ).T
-        if (length := np.linalg.norm(truth.antennas.baselines(np.c_[first, second])[0])) < 60:
-            factors = np.nanmean(ratios[..., first] * ratios[..., second].conj(), axis=2)
-            sky = truth.data[..., column[first[0], second[0]]]
-            errors = np.nan_to_num(factors / np.nanmean(factors) - 1) * sky
-            spectrum = np.abs(np.fft.fft(errors.mean(axis=0) * taper) / taper.sum()) ** 2
-            powers.append(spectrum[delays > length / 3e8 + 200e-9].mean())
-    return np.mean(powers)
 
-
-def power_spectrum():
+def speed():
+    """Whole processes on real gains: beside hera_cal, and for more feeds, times and workers."""
+    folder = required("BAYESCAL_TEST_DATA") / "hera/gains"
     with tempfile.TemporaryDirectory() as scratch:
-        mock = _observation(0).run()
-        mock.write(scratch)
-        data, model, out, theirs = (
-            f"{scratch}/{name}" for name in ("data.uvh5", "model.uvh5", "out", "theirs.calfits")
-        )
-        seconds, _ = bayescal(
-            "calibrate", data, "--model", model, "--smooth", "--workers", 1, "--out", out
-        )
-        ours = error_power(mock, data, f"{out}/gains.calh5")
-        print(f"bayescal: {ours:.2g} Jy², {seconds:.0f} s")
-        print(
-            f"  unsmoothed: {error_power(mock, data, f'{out}/unsmoothed.calh5') / ours:.1f}× that"
-        )
-        first, _ = hera_cal("calibrate", data, model, theirs)
-        print(f"hera_cal, unsmoothed: {error_power(mock, data, theirs) / ours:.1f}×, {first:.0f} s")
-        for megahertz in (10, 2, 0.75):
-            seconds, _ = hera_cal("smooth", theirs, megahertz)
-            power = error_power(mock, data, f"{scratch}/theirs.smooth.calfits")
-            print(f"  at {1e3 / megahertz:.0f} ns: {power / ours:.1f}×, {first + seconds:.0f} s")
-
-
-def long_night():
-    """`bayescal smooth` on 30 antennas and 256 channels, for ever more integrations."""
-    effects = attrs.evolve(bc.RawEffects(), drift=0.02)
-    for times in (250, 1000, 4000):
-        with tempfile.TemporaryDirectory() as scratch:
-            axes, _, gains = noisy_gains(effects, antennas=30, times=times, channels=256)
-            path = write_gains(Path(scratch) / "noisy.calh5", axes, gains)
-            seconds, peak = bayescal("smooth", path, "--no-report", "--out", f"{scratch}/out")
-            print(f"{times} integrations: {seconds:.0f} s, {peak:.2f} GB")
+        path, unit = Path(scratch) / "night.calfits", None
+        for antennas, times in ((1, 180), (4, 180), (16, 180), (4, 720)):
+            _tiled(folder, path, antennas, times)
+            theirs, _ = hera_cal("smooth", path)
+            command = ("smooth", path, "--no-report", "--overwrite", "--out", f"{scratch}/out")
+            (one, peak), (two, _) = (bayescal(*command, "--workers", count) for count in (1, 2))
+            unit = unit or theirs
+            print(
+                f"{antennas} feeds, {times} integrations, in units of {unit:.1f} s: hera_cal "
+                f"{theirs / unit:.2f}; one worker {one / unit:.2f}, in {peak:.2f} GB; "
+                f"two {two / unit:.2f}",
+                flush=True,
+            )

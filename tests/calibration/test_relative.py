@@ -11,8 +11,8 @@ from scipy.optimize import least_squares
 
 import bayescal as bc
 from bayescal.formats.reading import offline
+from bayescal.reduction.flagging.interference import running_median, spikes
 from bayescal.reduction.relative.delays import Delays
-from bayescal.reduction.relative.interference import running_median, spikes
 from tests.mocks import QUICK, read_uvdata, write_uvdata
 from tests.raw_mocks import (
     Placed,

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import bayescal as bc
-from bayescal.calibration.block.known_sky import KnownSky
-from bayescal.calibration.models.fast import FastModel
+from bayescal.calibration.redundant.block.model_noise import ModelNoise
+from bayescal.calibration.redundant.models.fast import FastModel
 from tests import mocks
 from tests.calibration.test_all_groups import simulate, solve, usual
 from tests.mocks import assert_near_truth, warns
@@ -38,7 +38,7 @@ def test_rapid_changes_that_the_data_share_are_not_noise():
 
 
 def test_a_collapsed_amplitude_is_not_written(monkeypatch):
-    monkeypatch.setattr(KnownSky, "noise", 0.0)
+    monkeypatch.setattr(ModelNoise, "level", 0.0)
     mock = mocks.simulate(model_noise=10, averaged=True, array=bc.HexArray())
     solution = mocks.solve(mock)
     assert warns(solution, "collapsed")
@@ -90,7 +90,7 @@ def test_a_nearly_dead_channel_is_flagged_if_it_stalls_the_fit(stalls, refit, mo
 
 
 def test_a_result_whose_gains_have_all_collapsed_is_written_flagged(monkeypatch, tmp_path, run):
-    monkeypatch.setattr(KnownSky, "noise", 0.0)
+    monkeypatch.setattr(ModelNoise, "level", 0.0)
     simulation = {"model_noise": 10, "averaged": True, "array": bc.HexArray(), "integrations": 12}
     mocks.simulate(**simulation).write(tmp_path)
     (tmp_path / "hasty.toml").write_text('sampler = { kind = "importance", max_draws = 250 }')

@@ -214,6 +214,7 @@ def test_a_healthy_run_far_in_the_future_is_offline_and_quiet(tmp_path):
     assert all(line.endswith(("...", "%)")) for line in done.stderr.splitlines())
     assert "The exact likelihood is used" in done.stdout
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        "autocorrelations.h5",
         "gains.calh5",
         "report.html",
         "solutions.h5",
@@ -328,6 +329,7 @@ def test_an_earlier_result_survives(error, expected, files, tmp_path, run, monke
     } == before
     assert run(*command, "--resume", "--seed", 1)[0] == 0
     assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "autocorrelations.h5",
         "gains.calh5",
         "solutions.h5",
         "summary.json",

@@ -60,7 +60,7 @@ def test_a_description_builds_the_same_calibrator(tmp_path):
 
 
 def test_methods_are_compositions(tmp_path):
-    known = read(tmp_path, TEXT).calibrator(method="abscal").sky
+    known = attrs.evolve(read(tmp_path, TEXT), overrides={"method": "abscal"}).calibrator().sky
     assert known == EXPECTED.sky[:1]
     assert read(tmp_path, TEXT.rpartition("[[sky]]")[0]).calibrator().sky == (
         *known,
@@ -130,10 +130,13 @@ def test_mistakes_are_named(tmp_path, text, words):
 
 def test_a_flag_keeps_the_files_settings_for_the_same_sampler(tmp_path):
     configuration = read(tmp_path, 'sampler = {kind = "dynesty", live_points = 77}' + TEXT)
-    assert configuration.calibrator(sampler="dynesty") == attrs.evolve(
-        EXPECTED, sampler=bc.Dynesty(live_points=77)
+    assert attrs.evolve(
+        configuration, overrides={"sampler": "dynesty"}
+    ).calibrator() == attrs.evolve(EXPECTED, sampler=bc.Dynesty(live_points=77))
+    assert (
+        attrs.evolve(configuration, overrides={"sampler": "emcee"}).calibrator().sampler
+        == bc.Emcee()
     )
-    assert configuration.calibrator(sampler="emcee").sampler == bc.Emcee()
 
 
 def test_a_model_cannot_count_twice(tmp_path, files):

@@ -82,3 +82,12 @@ def test_a_distorted_beam_is_stretched_moved_and_keeps_its_feeds():
     assert power(beam, 0, 1) == pytest.approx(1, rel=1e-3)
     assert power(beam, 2.2, 1) == pytest.approx(power(base, 2, 0), rel=2e-3)
     assert power(beam, 0, 21) == pytest.approx(2 * power(base, 0, 20), rel=1e-3, abs=0)
+
+
+def test_a_mispointed_feed_keeps_its_direction_on_the_sky():
+    directions = bc.Directions(unit_vectors(np.linspace(0, 6, 13), np.full(13, np.radians(88))))
+    jones = bc.DistortedBeam(east_pointing="1 deg", north_width=1.1).jones(directions, 150e6)
+    # Near the zenith each feed sees its own dipole's field, and none of the other's.
+    overlaps = np.abs(np.einsum("fcd,gcd->fgd", jones, directions.crossed_dipoles))
+    assert (overlaps[0, 1] < 0.01 * overlaps[0, 0]).all()
+    assert (overlaps[1, 0] < 0.01 * overlaps[1, 1]).all()

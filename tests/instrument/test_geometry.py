@@ -9,7 +9,8 @@ from pyuvdata.utils.redundancy import get_baseline_redundancies
 import bayescal as bc
 from bayescal.instrument.lattice import Lattice
 from bayescal.instrument.redundancy import Groups, phase_degeneracies
-from bayescal.reduction.grouping import short_baseline_cut, within_cut
+from bayescal.reduction.grouping import short_baseline_cut
+from bayescal.reduction.weighting import within_cut
 
 
 def all_pairs(antennas):

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 import bayescal as bc
 from bayescal.cli.main import main
-from bayescal.formats import visibility_files
+from bayescal.formats import autocorrelations, uvh5
 from bayescal.formats.reading import offline
-from bayescal.pipeline.plan import _runs
+from bayescal.pipeline.selection import even_runs
 from bayescal.pipeline.workspace import check_unchanged
 from tests import mocks
 from tests.mocks import read_uvcal, read_uvdata, summary_of, write_uvdata
@@ -100,26 +100,22 @@ def test_blocks_are_merged_and_their_edges_recorded(night):
 
 
 def test_blocks_share_their_covariance_and_read_only_their_part(night, tmp_path, monkeypatch):
-    built, sizes, covariance, opener = (
-        [],
-        [],
-        bc.IsotropicSky.covariance,
-        visibility_files.open_uvdata,
-    )
+    built, sizes, covariance, read_slab = [], [], bc.IsotropicSky.covariance, uvh5.read_slab
 
-    def watched(path, **options):
-        uvdata = opener(path, **options)
-        if not uvdata.metadata_only:
-            sizes.append((uvdata.Ntimes, uvdata.Nfreqs, uvdata.Nbls))
-        return uvdata
+    def watched(path, rows, channels):
+        sizes.append((len(rows), len(channels)))
+        return read_slab(path, rows, channels)
 
     monkeypatch.setattr(
         bc.IsotropicSky, "covariance", lambda *both: built.append(1) or covariance(*both)
     )
-    monkeypatch.setattr(visibility_files, "open_uvdata", watched)
+    monkeypatch.setattr(uvh5, "read_slab", watched)
+    # These are read afterwards, for all channels.
+    monkeypatch.setattr(autocorrelations, "in_data", lambda *_, **__: ())
     assert main(command(night, tmp_path, "--workers", 1)) == 0
     assert len(built) == 2 * 2
-    assert (np.max(sizes, axis=0) <= [10, 3, 4]).all()
+    # The model has 10 rows in each of 16 integrations, and a block needs at most 10 of those.
+    assert (np.max(sizes, axis=0) <= [10 * 10, 3]).all()
 
 
 def test_a_dask_cluster_that_loses_a_worker(night, tmp_path):
@@ -202,7 +198,7 @@ def test_a_failed_block_sinks_no_other_and_alone_is_tried_again(night, tmp_path,
 )
 def test_runs_cover_everything_once_within_their_limits(steps, span, most):
     values = np.cumsum([0, *steps])
-    runs = _runs(values, span, most)
+    runs = even_runs(values, span, most)
     assert [index for run in runs for index in run] == list(range(len(values)))
     assert all(len(run) <= most and np.ptp(values[run]) <= 1.002 * span for run in runs)
 
@@ -215,6 +211,8 @@ def test_work_that_lacks_later_settings_is_taken_up(tmp_path):
             "weights": "noise",
             "likelihood": "automatic",
             "refit": True,
+            "checks": list(bc.Calibrator(sky=bc.SyntheticSources()).checks),
+            "solver": {"kind": "redundant"},
         },
         "notes": [],
     }

@@ -153,9 +153,9 @@ def test_a_dead_channel_makes_no_ripples_and_a_flagged_one_no_chi2():
 
 def test_the_verdict_says_which_bands_to_trust(tmp_path):
     good = small_solution()
-    bad = attrs.evolve(good, warnings=("The optimiser has not converged.",))
+    bad = attrs.evolve(good, warnings=(bc.CodedWarning("optimiser_unconverged", "It is stuck."),))
     results = write_result(tmp_path, [bad, good], labels=["low", "high"])
-    grade, text = verdict(results, [Block.of(0, "low", bad), Block.of(1, "high", good)])
+    grade, text = verdict(results, [Block.of(0, "low", bad), Block.of(1, "high", good)], [])
     assert grade == "doubtful"
     assert "Do not use 1 of them, in low:" in text
     assert text.endswith("All checks passed in high.")

@@ -1,4 +1,6 @@
 import json
+import pickle
+import shutil
 from pathlib import Path
 
 import attrs
@@ -9,6 +11,7 @@ import pytest
 import bayescal as bc
 from bayescal.results import summary
 from tests.mocks import small_solution, summary_of
+from tests.raw_mocks import gain_error
 
 
 def assert_identical(first, second):
@@ -26,7 +29,7 @@ def assert_identical(first, second):
 def test_a_solution_comes_back_whole(tmp_path):
     solution = attrs.evolve(
         small_solution(),
-        warnings=("χ² is <odd>",),
+        warnings=(bc.CodedWarning("mine", "χ² is <odd>"),),
         relative_gains=np.full((6, 5, 19), 1j),
         evidence=None,
     )
@@ -36,6 +39,17 @@ def test_a_solution_comes_back_whole(tmp_path):
     assert_identical(results[-1], small_solution())
     assert results.versions["numpy"] == np.__version__
     assert summary_of(tmp_path)["solutions"][0]["log_evidence"] is None
+
+
+def test_codes_come_from_where_a_warning_is_raised_not_from_its_words(tmp_path):
+    warnings = ("R-hat is far from 1.", bc.CodedWarning("sampler_unconverged", "It is stuck."))
+    solution = pickle.loads(pickle.dumps(attrs.evolve(small_solution(), warnings=warnings)))
+    bc.save(solution, tmp_path)
+    for each in (solution, bc.load(tmp_path)[0]):
+        assert each.warning_codes == ("other", "sampler_unconverged")
+    with h5py.File(tmp_path / "solutions.h5", "r+") as file:
+        del file["solutions/0/warning_codes"]
+    assert bc.load(tmp_path)[0].warning_codes == ("chi2", "other")
 
 
 def test_format_version_1_still_opens():
@@ -68,3 +82,18 @@ def test_nothing_is_replaced_unasked_or_read_after_it_is(tmp_path):
     bc.save([small_solution()] * 2, tmp_path, overwrite=True)
     with pytest.raises(bc.InputError, match="replaced"):
         results[0]
+
+
+def test_smoothing_format_version_1_still_opens(tmp_path, run):
+    """The stored folder must never be regenerated either."""
+    folder = shutil.copytree(Path(__file__).parent / "smoothing_1", tmp_path / "old")
+    found, stored = bc.SmoothGains.load(folder), summary_of(folder)["smoothing"]
+    assert np.median(found.errors("ee")[..., 0]) == pytest.approx(stored[1]["median_error"])
+    assert {each["number"] for each in found.reflections} == {0, 1, 2, None}
+    assert "3 gains are smoothed" in repr(found)
+    assert found.decisions == {}
+    with pytest.raises(bc.InputError, match="Smooth it again"):
+        _ = found.log_evidence
+    assert run("report", folder)[0] == 0
+    again = bc.Smoother().smooth(folder, tmp_path / "new").gains("ee")
+    assert gain_error(again, found.gains("ee")) < 0.005

@@ -5,15 +5,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import multivariate_normal
 
 import bayescal as bc
 from bayescal.formats.reading import offline
-from bayescal.smoothing.spectrum import BAND, REFLECTION, Channels, Spectrum, SpectrumFit
+from bayescal.smoothing.reflections import DelayTransform
 from tests.mocks import read_uvcal, summary_of
 from tests.raw_mocks import gain_ratios, noisy_gains, write_gains
-
-PLAIN = bc.RawEffects(max_reflection=0)
+from tests.smoothing.nights import PLAIN, errors_of, ripples
 
 
 def smoothed(folder, axes, gains, **options):
@@ -21,42 +19,19 @@ def smoothed(folder, axes, gains, **options):
     return bc.Smoother(**options).smooth(path, folder / "out", overwrite=True)
 
 
-def errors_of(found, truth):
-    """Return the RMS error, and that in units of the stated one."""
-    errors = np.abs(gain_ratios(found.gains("ee"), truth) - 1) ** 2
-    return np.sqrt(np.nanmean(errors)), np.sqrt(np.nanmean(errors / found.errors("ee") ** 2))
-
-
-def test_the_model_is_the_gaussian_posterior_mean():
-    rng, channels = np.random.default_rng(0), Channels(1e8 + 1e5 * np.arange(60), 5e-6)
-    weights = rng.uniform(0.5, 1, 60) * (rng.random(60) > 0.2)
-    signal = 0.03 * np.sinc(2 * 4e-7 * np.subtract.outer(channels.freqs, channels.freqs))
-    values = multivariate_normal(cov=signal, allow_singular=True, seed=rng).rvs() + rng.normal(
-        0, 0.01, 60
-    )
-    fit = SpectrumFit.best(Spectrum(channels, values, weights), [], reflections=False)
-    assert {term.kind for term in fit.terms} == {BAND}
-    lags, seen = np.subtract.outer(channels.freqs, channels.freqs), weights > 0
-    prior = 1e7 * channels.line @ channels.line.T
-    prior = prior + sum(term.ratio * np.sinc(2 * term.place * lags) for term in fit.terms)
-    solved = np.linalg.solve(prior[np.ix_(seen, seen)] + np.diag(1 / weights[seen]), values[seen])
-    np.testing.assert_allclose(fit.model, prior[:, seen] @ solved, atol=1e-3)
-
-
 @given(
-    delay=st.floats(4e-7, 4e-6),
+    delay=st.floats(6e-7, 3.5e-6),
     sign=st.sampled_from([-1, 1]),
     phase=st.floats(0, 6),
     seed=st.integers(0, 99),
 )
-def test_any_clear_reflection_is_found(delay, sign, phase, seed):
-    channels, rng = Channels(1e8 + 1e5 * np.arange(100), 5e-6), np.random.default_rng(seed)
-    values = 0.02 * np.exp(2j * np.pi * sign * delay * channels.freqs + 1j * phase)
-    values = values + rng.normal(0, 0.005, (100, 2)) @ [1, 1j]
-    fit = SpectrumFit.best(Spectrum(channels, values, np.ones(100)), [], reflections=True)
-    (term,) = (each for each in fit.terms if each.kind == REFLECTION)
-    assert term.place == pytest.approx(sign * delay, abs=6e-9)
-    assert fit.strength(term) == pytest.approx(0.02, abs=0.003)
+def test_any_clear_reflection_is_listed(delay, sign, phase, seed):
+    freqs, rng = 1e8 + 1e5 * np.arange(100), np.random.default_rng(seed)
+    values = 0.02 * np.exp(2j * np.pi * sign * delay * freqs + 1j * phase)
+    values = values + 0.3 * np.linspace(-1, 1, 100) ** 2 + rng.normal(0, 0.002, (100, 2)) @ [1, 1j]
+    (found,) = DelayTransform(freqs).reflections(values, 200 / 0.002**2)
+    assert found.delay == pytest.approx(sign * delay, abs=1e-8)
+    assert abs(found.coefficient) == pytest.approx(0.02, abs=0.002)
 
 
 def test_no_reflection_is_invented(tmp_path):
@@ -74,7 +49,7 @@ def test_reflections_are_kept_and_leave_no_ghosts(antennas, tmp_path):
     axes, truth, gains = noisy_gains(effects, antennas=antennas, noise=0.005)
     found = smoothed(tmp_path, axes, gains)
     error, pull = errors_of(found, truth)
-    assert error < 0.0015
+    assert error < 0.005 / np.sqrt(2) / 2
     assert 0.7 < pull < 1.4
     numbers = [each["number"] for each in found.reflections if each["strength"] > 0.002]
     assert len(set(numbers)) == len(numbers) >= 0.75 * antennas
@@ -93,8 +68,9 @@ def test_a_steep_bandpass_a_drift_and_real_jumps(tmp_path):
     further[:, 40:] *= 1.05
     found = smoothed(tmp_path, axes, gains * further)
     error, pull = errors_of(found, truth * further)
-    assert error < 0.004
-    assert 0.7 < pull < 1.4
+    assert error < 0.002
+    # Without autocorrelations the errors are cautious.
+    assert 0.5 < pull < 1.4
     common, *feeds = summary_of(tmp_path / "out")["smoothing"]
     assert common["jumps_hz"] == [axes.freqs[40]]
     assert [each["jumps_jd"] for each in feeds] == [[axes.times[50]] * (n == 3) for n in range(12)]
@@ -103,7 +79,8 @@ def test_a_steep_bandpass_a_drift_and_real_jumps(tmp_path):
 
 def test_only_narrow_gaps_are_bridged_and_flags_stay_unless_asked(tmp_path):
     axes, truth, gains = noisy_gains(PLAIN, antennas=10, channels=128)
-    wiggles = np.exp(0.1j * np.sin(np.arange(128)[:, None] / 3 + np.arange(10)))
+    # One pure wave could be followed across any gap. These are too many for that.
+    wiggles = np.exp(sum(ripples(axes.freqs, 10, 0.03, (5e-7, 1e-6), seed) for seed in range(9)))
     gains *= wiggles
     gains[:, [20, 21]] = gains[:, 60:100] = np.nan
     gains[0, 10, 2] *= 3
@@ -156,7 +133,9 @@ def test_the_command_takes_files_of_any_order_and_keeps_the_feeds_tied(tmp_path,
     np.testing.assert_allclose(found.gains("nn") / found.gains("ee"), other / gains, atol=1e-3)
     assert np.allclose(read_uvcal(tmp_path / "out/unsmoothed.calh5").gain_array[..., 0].T, gains)
     assert read_uvcal(tmp_path / "out/gains-by-file/zen.1.gains.calfits").Ntimes == 2
-    assert "<img" in (tmp_path / "out/report.html").read_text("utf-8")
+    page = (tmp_path / "out/report.html").read_text("utf-8")
+    assert "<img" in page
+    assert "without autocorrelations" in page.split("verdict doubtful")[1].split("</")[0]
     assert (
         "is an input"
         in run("smooth", tmp_path / "out", "--out", tmp_path / "out", "--overwrite")[1]

@@ -14,11 +14,13 @@ from scipy import linalg
 
 from bayescal.core.data import Complex, Real
 from bayescal.inference.fast.nodes import GroupNodes, NodeChooser, pivoted_root
-from bayescal.sky.missing.envelope_kernel import PRIVATE, SHARED, Points
+from bayescal.sky.envelope_kernel import PRIVATE, SHARED, Points
 
 FAINTEST = 0.01
-"""Modes of the sky with less power than this fraction of the noise's are dropped."""
-# The shared sky lies within this many widths of the widest narrow envelope.
+"""Modes of the sky with less power than this fraction of the noise's are dropped. Each one that is
+dropped lowers the expected ln L by at most half the square of this."""
+# The shared sky lies within this many widths of the widest narrow envelope, whose power has fallen
+# to 1% there.
 _WIDTHS = 3.0
 
 
@@ -28,7 +30,7 @@ class SharedSky:
 
     Attributes:
         pivots: The samples from which its shared sky follows.
-        response: Shape (mode, pivot): from the shared sky at those to a.
+        response: Shape (mode, pivot): maps the shared sky at the pivots to a.
         strengths: Shape (mode,): the variance of the shared sky in a.
     """
 
@@ -49,7 +51,7 @@ class GroupFactor:
         gram: Bᵀ W B, shape (node, node).
         private: Shape (private mode, node).
         shared: Shape (shared mode, node).
-        sky: For the neighbours.
+        sky: What the group's neighbours need to know of its shared sky.
         log_det: ln det(D W).
     """
 
@@ -71,8 +73,8 @@ class GroupFactor:
         """Factor a group's covariance.
 
         Args:
-            chooser: With the block's kernel.
-            nodes: The group's.
+            chooser: The chooser of nodes, which holds the block's kernel.
+            nodes: The group's nodes.
             weights: W, shape (time, frequency), in Jy⁻².
             powers: Shape (fall, envelope), in Jy².
             extra: Shape (node, mode): the root of a further private covariance.

@@ -15,8 +15,9 @@ from bayescal.core.data import Complex, Real
 from bayescal.inference.fast.group import GroupFactor, real_product, solve_lower
 from bayescal.inference.fast.neighbours import SharedCovariance, nearest, stacked
 from bayescal.inference.fast.nodes import GroupNodes, NodeChooser
-from bayescal.sky.missing.envelope_kernel import PRIVATE, SHARED, EnvelopeKernel, Points
+from bayescal.sky.envelope_kernel import PRIVATE, SHARED, EnvelopeKernel, Points
 
+# On a hexagonal grid, this is the first ring of groups about each one in the uv plane.
 _NEIGHBOURS = 6
 # Groups with this many nodes resolve the sky well by themselves, and neighbours cost far more.
 _MANY_NODES, _FEWER_NEIGHBOURS = 200, 2
@@ -32,7 +33,7 @@ class KnownGroup:
         mean: Shape (node,).
         uncertainty: Shape (node, mode): the root of the mean's covariance, if the model is noisy.
         moments: Shape (node, shared envelope, 7): as `EnvelopeKernel.moments` weights the sky.
-        sidelobes: Shape (node, private envelope): what came through each.
+        sidelobes: Shape (node, private envelope): the known sky seen through each envelope.
     """
 
     mean: Complex
@@ -50,7 +51,7 @@ class _GroupAlone:
         noise_free: Shape (node,): the mean, if the shared modes were taken just as seen.
         shared: Shape (shared mode, node).
         sidelobes: As in `KnownGroup`.
-        uncertainty: Likewise.
+        uncertainty: As in `KnownGroup`.
     """
 
     seen: Complex
@@ -72,8 +73,8 @@ def split_known(
     """Split every group.
 
     Args:
-        chooser: With the block's kernel.
-        nodes: Of each group.
+        chooser: The chooser of nodes, which holds the block's kernel.
+        nodes: The nodes of each group.
         groups: Each one's visibilities and weights, both of shape (time, frequency).
         powers: Of the known sky, shape (fall, envelope).
         noise: The variance of the model's noise over that of the data's, or 0.

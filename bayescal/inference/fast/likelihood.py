@@ -11,6 +11,7 @@ import numpy as np
 from bayescal.core.data import Boolean, Real
 from bayescal.inference.likelihood import States
 
+# Each state needs a matrix of templates by templates. For 100 templates, that is 40 MB a batch.
 _BATCH = 500
 
 
@@ -22,9 +23,9 @@ class QuadraticExpansion:
         value: ln L.
         gradient: Shape (cell, variable).
         curvature: Of −ln L in the gains' part of p.
-        rates: Shape (cell,): how fast each cell's δ grows with its own ln A...
-        common: ...and with the mean of ln A.
-        shares: Shape (cell,): the weights of that mean.
+        rates: Shape (cell,): how fast each cell's δ grows with its own ln A.
+        common: Shape (cell,): how fast each cell's δ grows with the mean of ln A.
+        shares: Shape (cell,): the weight of each cell in the mean of ln A.
         projection: As `QuadraticLikelihood` has it.
     """
 

@@ -5,28 +5,32 @@ from scipy.spatial import KDTree
 
 from bayescal.core.data import Complex, Real
 from bayescal.inference.fast.group import SharedSky
-from bayescal.sky.missing.envelope_kernel import SHARED, EnvelopeKernel
+from bayescal.sky.envelope_kernel import SHARED, EnvelopeKernel
 
 Neighbour = tuple[int, bool]
 """A group, and whether it is taken reversed."""
 
-# Apertures that lie further apart than twice their diameter have no sky in common.
-_REACH = 2.1
+# In aperture diameters. A baseline samples the uv plane within one diameter of itself, so two that
+# differ by more than two diameters have no sky in common. The other 5% is a margin.
+_MAX_SEPARATION = 2.1
 
 
 def nearest(baselines: Real, aperture: float, most: int, *, earlier: bool) -> list[list[Neighbour]]:
-    """List each group's nearest others in the uv plane, mirror images included.
+    """List each group's nearest others in the uv plane.
+
+    Baseline −b measures the conjugate of b, so it counts as a neighbour too.
 
     Args:
         baselines: Shape (group, 3), in m.
-        aperture: In m.
-        most: How many to take for each.
-        earlier: Whether to take only those that come before it.
+        aperture: The diameter of an antenna's aperture, in m.
+        most: The largest number of neighbours to list for a group.
+        earlier: Whether a group's neighbours must come before it in `baselines`.
     """
     count, flat = len(baselines), baselines[:, :2]
     both_ways = np.r_[flat, -flat]
     found = []
-    for group, near in enumerate(KDTree(both_ways).query_ball_point(flat, _REACH * aperture)):
+    candidates = KDTree(both_ways).query_ball_point(flat, _MAX_SEPARATION * aperture)
+    for group, near in enumerate(candidates):
         distances = np.linalg.norm(both_ways[near] - flat[group], axis=1).round(2)
         chosen: dict[int, bool] = {}
         for _, index in sorted(zip(distances, near, strict=True)):

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import linalg
 
 from bayescal.core.data import Complex, Integer, Real, wavenumber
-from bayescal.sky.missing.envelope_kernel import EnvelopeKernel, Points
+from bayescal.sky.envelope_kernel import EnvelopeKernel, Points
 
-# Bandwidths are rounded up to powers of this, so that baselines share their nodes.
+# Bandwidths are rounded up to powers of this, so that baselines share their nodes. The price is up
+# to 6% more bandwidth along each axis.
 _RUNG = 1.06
 # The beam's detail widens a baseline's range of delays and fringe rates, by this many apertures.
 _MARGIN = 1.3
@@ -111,9 +112,12 @@ class NodeChooser:
         points = Points(baseline, np.repeat(times, len(freqs)), np.tile(freqs, len(times)))
         return GroupNodes(points, to_times, to_freqs)
 
-    def _skeleton(self, axis: int, part: slice, reach: float, digits: int) -> tuple[Integer, Real]:
-        """Choose samples from which any exp(i r x) with |r| ≤ `reach` follows at the others."""
-        rung, index = int(np.ceil(np.log(reach) / np.log(_RUNG))), np.arange(len(self._axes[axis]))
+    def _skeleton(
+        self, axis: int, part: slice, max_rate: float, digits: int
+    ) -> tuple[Integer, Real]:
+        """Choose samples from which any exp(i r x) with |r| ≤ `max_rate` follows at the others."""
+        rung = int(np.ceil(np.log(max_rate) / np.log(_RUNG)))
+        index = np.arange(len(self._axes[axis]))
         key = (axis, *part.indices(len(index)), rung, digits)
         if key not in self._known:
             x = self._axes[axis][part]

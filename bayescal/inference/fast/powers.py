@@ -9,15 +9,19 @@ from scipy import linalg, optimize
 from bayescal.core.data import Complex, Integer, Real
 from bayescal.inference.fast.group import real_product
 from bayescal.inference.fast.nodes import GroupNodes, NodeChooser
-from bayescal.sky.missing.envelope_kernel import ENVELOPES, FALLS
+from bayescal.sky.envelope_kernel import ENVELOPES, FALLS
 
+# The 21 powers are shared by all groups, so a sample of the groups can measure them. Each round
+# costs in proportion to the sample's size, whatever the size of the array.
 _GROUPS = 64
+# The cost of a patch grows as the cube of its nodes. At this limit, its eight complex matrices take
+# 2.9 MB.
 _MOST_NODES = 150
+# A power falls at most tenfold in a round, so this leaves room for a start that is many orders of
+# magnitude too high. The fit stops earlier once it is `_CLOSE`.
 _ROUNDS = 30
-# A rise of ln L by less than this is not worth another round.
+# A rise of ln L by less than this is a step of under 1σ, which is not worth another round.
 _CLOSE = 0.5
-_NEGLIGIBLE = 0.01
-_ROUNDING = 1e-12
 
 
 @attrs.frozen(eq=False)
@@ -38,10 +42,10 @@ class Patch:
     """Some integrations and channels of one group, in a basis where the noise is white.
 
     Attributes:
-        group: Its index.
+        group: The index of the group.
         window: The integrations and channels.
-        nodes: Of those.
-        weights: Of those, in Jy⁻².
+        nodes: The nodes within the window.
+        weights: The weights of the data within the window, in Jy⁻².
         root: Shape (node, mode), with root × rootᵀ = Bᵀ W B.
     """
 
@@ -138,7 +142,8 @@ class PowerFit:
         """Return the levels that best explain `values`.
 
         Args:
-            values: For each patch, its whole group's, of shape (time, frequency), in Jy.
+            values: For each patch, the visibilities of its whole group, of shape (time, frequency),
+                in Jy.
             noise: The least and the greatest factor on the noise's variance.
             start: By default the fit starts from above.
             fixed: For each patch, a further covariance of its modes.
@@ -166,8 +171,8 @@ class PowerFit:
             level = level + step
             if gradient @ step - step @ fisher @ step / 2 < _CLOSE:
                 break
-        # Terms that the data cannot tell from nothing would only cost time.
-        level[:-1] *= (level**2 * np.diag(fisher) > _NEGLIGIBLE)[:-1]
+        # Terms that lie within 0.1σ of zero would only cost time.
+        level[:-1] *= (level**2 * np.diag(fisher) > 0.01)[:-1]
         return Levels(level[:-1].reshape(len(FALLS), -1), float(level[-1]))
 
     def _guess(self, modes: Sequence[Complex], noise: tuple[float, float]) -> Real:
@@ -185,7 +190,8 @@ class PowerFit:
         fisher, gradient = np.zeros((len(level), len(level))), np.zeros(len(level))
         for number, (terms, mapping) in enumerate(zip(self._terms, self._maps, strict=True)):
             covariance = np.tensordot(level @ mapping, terms, axes=1)
-            covariance += _ROUNDING * np.trace(covariance).real * terms[-1]
+            # This much white noise keeps the matrix positive definite in spite of rounding.
+            covariance += 1e-12 * np.trace(covariance).real * terms[-1]
             inverse = np.linalg.inv(covariance if fixed is None else covariance + fixed[number])
             products, weighted_residual = terms @ inverse, inverse @ modes[number]
             flat = products.reshape(len(terms), -1)

@@ -26,13 +26,13 @@ class GroupData:
     """One group. The first three have shape (time, frequency).
 
     Attributes:
-        values: y, in Jy.
-        known: v.
+        values: The visibilities y, in Jy.
+        known: The known sky's visibilities v.
         weights: 1/⟨|noise|²⟩, in Jy⁻².
         rough: Shape (template, time, frequency): the first templates, which need not follow from
             the nodes. All but the last of them are real sky, and grow with A.
         nodes: Its nodes.
-        templates: The others, shape (node, template).
+        templates: The templates that follow from the nodes, shape (node, template).
         along: Shape (direction,): its ideal baseline in the directions of the slopes, in m.
     """
 
@@ -60,7 +60,7 @@ class Sweep:
         log_det: ln det πC, in Jy.
         sky_modes: How many complex modes of the missing sky the data measure.
         missing: For each group, ŝ + Σ c₀ T, shape (time, frequency).
-        variances: For each group, the posterior variance of ŝ, likewise.
+        variances: For each group, the posterior variance of ŝ, shape (time, frequency).
     """
 
     gram: Real
@@ -134,8 +134,8 @@ class _Step:
     """One group given its neighbours.
 
     Args:
-        root: The Cholesky factor of the covariance of its a, given theirs.
-        predicted: Shape (mode, column): what theirs lead one to expect of its a, for each column.
+        root: The Cholesky factor of the covariance of the group's a, given its neighbours' a.
+        predicted: Shape (mode, column): the mean of the group's a, given its neighbours' a.
     """
 
     def __init__(

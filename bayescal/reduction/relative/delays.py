@@ -6,7 +6,9 @@ from scipy import fft
 
 from bayescal.core.data import Complex, Real, divide_or_zero
 
+# The peak is then within an eighth of a resolution element of the grid, from where it is refined.
 _OVERSAMPLING = 4
+# This bounds the transform when a few channels lie far closer together than the rest.
 _MOST_BINS = 2**13
 
 

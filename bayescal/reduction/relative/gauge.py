@@ -7,6 +7,7 @@ from bayescal.core.data import Boolean, Complex, Integer, Real, divide_or_zero, 
 from bayescal.reduction.relative.delays import Delays
 from bayescal.reduction.ties import Ties
 
+# A delay from one band predicts the phase to well within a turn in one this many times as wide.
 _GROWTH = 3
 # Flips show only if the offsets keep this well to 0 and π.
 _CLEAR_OFFSETS = 0.5
@@ -80,15 +81,15 @@ class Gauge:
         model = self._smallest(
             Delays.fit(phasors[:, first].sum(axis=0).T, freqs[first]), freqs[first], freqs
         )
-        centre, reach = (first.start + first.stop) // 2, first.stop - first.start
+        centre, half_width = (first.start + first.stop) // 2, first.stop - first.start
         while True:
-            band = slice(max(centre - reach, 0), centre + reach)
+            band = slice(max(centre - half_width, 0), centre + half_width)
             turns = self.phases(phasors[:, band] * model.phasors(freqs[band]).T.conj())
             aligned = phasors[:, band] * np.exp(-1j * turns)
             model = Delays.fit(aligned.sum(axis=0).T, freqs[band])
             if aligned.shape == phasors.shape:
                 break
-            reach *= _GROWTH
+            half_width *= _GROWTH
         known = phasors.any(axis=(0, 1))
         offsets = model.offsets - self.phases(np.exp(1j * model.offsets) * known)
         model = attrs.evolve(model, offsets=offsets)

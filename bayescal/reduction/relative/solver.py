@@ -14,12 +14,16 @@ from bayescal.reduction.ties import Links
 
 # A batch of this many values stays in the processor's cache.
 _BATCH = 250_000
+# These bound the time for samples that never converge, such as those of noise alone.
 _ROUNDS, _STEPS_IN_A_ROUND = 10, 8
 # Above this many antennas, each has so many baselines that a batch's samples have like matrices.
 _LARGE_ARRAY = 48
 # A sample has converged when a step would gain less than this share of one baseline's χ².
 _CONVERGED = 2e-3
+# The damping makes the degenerate directions invertible in single precision. A step in ln g is at
+# most a factor of 2.
 _DAMPING, _LONGEST_STEP = 2e-5, 0.7
+# Keeps a division by zero weights finite in single precision.
 _TINY = np.float32(1e-30)
 
 

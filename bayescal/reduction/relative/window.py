@@ -4,10 +4,12 @@ import attrs
 import numpy as np
 
 from bayescal.core.data import Boolean, Complex, Real, divide_or_zero
+from bayescal.reduction.chi_square import antenna_misfits
 from bayescal.reduction.relative.solver import Evaluation, Sums, batches, columns, solve, squared
 from bayescal.reduction.relative.start import first_gains
 from bayescal.reduction.ties import Links, Ties
 
+# The start needs a signal-to-noise ratio of a few, and its cost grows with these.
 _START_TIMES = 4
 
 
@@ -53,6 +55,7 @@ class WindowFit:
         gains: By antenna; NaN where redundancy says nothing.
         values: The averages, by group.
         weights: Their 1/⟨|noise|²⟩.
+        counts: The number of baselines in each.
         misfits: χ², summed by antenna.
         freedoms: What that would be for noise alone.
         signal: The information on a typical antenna's gain: the square of its signal to noise.
@@ -62,6 +65,7 @@ class WindowFit:
     gains: Complex
     values: Complex
     weights: Real
+    counts: Real
     misfits: Real
     freedoms: Real
     signal: Real
@@ -75,6 +79,7 @@ class WindowFit:
             gains=np.full(by_antenna, np.nan, np.complex64),
             values=np.zeros(by_group, np.complex64),
             weights=np.zeros(by_group, np.float32),
+            counts=np.zeros(by_group, np.float32),
             misfits=np.zeros(by_antenna, np.float32),
             freedoms=np.zeros(by_antenna, np.float32),
             signal=np.zeros(shape, np.float32),
@@ -138,18 +143,20 @@ def _described(
     found = Evaluation.of(sums, data, weights, gains)
     count = np.maximum(solved.sum(axis=0), 1)
     portion = divide_or_zero(portions.sum(axis=0), present.sum(axis=0))
-    # What the group's y leaves of each datum's freedom. The gains then take their part of that.
+    # What the group's y leaves of each datum's freedom.
     free = portions * (1 - found.shares / np.maximum(found.totals, 1e-30)[links.group]) * repeated
-    taken = portion * (count - 1 - degeneracies / 2)
-    left = np.maximum(1 - divide_or_zero(taken, free.sum(axis=0)), 0)
+    misfits, freedoms = antenna_misfits(
+        weights * squared(found.residuals), free, sums.by_antenna, portion, 1 + degeneracies / 2
+    )
     coherent = (found.totals * squared(found.values)).sum(axis=0)
     by_chance = portion * (np.count_nonzero(found.totals, axis=0) + count)
     return WindowFit(
         gains=np.where(solved, gains, np.nan).T[None],
         values=found.values.T[None],
         weights=found.totals.T[None],
-        misfits=sums.by_antenna(weights * squared(found.residuals)).T[None],
-        freedoms=(sums.by_antenna(free) * left).T[None],
+        counts=sums.by_group(present.astype(np.float32)).T[None],
+        misfits=misfits[None],
+        freedoms=freedoms[None],
         signal=(2 * (coherent - by_chance) / count)[None],
         power=divide_or_zero((weights * squared(data)).sum(axis=0), present.sum(axis=0))[None],
     )

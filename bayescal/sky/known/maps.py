@@ -14,8 +14,8 @@ from bayescal.core.data import Integer, Real, jansky_per_kelvin
 from bayescal.core.errors import InputError
 from bayescal.formats import sky_files
 from bayescal.formats.reading import container_of, reading
-from bayescal.sky.base import Observation
 from bayescal.sky.measurement import Sources, SourceSky, ever_visible
+from bayescal.sky.observation import Observation
 from bayescal.sky.spectra import PowerLaw, SpectralModel
 
 if TYPE_CHECKING:

@@ -26,10 +26,14 @@ from bayescal.formats.visibility_files import VisibilityFiles
 from bayescal.instrument.coordinates import fringe_stop, zeniths_at_date
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE, Groups
 from bayescal.reduction.averaging import average
-from bayescal.sky.base import Observation, SkyComponent
+from bayescal.sky.base import SkyComponent
+from bayescal.sky.observation import Observation
 
+# This is 5.6 km on the ground, which admits any reference point in a compact array. It moves the
+# zenith by under 1% of λ/D for a 14 m dish at 150 MHz.
 _SAME_LATITUDE = np.radians(0.05)
 # The phase, in rad, by which a fringe at the edge of the beam or the band may turn across a gap.
+# That is about half of Nyquist's π, and such a fringe is interpolated to 4%.
 _LONGEST_TURN = 1.5
 
 
@@ -54,6 +58,12 @@ class ModelFiles(SkyComponent, Remarking):
     @cached_property
     def _index(self) -> VisibilityFiles:
         return VisibilityFiles.open(self.files, self.x_orientation)
+
+    def stored_in(self) -> tuple[Path, ...]:
+        return self.files
+
+    def with_x_orientation(self, x_orientation: str | None) -> SkyComponent:
+        return attrs.evolve(self, x_orientation=self.x_orientation or x_orientation)
 
     def _remarks(self) -> list[str]:
         if not any(file.pol_convention == "sum" for file in self._index.files):

@@ -15,9 +15,9 @@ from bayescal.core.remarks import Remarking
 from bayescal.formats import sky_files
 from bayescal.formats.reading import container_of
 from bayescal.instrument.coordinates import unit_vectors
-from bayescal.sky.base import Observation
 from bayescal.sky.known.source_tables import USUAL_NAMES, PowerLawSources, read_sources
 from bayescal.sky.measurement import Sources, SourceSky
+from bayescal.sky.observation import Observation
 
 if TYPE_CHECKING:
     from pyradiosky import SkyModel

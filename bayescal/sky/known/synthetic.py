@@ -10,16 +10,20 @@ from scipy.integrate import cumulative_trapezoid
 from bayescal import fields
 from bayescal.core.data import Integer, Real
 from bayescal.instrument.coordinates import unit_vectors
-from bayescal.sky.base import Observation
 from bayescal.sky.known.maps import DiffuseSky
 from bayescal.sky.known.source_tables import PowerLawSources
 from bayescal.sky.measurement import Sources, SourceSky
 from bayescal.sky.missing.fitted import FIELD_MULTIPOLE, FIELD_RADIUS, power_law_multipoles
+from bayescal.sky.observation import Observation
 
+# Pixels of 0.9°, which hold the multipoles up to `FIELD_MULTIPOLE` = 3 × 64 − 1.
 _FIELD_NSIDE = 64
+# In Hz. Brightnesses are quoted at a middle channel of the paper's band, 160 to 169 MHz.
 _PIVOT = 164e6
 # log₁₀(S^2.5 dN/dS) as a polynomial in log₁₀ S at 154 MHz, per steradian (Franzen et al. 2019).
 _COUNTS = np.polynomial.Polynomial([3.52, 0.307, -0.388, -0.0404, 0.0351, 0.006])
+# Bins of 0.1 dex from 10 mJy to 79 Jy. Each has its own random stream, so that a cut in flux leaves
+# the other sources as they are.
 _FLUX_EDGES = np.logspace(-2, 1.9, 40)
 
 

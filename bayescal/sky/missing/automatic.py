@@ -4,10 +4,10 @@ import attrs
 import numpy as np
 
 from bayescal.core.data import Complex
-from bayescal.sky.base import FittedSky, Observation, SkyComponent
+from bayescal.sky.base import FittedSky, SkyComponent
 from bayescal.sky.missing.envelopes import FittedEnvelopes
 from bayescal.sky.missing.fitted import isotropic_terms
-from bayescal.sky.templates import TemplateSky
+from bayescal.sky.observation import Observation
 
 
 @attrs.frozen(kw_only=True)
@@ -25,13 +25,8 @@ class AutomaticSky(SkyComponent):
     def fitted_terms(self) -> tuple[FittedSky, ...]:
         return (FittedEnvelopes(),)
 
+    def has_known_part(self) -> bool:
+        return False
+
     def chosen(self, *, exact: bool) -> tuple[FittedSky, ...]:
-        """Return the components that take its place, for the exact likelihood or the fast one."""
         return isotropic_terms() if exact else self.fitted_terms()
-
-
-def is_unknown(component: SkyComponent) -> bool:
-    """Tell whether a component is all prior, with no known part."""
-    if isinstance(component, TemplateSky):
-        return type(component).visibilities is TemplateSky.visibilities
-    return isinstance(component, AutomaticSky) or component.fitted_terms() == (component,)

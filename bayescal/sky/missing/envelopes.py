@@ -8,9 +8,9 @@ import numpy as np
 from bayescal import fields
 from bayescal.core.data import Real
 from bayescal.core.priors import LogNormal, Prior, with_values
-from bayescal.sky.base import FittedSky, Observation
+from bayescal.sky.base import Envelopes, FittedSky
 from bayescal.sky.covariance import real_blocks
-from bayescal.sky.missing.envelope_kernel import (
+from bayescal.sky.envelope_kernel import (
     ENVELOPES,
     FALLS,
     PRIVATE,
@@ -18,6 +18,7 @@ from bayescal.sky.missing.envelope_kernel import (
     EnvelopeKernel,
     Points,
 )
+from bayescal.sky.observation import Observation
 from bayescal.sky.spectra import PowerLaw, SpectralModel
 
 
@@ -36,6 +37,7 @@ class FittedEnvelopes(FittedSky):
     """
 
     smooth_in_time: ClassVar[bool] = True
+    scales: ClassVar[tuple[str, ...]] = ("rms", "distortion", "sidelobe_error")
 
     rms: float = fields.quantity(default=1.0, within=(1e-6, 1e6))
     spectrum: SpectralModel = fields.part(SpectralModel, default=PowerLaw(-2.8, index_scatter=0.2))
@@ -45,6 +47,16 @@ class FittedEnvelopes(FittedSky):
     sidelobe_error: float | Prior = fields.quantity(
         default=LogNormal(median=0.1, sigma=1.0), within=(1e-9, 1e3), fittable=True
     )
+
+    def envelopes(self) -> Envelopes | None:
+        # The fast likelihood uses the kernel, and would pass over a subclass's own covariance.
+        return self if type(self).covariance is FittedEnvelopes.covariance else None
+
+    def measured(self, powers: Real, freqs: Real) -> FittedSky:
+        """Return it with the powers, shape (fall, envelope), that were measured with `kernel`."""
+        middle = with_values(self.spectrum, {}).mean(freqs[[0, -1]].mean(keepdims=True))
+        settings = {name: getattr(self, name) for name in attrs.fields_dict(FittedEnvelopes)}
+        return _MeasuredEnvelopes(**settings, powers=tuple((powers / middle**2).ravel()))
 
     def errors(self, name: str) -> dict[str, float | Prior]:
         """Return the sizes of the known sky's errors as hyperparameters of a term of this name."""
@@ -81,23 +93,14 @@ class FittedEnvelopes(FittedSky):
 
 
 @attrs.frozen(kw_only=True)
-class MeasuredEnvelopes(FittedEnvelopes):
-    """The same with its powers fixed, as the exact likelihood needs it.
+class _MeasuredEnvelopes(FittedEnvelopes):
+    """`FittedEnvelopes` with its powers fixed, as the exact likelihood needs it.
 
     Attributes:
         powers: In Jy² at mid-band and over the spectrum's square there, by fall and envelope.
     """
 
     powers: tuple[float, ...]
-
-    @classmethod
-    def of(cls, term: FittedEnvelopes, powers: Real, freqs: Real) -> "MeasuredEnvelopes":
-        """Fix the powers, shape (fall, envelope), that were measured with `term.kernel`."""
-        middle = with_values(term.spectrum, {}).mean(freqs[[0, -1]].mean(keepdims=True))
-        settings = {
-            field.name: getattr(term, field.name) for field in attrs.fields(FittedEnvelopes)
-        }
-        return cls(**settings, powers=tuple((powers / middle**2).ravel()))
 
     def _powers(self) -> Real:
         return np.reshape(self.powers, (len(FALLS), -1))

@@ -12,15 +12,16 @@ from bayescal.core.data import Complex, Real, jansky_per_kelvin
 from bayescal.core.errors import InputError
 from bayescal.core.priors import LogNormal, Prior
 from bayescal.instrument import coordinates
-from bayescal.sky.base import FittedSky, Observation
+from bayescal.sky.base import FittedSky
 from bayescal.sky.harmonics import Response
 from bayescal.sky.missing.pixels import PixelResponse
+from bayescal.sky.observation import Observation
 from bayescal.sky.spectra import PowerLaw, SpectralModel
 
 FIELD_RADIUS = np.radians(20)
-"""The RMS of diffuse emission is quoted within a field of this radius..."""
+"""The RMS of diffuse emission is quoted within a field of this radius, which is the paper's."""
 FIELD_MULTIPOLE = 191
-"""...and up to this multipole, which is a resolution of one degree."""
+"""The RMS of diffuse emission counts multipoles up to this, a resolution of one degree."""
 
 
 def power_law_multipoles(limit: int, slope: float) -> Real:
@@ -129,8 +130,8 @@ class FittedPixels(FittedSky):
     Its error bars are too small, and a wrong `rms` biases the mean amplitude.
 
     Attributes:
-        rms: Of one pixel.
-        nside: Of the grid, which is fixed in ICRS.
+        rms: The RMS brightness temperature of one pixel.
+        nside: The HEALPix resolution of the grid, which is fixed in ICRS.
         radius: Pixels count in the integrations in which they are this close to the zenith.
     """
 

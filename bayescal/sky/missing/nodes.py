@@ -15,7 +15,8 @@ from bayescal.core.data import (
 )
 from bayescal.core.errors import InputError
 from bayescal.core.interpolation import smooth_nodes
-from bayescal.sky.base import FittedSky, Observation
+from bayescal.sky.base import FittedSky
+from bayescal.sky.observation import Observation
 from bayescal.sky.spectra import PowerLaw, SpectralModel
 
 
@@ -26,7 +27,7 @@ class Nodes:
     Their cost then depends on the span of the data, not on how finely it is sampled.
 
     Attributes:
-        observation: At the nodes.
+        observation: The observation with only the nodes as its times and channels.
         offsets: Shape (time node,): sidereal angles from the block's start, in rad.
         to_times: Shape (time, time node).
         to_freqs: Shape (frequency, frequency node).

@@ -8,9 +8,11 @@ from bayescal.core.data import Complex, Integer, Real, jansky_per_kelvin, wavenu
 from bayescal.core.errors import InputError
 from bayescal.instrument import coordinates
 from bayescal.instrument.coordinates import Directions
-from bayescal.sky.base import Observation
 from bayescal.sky.measurement import ever_visible
+from bayescal.sky.observation import Observation
 
+# The response takes 32 bytes for each pixel and datum, as a complex array and its real copy.
+# Another 16 bytes for each pair of pixels allow for two square matrices.
 _MOST_BYTES = 2e9
 
 
@@ -19,7 +21,7 @@ class PixelResponse:
     """Pixels fixed in ICRS, each counting in the integrations in which it is within the field.
 
     Attributes:
-        nside: Of the grid.
+        nside: The HEALPix resolution of the grid.
         pixels: Shape (pixel,): their RING numbers.
         centres: Shape (3, pixel).
         matrix: Shape (2 × time × frequency × baseline, pixel): the real and then the imaginary

@@ -16,7 +16,7 @@ from bayescal.inference.fast.nodes import NodeChooser
 from bayescal.inference.fast.powers import Patch, PowerFit
 from bayescal.inference.fast.sweep import GroupData, sweep
 from bayescal.inference.likelihood import States
-from bayescal.sky.missing.envelope_kernel import PRIVATE, SHARED, EnvelopeKernel, Points
+from bayescal.sky.envelope_kernel import PRIVATE, SHARED, EnvelopeKernel, Points
 from bayescal.testing import small_observation
 
 BASELINES = np.array([[43.8, 25.3, 0.2], [58.4, 25.3, -0.1], [51.1, 37.9, 0], [65.7, 37.9, 0]])

@@ -1,0 +1,133 @@
+"""A `Solution` from each antenna's gain. A is then their mean |g|², and the slopes are zero."""
+
+import attrs
+import numpy as np
+from scipy.special import ndtri
+
+from bayescal.core.data import Complex, Real, Visibilities, divide_or_zero, usable
+from bayescal.core.errors import InputError, NoDataError
+from bayescal.instrument.redundancy import Groups
+from bayescal.reduction.chi_square import chi_squares
+from bayescal.reduction.weighting import WeightedPairs
+from bayescal.results import diagnostics
+from bayescal.results.solution import GainSamples, SkyFit, Solution
+
+# This many quantiles of a Gaussian have its standard deviation to 1%.
+_QUANTILES = 100
+
+
+def antenna_solution(
+    visibilities: Visibilities,
+    pairs: WeightedPairs,
+    known: Complex,
+    gains: Complex,
+    errors: Real,
+    tolerance: float,
+) -> Solution:
+    """Do what `GainProblem.solution` describes. `known` is the sky on the `pairs`."""
+    antennas, given = visibilities.antennas, visibilities.relative_gains
+    first, second = antennas.index(pairs.pairs).T
+    gains, errors = _checked(visibilities, gains, errors)
+    seen = np.zeros((len(antennas.numbers), *visibilities.axes.shape))
+    for end in (first, second):
+        np.add.at(seen, end, pairs.weights.transpose(2, 0, 1))
+    seen = seen.transpose(1, 2, 0)
+    good = usable(gains) & (seen.reshape(len(gains), -1, *seen.shape[1:]).sum(axis=1) > 0)
+    if not good.any():
+        raise NoDataError("The solver has flagged every gain.")
+    if not (np.isfinite(errors) & (errors >= 0))[good].all():
+        raise InputError("A solver's errors must be finite and not negative where it gives a gain.")
+    gains, errors = np.where(good, gains, 1), np.where(good, errors, np.nan)
+    samples = _amplitudes(gains, errors)
+    sizes = np.sqrt(np.nan_to_num(samples.mean(samples.amplitude), nan=1))[..., None]
+
+    products = gains[..., first] * gains[..., second].conj()
+    weights = pairs.weights * good[..., first] * good[..., second]
+    misfits = weights * np.abs(pairs.data - products * known) ** 2 / 2
+    # Only the phase that all gains share, which is half of a complex number, changes no residual.
+    chi2, antenna_chi2 = chi_squares(
+        misfits, weights > 0, np.c_[first, second], good.shape[2], len(gains) / len(misfits), 0.5
+    )
+    freedom = max(2 * np.count_nonzero(weights) - 2 * good.sum() + good.any(axis=2).sum(), 1)
+    found = {
+        "reduced_chi2": float(2 * misfits.sum() / freedom),
+        "degrees_of_freedom": float(freedom),
+        "noise_scale": 1.0,
+        "data_power": float((pairs.weights * np.abs(pairs.data) ** 2).sum()),
+    }
+    shapes = products / sizes**2
+    grouped = attrs.evolve(pairs, data=pairs.data / shapes, weights=weights * np.abs(shapes) ** 2)
+    return Solution(
+        pol=visibilities.pol,
+        axes=visibilities.axes,
+        antennas=antennas,
+        ideal_positions=antennas.positions[:, :2] - antennas.positions[:, :2].mean(axis=0),
+        relative_gains=np.where(good & (seen > 0), gains / sizes, np.nan)
+        * (1 if given is None else given),
+        gain_errors=errors,
+        channel_order=visibilities.channel_order,
+        samples=samples,
+        sky=_by_group(visibilities, grouped, known, tolerance),
+        diagnostics=found,
+        warnings=(*pairs.warnings, *diagnostics.misfit_warnings(found)),
+        notes=(),
+        redundant_chi2=chi2,
+        antenna_chi2=antenna_chi2,
+    )
+
+
+def _checked(visibilities: Visibilities, gains: Complex, errors: Real) -> tuple[Complex, Real]:
+    times, channels = visibilities.axes.shape
+    gains, count = np.asarray(gains, dtype=complex), len(visibilities.antennas.numbers)
+    if gains.shape not in ((1, channels, count), (times, channels, count)):
+        raise InputError(
+            f"A solver gave gains of shape {gains.shape}; expected (time, frequency, antenna) = "
+            f"(1 or {times}, {channels}, {count})."
+        )
+    try:
+        return gains, np.broadcast_to(np.asarray(errors, dtype=float), gains.shape)
+    except ValueError:
+        raise InputError(
+            f"A solver gave errors of shape {np.shape(errors)} for gains of shape {gains.shape}."
+        ) from None
+
+
+def _amplitudes(gains: Complex, errors: Real) -> GainSamples:
+    """Return the spread of A for independent errors. They are NaN where the gains are 1."""
+    counts = np.isfinite(errors).sum(axis=2).astype(float)
+    mean = np.where(counts, divide_or_zero(2 * np.log(np.abs(gains)).sum(axis=2), counts), np.nan)
+    std = divide_or_zero(np.sqrt(2 * np.nansum(errors**2, axis=2)), counts)
+    deviates = ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+    amplitude = np.exp(mean + std * deviates[:, None, None])
+    return GainSamples(
+        weights=np.full(_QUANTILES, 1 / _QUANTILES),
+        amplitude=amplitude,
+        tip=0 * amplitude,
+        tilt=0 * amplitude,
+        hyperparameters={},
+    )
+
+
+def _by_group(
+    visibilities: Visibilities, pairs: WeightedPairs, known: Complex, tolerance: float
+) -> SkyFit:
+    """Average the data and the known sky alike. A baseline without a partner is a group of one."""
+    baselines = visibilities.antennas.baselines(pairs.pairs)
+    groups = Groups.of(baselines, tolerance)
+    weights, vectors = groups.total(pairs.weights), groups.vectors(baselines)
+    data, known = (
+        divide_or_zero(
+            groups.total(pairs.weights * groups.align(each, baselines, visibilities.axes.freqs)),
+            weights,
+        )
+        for each in (pairs.data, known)
+    )
+    return SkyFit(
+        baselines=vectors,
+        ideal_baselines=vectors[:, :2],
+        data=data,
+        weights=weights,
+        known=known,
+        missing=np.zeros_like(known),
+        missing_std=np.zeros_like(weights),
+    )

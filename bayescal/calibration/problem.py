@@ -1,0 +1,132 @@
+"""What a solver is given: one block of data, and the components that describe it."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from bayescal.calibration.antenna_solution import antenna_solution
+from bayescal.calibration.settings import Settings
+from bayescal.core.cache import Cache
+from bayescal.core.data import Complex, Integer, Real, Visibilities
+from bayescal.core.errors import NoDataError
+from bayescal.core.priors import at_medians
+from bayescal.core.progress import Progress
+from bayescal.gains.base import GainModel
+from bayescal.reduction.weighting import WeightedPairs
+from bayescal.results.solution import Solution
+from bayescal.samplers.base import Sampler
+from bayescal.sky.base import SkyComponent, known_visibilities
+from bayescal.sky.observation import Observation
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class GainProblem:
+    """One polarisation, band and time span to calibrate: data = g_p g_q* (known + missing) + noise.
+
+    `data`, `weights` and `known` have shape (time, frequency, pair). They hold the
+    cross-correlations within the calibrator's baseline cuts, and are made when first asked for.
+
+    Attributes:
+        visibilities: All that was read, autocorrelations included.
+        settings: The calibrator's, with its defaults filled in.
+        seed: For any random numbers.
+        progress: To be called with the name of each stage and its finished fraction.
+        cache: For work that other blocks or models may need too.
+        checkpoint: A file in which a long solve may keep its work.
+    """
+
+    visibilities: Visibilities
+    settings: Settings
+    seed: int
+    progress: Progress
+    cache: Cache
+    checkpoint: Path | None
+
+    @property
+    def sky(self) -> tuple[SkyComponent, ...]:
+        """The known and the fitted components."""
+        return self.settings.spec.sky
+
+    @property
+    def gain_model(self) -> GainModel:
+        """How the gains may vary."""
+        return self.settings.spec.gains
+
+    @property
+    def sampler(self) -> Sampler:
+        """What the user has chosen to explore a posterior."""
+        return self.settings.spec.sampler
+
+    @cached_property
+    def _pairs(self) -> WeightedPairs:
+        spec = self.settings.spec
+        cuts = spec.min_baseline or 0, self.settings.max_baseline
+        return WeightedPairs.of(self.visibilities, spec.noise, cuts, spec.tolerance)
+
+    @property
+    def ends(self) -> tuple[Integer, Integer]:
+        """p and q of each pair, as rows of `visibilities.antennas`."""
+        first, second = self.visibilities.antennas.index(self._pairs.pairs).T
+        return first, second
+
+    @cached_property
+    def observation(self) -> Observation:
+        """What to ask a sky component about, with one baseline for each pair."""
+        data = self.visibilities
+        return Observation(
+            site=data.antennas.site,
+            axes=data.axes,
+            baselines=data.antennas.baselines(self._pairs.pairs),
+            pol=data.pol,
+            beam=self.settings.beam,
+            cache=self.cache,
+        )
+
+    @property
+    def data(self) -> Complex:
+        """In their own units, with any relative gains that the user gave divided out."""
+        return self._pairs.data
+
+    @cached_property
+    def known(self) -> Complex:
+        """The known sky's visibilities in Jy, at the medians of any priors; zero if unknown."""
+        return np.nan_to_num(known_visibilities(at_medians(self.sky), self.observation))
+
+    @cached_property
+    def weights(self) -> Real:
+        """1/σ² of each real or imaginary part. Zero means flagged, or without a known sky."""
+        if not (weights := self._pairs.weights * (self.known != 0)).any():
+            raise NoDataError(
+                f"The known sky is zero or absent wherever there are {self.visibilities.pol} data."
+            )
+        return weights
+
+    def solution(
+        self,
+        gains: Complex,
+        errors: Real,
+        *,
+        log_evidence: tuple[float, float] | None = None,
+        warnings: Iterable[str] = (),
+    ) -> Solution:
+        """Make a solution of each antenna's gain, and measure how well that fits.
+
+        Args:
+            gains: Shape (time or 1, frequency, antenna). NaN or zero means flagged.
+            errors: The RMS of each gain's complex fractional error. It broadcasts to that shape.
+            log_evidence: ln Z and its error, if the solver knows them.
+            warnings: Reasons not to trust the gains.
+        """
+        pairs = attrs.evolve(self._pairs, weights=self.weights)
+        found = antenna_solution(
+            self.visibilities, pairs, self.known, gains, errors, self.settings.spec.tolerance
+        )
+        return attrs.evolve(
+            found,
+            evidence=None if log_evidence is None else np.array(log_evidence, dtype=float),
+            warnings=(*warnings, *found.warnings),
+            notes=self.settings.notes,
+        )

@@ -1,0 +1,1 @@
+"""The solver for redundant arrays: BayesCal for the amplitude and the phase slopes."""

@@ -1,0 +1,225 @@
+"""Reading some times, channels and pairs of one file of visibilities, in bounded memory."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayescal.core.data import (
+    SECONDS_PER_DAY,
+    Axes,
+    Boolean,
+    Complex,
+    Integer,
+    Real,
+    usable,
+    wavenumber,
+)
+from bayescal.core.errors import InputError
+from bayescal.formats import uvh5
+from bayescal.formats.file_header import FileHeader, finest_axes, locate_pairs
+from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, match
+from bayescal.formats.reading import container_of, reading
+from bayescal.formats.uvdata_files import WHAT, open_uvdata
+
+if TYPE_CHECKING:
+    from pyuvdata import UVData
+
+# This many values take about half a GB. A compressed chunk may span the whole band, so reading
+# fewer at once would unpack it many times.
+_SLAB_VALUES = 4e7
+# A block is read in one go, so its slabs need only be large beside the cost of opening the file.
+_BLOCK_SLAB_VALUES = 2e6
+# Reading this many values that are not wanted takes a millisecond or two, as another read does.
+_WORTH_SKIPPING = 1e5
+
+_Slab = tuple[range, range, list[np.ndarray]]
+"""Runs of a file's rows and channels, with their data, flags and nsamples."""
+
+
+class FileReader:
+    """One file, with phased data unprojected.
+
+    Args:
+        header: What the file holds.
+        pairs: Shape (pair, 2), the lower number first. Those that the file lacks are flagged.
+        axes: The times and channels that may be asked for.
+        cut: Whether a long integration stands for all of those times that it covers.
+        raw: Whether relative gains are to be solved. That needs only single precision.
+        lacking_nsample: The nsample of unflagged data that have none throughout.
+
+    Attributes:
+        pieces: Shape (pair, time): into how many of the times each datum is cut.
+        uncounted: Whether any read has met such data.
+    """
+
+    def __init__(
+        self,
+        header: FileHeader,
+        pairs: Integer,
+        axes: Axes,
+        *,
+        cut: bool,
+        raw: bool = False,
+        lacking_nsample: float = 0.0,
+    ) -> None:
+        self.header, self.axes, self.uncounted = header, axes, False
+        self._raw, self._lacking_nsample = raw, lacking_nsample
+        with reading(header.path, WHAT):
+            in_part = container_of(header.path) == "hdf5"
+            in_part = in_part and not uvh5.has_flexible_pols(header.path)
+        self._uvdata = uvdata = open_uvdata(header.path, header_only=in_part)
+        self._stored = match(axes.freqs, uvdata.freq_array, FREQUENCY_TOLERANCE)
+        self._slab: _Slab | None = None
+
+        half = cut * 0.49 * uvdata.integration_time / SECONDS_PER_DAY + TIME_TOLERANCE
+        first, stop = (
+            np.searchsorted(axes.times, uvdata.time_array + sign * half) for sign in (-1, 1)
+        )
+        columns = locate_pairs(uvdata, pairs)
+        counts = (stop - first) * (columns >= 0)
+        # One entry for each row of the file and each time that it covers.
+        self._rows = rows = np.repeat(np.arange(len(counts)), counts)
+        self._times = first[rows] + np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+        self._pairs = columns[rows]
+        self._flipped = (uvdata.ant_1_array > uvdata.ant_2_array)[rows]
+        self._multiples = np.round(uvdata.integration_time[rows] / header.axes.durations.min())
+        pieces = self._multiples if cut else 1
+        self._lengths = uvdata.integration_time[rows] / pieces / axes.durations[self._times]
+        self.pieces = np.ones((len(pairs), len(axes.times)), np.float32)
+        self.pieces[self._pairs, self._times] = pieces
+
+    @classmethod
+    def of_raw(cls, header: FileHeader, pairs: Integer) -> "FileReader":
+        """Open a raw file on the finest of its time grids."""
+        axes = finest_axes(header.axes)
+        return cls(header, pairs, axes, cut=axes is not header.axes, raw=True)
+
+    def read(
+        self, pol: str, times: Integer, channels: Integer, *, ahead: bool = False
+    ) -> tuple[Complex, Real]:
+        """Return data and `nsamples` of shape (pair, time, frequency). Both are zero if flagged.
+
+        Args:
+            pol: Any correlation. What the file lacks of it is flagged.
+            times: Ascending indices into `axes`.
+            channels: Ascending indices into `axes`, of channels that the file has.
+            ahead: Whether the channels that follow will be asked for next.
+        """
+        data, nsamples, unweighted = self._pass(pol, times, channels, ahead, None)
+        self.uncounted |= unweighted
+        if unweighted and self._lacking_nsample:
+            data, nsamples, _ = self._pass(pol, times, channels, ahead, self._lacking_nsample)
+        return data, nsamples
+
+    def _pass(
+        self, pol: str, times: Integer, channels: Integer, ahead: bool, nsample: float | None
+    ) -> tuple[Complex, Real, bool]:
+        """Read, perhaps with another nsample. Also tell whether unflagged data have none at all."""
+        counted = unflagged = False
+        shape, stored = (len(self.pieces), len(times), len(channels)), self._stored[channels]
+        data = np.zeros(shape, np.complex64 if self._raw else complex)
+        nsamples = np.zeros(shape, data.real.dtype)
+        for wanted in self._batches(np.flatnonzero(np.isin(self._times, times)), stored):
+            rows, columns, arrays = self._covering(self._rows[wanted], stored, ahead)
+            # A pair that is stored in reverse has its en under ne.
+            for flipped, name in ((False, pol), (True, pol[::-1])):
+                entries = wanted[self._flipped[wanted] == flipped]
+                if not entries.size or name not in self.header.pols:
+                    continue
+                product = self._uvdata.polarization_array.tolist().index(self.header.pols[name])
+                values, flags, counts = (
+                    each[:, stored - columns.start, product][self._rows[entries] - rows.start]
+                    for each in arrays
+                )
+                good = ~flags & usable(values)
+                counted, unflagged = counted or (counts > 0).any(), unflagged or good.any()
+                counts = counts if nsample is None else np.full_like(counts, nsample)
+                values, counts = self._cleaned(entries, values, good, counts)
+                where = (self._pairs[entries], np.searchsorted(times, self._times[entries]))
+                values = values.conj() if flipped else values
+                paste(self.header, (data, nsamples), where, values, counts)
+        return data, nsamples, bool(unflagged and not counted)
+
+    def _cleaned(
+        self, entries: Integer, values: Complex, good: Boolean, counts: Real
+    ) -> tuple[Complex, Real]:
+        """Zero what is flagged, and refer the rest to the lengths of `axes`' integrations."""
+        good &= np.isfinite(counts) & (counts > 0)
+        values = np.where(good, values, 0)
+        if self.header.summed:
+            values /= self._multiples[entries, None]
+        lengths = self._lengths[entries, None].astype(np.float32 if self._raw else float)
+        return values, np.where(good, counts, 0) * lengths
+
+    def _batches(self, entries: Integer, columns: Integer) -> Iterator[Integer]:
+        """Cut entries into runs whose rows can be read at once."""
+        if not entries.size:
+            return
+        places = self._rows[entries] * float((np.ptp(columns) + 1) * self._uvdata.Npols)
+        ends = (
+            np.diff((places - places[0]) // (_SLAB_VALUES if self._raw else _BLOCK_SLAB_VALUES)) > 0
+        )
+        # Phased data go through pyuvdata, which takes far longer for each read.
+        if not (self._raw or _is_phased(self._uvdata)):
+            ends |= np.diff(places) > _WORTH_SKIPPING
+        yield from np.split(entries, np.flatnonzero(ends) + 1)
+
+    def _covering(self, rows: Integer, columns: Integer, ahead: bool) -> _Slab:
+        """Return a slab that holds some rows and channels. It is kept for the next call."""
+        uvdata = self._uvdata
+        if uvdata.data_array is not None and not _is_phased(uvdata):
+            return range(uvdata.Nblts), range(uvdata.Nfreqs), _arrays(uvdata)
+        run, low, high = range(rows.min(), rows.max() + 1), columns.min(), columns.max()
+        if not (
+            self._slab and self._slab[0] == run and low in self._slab[1] and high in self._slab[1]
+        ):
+            self._slab = None
+            more = ahead * max(int(_SLAB_VALUES / len(run) / uvdata.Npols) - len(columns), 0)
+            if self._stored[0] < self._stored[-1]:
+                channels = range(low, min(high + 1 + more, uvdata.Nfreqs))
+            else:
+                channels = range(max(low - more, 0), high + 1)
+            with reading(self.header.path, WHAT):
+                self._slab = run, channels, self._read(run, channels)
+        return self._slab
+
+    def _read(self, rows: range, channels: range) -> list[np.ndarray]:
+        if not _is_phased(self._uvdata):
+            return uvh5.read_slab(self.header.path, rows, channels)
+        selection: dict[str, Any] = {"blt_inds": np.array(rows), "freq_chans": np.array(channels)}
+        if self._uvdata.data_array is None:
+            part = open_uvdata(self.header.path, **selection)
+        else:
+            part = self._uvdata.select(inplace=False, run_check=False, **selection)
+        part.unproject_phase()
+        if self._raw:
+            # Phasing took the antennas' heights out. The gains must not take them out again.
+            heights = part.uvw_array[:, 2, None] * wavenumber(part.freq_array)
+            part.data_array *= np.exp(-1j * heights)[..., None]
+        return _arrays(part)
+
+
+def paste(
+    header: FileHeader, arrays: tuple[Complex, Real], where: Any, values: Complex, counts: Real
+) -> None:
+    """Put a file's data and nsamples in place. What is there already must be the same."""
+    data, nsamples = arrays
+    if (earlier := nsamples[where]).any():
+        both = (earlier > 0) & (counts > 0)
+        if not np.allclose(data[where][both], values[both], rtol=1e-4, atol=0):
+            raise InputError(
+                f"{header.path} repeats times, channels and baselines that were already read, "
+                "with other values. Give each measurement once."
+            )
+        values = np.where(counts > 0, values, data[where])
+        counts = np.where(counts > 0, counts, earlier)
+    data[where], nsamples[where] = values, counts
+
+
+def _arrays(uvdata: "UVData") -> list[np.ndarray]:
+    return [uvdata.data_array, uvdata.flag_array, uvdata.nsample_array]
+
+
+def _is_phased(uvdata: "UVData") -> bool:
+    return any(each["cat_type"] != "unprojected" for each in uvdata.phase_center_catalog.values())

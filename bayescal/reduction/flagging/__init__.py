@@ -1,0 +1,1 @@
+"""The first stage: finding the data that cannot be calibrated."""

@@ -1,0 +1,50 @@
+"""How well each antenna agrees with its redundant groups."""
+
+import warnings
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from bayescal.core.data import Real, divide_or_zero
+from bayescal.reduction.relative.window import WindowFit
+
+WEAK_GAIN = 0.3
+"""An antenna is uncorrelated if its correlation is under this share of the median antenna's."""
+
+
+def median(values: Real, axis: int | tuple[int, ...] | None = None) -> Real:
+    """Return the median of what is not NaN, and NaN if all is."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return np.asarray(np.nanmedian(values, axis=axis))
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class AntennaFit:
+    """How each antenna fits its groups, in the samples that are free of interference.
+
+    Attributes:
+        chi2: Shape (antenna,): per degree of freedom; NaN without data.
+        strength: Its correlation over the median antenna's.
+    """
+
+    chi2: Real
+    strength: Real
+
+    @classmethod
+    def of(cls, fits: Sequence[WindowFit]) -> "AntennaFit":
+        """Sum over the quiet samples of some windows."""
+
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(fit, name) for fit in fits], axis=1)
+
+        quiet = joined("chi2") > 0
+        for values in (joined("chi2"), joined("power")):
+            quiet &= values < 3 * median(values[quiet])
+        misfits, freedoms = (joined(name)[quiet].sum(axis=0) for name in ("misfits", "freedoms"))
+        sizes = np.abs(joined("gains")[quiet])
+        return cls(
+            chi2=np.where(freedoms > 0, divide_or_zero(misfits, freedoms), np.nan),
+            strength=median(sizes / median(sizes, axis=1)[:, None], axis=0),
+        )

@@ -1,0 +1,159 @@
+"""Smoothing the gains of one open file, with their errors, and recording what was found."""
+
+from collections.abc import Callable
+from functools import partial
+
+import attrs
+import h5py
+import numpy as np
+
+from bayescal.core.data import SPEED_OF_LIGHT, Boolean, Complex, Json, Real, usable
+from bayescal.core.errors import NoDataError
+from bayescal.core.progress import Progress
+from bayescal.formats import gain_merging, headers
+from bayescal.gains.base import GainModel
+from bayescal.gains.delay_spectrum import BANDPASS
+from bayescal.smoothing import absolute, record
+from bayescal.smoothing.absolute import AbsoluteError
+from bayescal.smoothing.band import BandFit, Source, bands_of
+from bayescal.smoothing.learning import Mapper
+from bayescal.smoothing.measuring import rough_phase
+from bayescal.smoothing.spectra import causal_sign
+
+# The phase between the feeds is kept if a smooth one holds this much of it.
+_COHERENT = 0.8
+# The sky's errors reach the horizon delay of the baselines that carry weight. Coupling takes them
+# this far in any array, and longer baselines are too few to matter.
+_NARROWEST_WEDGE, _WIDEST_WEDGE = 450e-9, 1e-6
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class NightSmoothing:
+    """One smoothing of one file. `Smoother` describes the settings.
+
+    Attributes:
+        feeds: The gains, which are replaced.
+        autos: Gives a feed's autocorrelation by its row and polarisation, zero where unknown.
+        errors: Where each polarisation's errors go, shape (antenna, time, frequency).
+        known: The errors of the absolute calibration, which are added to those of the smoothing.
+        mapper: Runs the feeds.
+    """
+
+    model: GainModel
+    reflections: bool
+    bridge: float
+    unflag: bool
+    feeds: gain_merging.Feeds
+    autos: Callable[[int, str], Real]
+    errors: dict[str, h5py.Dataset]
+    known: list[AbsoluteError]
+    mapper: Mapper
+    progress: Progress
+
+    def run(self) -> Json:
+        """Smooth each polarisation, and return the record."""
+        fits = {pol: bands for pol in self.feeds.layout.pols if (bands := self._begun(pol))}
+        if not fits:
+            raise NoDataError("All gains are flagged, so there is nothing to smooth.")
+        every = [fit for bands in fits.values() for _, fit in bands]
+        votes = np.concatenate([fit.own.votes() if fit.own else [] for fit in every])
+        sign = causal_sign(votes)
+        for number, fit in enumerate(every):
+            self.progress("Smoothing the gains", (len(every) + number) / (2 * len(every)))
+            fit.finish(sign, reflections=self.reflections)
+        found = record.decisions(fits, sign, float(votes.sum()), self.feeds.layout.numbers)
+        found["feeds"], found["delay_spectra"], first = [], {}, None
+        for pol, bands in fits.items():
+            self.progress(f"Writing the smooth {pol} gains", None)
+            dropped = np.zeros(self.feeds.layout.axes.shape, complex)
+            for channels, fit in bands:
+                dropped[:, channels] = fit.dropped_phase
+            between = None if first is None else dropped * first.conj()
+            first = dropped if first is None else first
+            entries, found["delay_spectra"][pol] = self._written(pol, bands, between)
+            found["feeds"] += entries
+        return found
+
+    def _begun(self, pol: str) -> list[tuple[slice, BandFit]]:
+        layout, found = self.feeds.layout, []
+        self.progress(f"Measuring the {pol} gains", None)
+        counts = np.array([self.feeds.seen(row, pol).sum(0) for row in range(len(layout.numbers))])
+        places = headers.antennas_of(layout.telescope).select(layout.numbers).positions
+        light_time = np.linalg.norm(places - places.mean(axis=0), axis=1).max() / SPEED_OF_LIGHT
+        for channels in bands_of(counts.max(axis=0) > 0, layout.axes.freqs):
+            sizes = counts[:, channels].sum(axis=1)
+            source = Source(
+                axes=layout.axes.select(freqs=channels),
+                rows=np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)].tolist(),
+                gains=partial(_within, self.feeds.read, pol, channels),
+                autos=partial(_within, self.autos, pol, channels),
+                wedge=float(np.clip(light_time + BANDPASS, _NARROWEST_WEDGE, _WIDEST_WEDGE)),
+            )
+            found.append((channels, BandFit(source, self.model, self.mapper)))
+        return found
+
+    def _written(
+        self, pol: str, bands: list[tuple[slice, BandFit]], between: Complex | None
+    ) -> tuple[list[Json], Json]:
+        """Replace a polarisation's gains. Return its feeds' entries and its delay spectra."""
+        layout, fits = self.feeds.layout, [fit for _, fit in bands]
+        axes, widest = layout.axes, max(bands, key=lambda band: len(band[1].source.axes.freqs))[0]
+        turns, live = np.ones(axes.shape, complex), np.zeros(len(axes.freqs), dtype=bool)
+        for channels, fit in bands:
+            live[channels] = fit.dropped_phase.any(axis=0)
+            if between is not None:
+                turns[:, channels] = _smooth_phase(between[:, channels], axes.freqs[channels])
+        spectra = record.DelaySpectra(axes.freqs[widest])
+
+        def written(row: int) -> tuple[Json, Real | None]:
+            rough, number = self.feeds.read(row, pol), int(layout.numbers[row])
+            gains, variances = np.full(axes.shape, np.nan, complex), np.full(axes.shape, np.inf)
+            seen, kept = rough != 0, rough != 0
+            for channels, fit in bands:
+                if row in fit.source.rows:
+                    gains[:, channels], variances[:, channels] = fit.posterior(row)
+                    kept[:, channels] |= self._bridged(
+                        seen[:, channels], variances[:, channels], live[channels]
+                    )
+            flags = ~(kept if self.unflag else seen)
+            self.feeds.write(row, pol, np.where(kept, gains * turns, np.nan), flags)
+            variances += absolute.variance_of(self.known, layout, pol, number)
+            self.errors[pol][row] = errors = np.where(kept, np.sqrt(variances), np.nan)
+            entry = {"pol": pol, "number": number, **record.described(fits, row)}
+            entry["median_error"] = float(np.median(errors[kept]))
+            fullest = seen.sum(axis=1).argmax()
+            if not usable(model := gains[fullest, widest]).all():
+                return entry, None
+            return entry, spectra.of(rough[fullest, widest], model)
+
+        rows = sorted({row for fit in fits for row in fit.source.rows})
+        entries, powers = zip(*self.mapper(written, rows), strict=True)
+        shared = {"pol": pol, "number": None, **record.described(fits, None)}
+        return [shared, *entries], spectra.record([each for each in powers if each is not None])
+
+    def _bridged(self, seen: Boolean, variances: Real, live: Boolean) -> Boolean:
+        """Tell where a feed gets gains that it had not. `live` marks the channels of any feed.
+
+        A fit cannot know of a drift after its last time, or of a ripple between scattered channels.
+        """
+        times = seen.max(axis=1)
+        between = np.logical_or.accumulate(times) & np.logical_or.accumulate(times[::-1])[::-1]
+        covered = 2 * seen.any(axis=0).sum() >= live.sum()
+        close = variances <= self.bridge**2 * np.median(variances[seen])
+        return close & between[:, None] & covered
+
+
+def _within(
+    read: Callable[[int, str], np.ndarray], pol: str, channels: slice, row: int
+) -> np.ndarray:
+    return read(row, pol)[:, channels]
+
+
+def _smooth_phase(phasors: Complex, freqs: Real) -> Complex | float:
+    """Return the smooth phase between the two feeds, if they have one."""
+    if not phasors.any():
+        return 1.0
+    course, cable, rest = rough_phase(phasors, freqs)
+    model = np.outer(np.exp(1j * course), np.exp(1j * (cable + rest)))
+    coherent = (phasors * model.conj()).real.sum() > _COHERENT * np.count_nonzero(phasors)
+    return model if coherent else 1.0

@@ -1,0 +1,205 @@
+"""The posterior of the feeds' spectra in one band: the part of their gains that is constant.
+
+    estimate = θ + c + noise        ½ ln(autocorrelation) = Re θ + b + noise
+
+θ is ln g, c the error from the sky, and b what only the autocorrelation has. A reflection is
+causal, so beyond the bandpass the amplitude of θ gives its phase, once the sign of delay is known.
+"""
+
+import attrs
+import numpy as np
+
+from bayescal.core.data import Boolean, Complex, Real
+from bayescal.gains.delay_spectrum import BANDPASS
+from bayescal.gains.feed import ANY_SIZE, FeedModes, FeedPrior
+from bayescal.smoothing.common import Common, Measured
+from bayescal.smoothing.errors import SpectrumErrors, first_sky_powers
+from bayescal.smoothing.learning import ODDS, Estimates, Learner, Mapper
+from bayescal.smoothing.linear import AMPLITUDE, AUTO, PHASE
+from bayescal.smoothing.reflections import DelayTransform
+from bayescal.smoothing.steps import step_candidates
+from bayescal.smoothing.terms import Role, Terms
+
+# Most of the evidence is gained in the first three rounds of each.
+_FIRST_ROUNDS, _LATER_ROUNDS = 5, 7
+# A step counts if the data determine this share of it, which puts it 5σ from zero.
+_CLEAR_STEP = 0.96
+# A reflection whose strength changes across the band needs this many resolution elements each way.
+_REFLECTION_WIDTH = 2.5
+
+
+class Spectra:
+    """Fits some feeds that are alike, or else what all feeds share.
+
+    The first rounds are made at once. They take the fast ripples for amplitudes of the gain, so
+    they need no sign of delay. `finish` does the rest.
+
+    Args:
+        measured: The spectra.
+        changes: Shape (feed, frequency): as `Stretch` has them.
+        prior: On the gains.
+        errors: The rest of the model.
+        mapper: Runs the feeds.
+        common: What is taken out of the feeds. None means that `measured` is that part.
+        least: For that part, what `mean_powers` gives for the feeds.
+    """
+
+    def __init__(
+        self,
+        measured: Measured,
+        changes: Complex,
+        prior: FeedPrior,
+        errors: SpectrumErrors,
+        mapper: Mapper,
+        common: Common | None,
+        least: Real | None = None,
+    ) -> None:
+        freqs, self._transform = errors.freqs, DelayTransform(errors.freqs)
+        self._autos = bool(measured.seen[:, AUTO].any())
+        rest = attrs.evolve(measured, values=measured.values - (common.values if common else 0))
+        families = [(Role.GAIN, modes) for modes in prior.spectrum]
+        self._cutoffs = np.array([modes.cutoff for modes in prior.spectrum])
+        families += errors.families(rest, changes, common=common is None)
+        proposed = _proposed_steps(rest, freqs) if prior.steps else []
+        self._places, self._first_step = sorted(set().union(*proposed)), len(families)
+        steps = FeedModes(
+            shapes=(np.arange(len(freqs))[:, None] >= self._places).astype(float),
+            std=0.05,
+            limits=ANY_SIZE,
+            stiffness=0.01,
+            sparse=True,
+        )
+        families += [
+            (role, steps) for role in (Role.GAIN, Role.SKY, Role.RECEIVER)[: 1 + 2 * self._autos]
+        ]
+        self._terms = terms = Terms.of(families)
+        self._ripples = (terms.roles == Role.GAIN) & (np.abs(terms.delays) >= BANDPASS)
+        # The gain model's families come first, so their ranges are the same in every such fit.
+        self._ripple_ranges = np.unique(terms.ranges[self._ripples])
+        if least is not None:
+            terms.limits[0, self._ripple_ranges] = least.clip(*terms.limits[:, self._ripple_ranges])
+        self._dirt = (terms.roles == Role.RECEIVER) & (terms.delays >= BANDPASS)
+        # Estimates with a phase show for themselves on which side each ripple lies.
+        self._causal = self._autos or common is None
+
+        self._learner = learner = Learner(self._signed(0), measured, mapper, common)
+        if self._autos:
+            powers, sky = first_sky_powers(rest)[:, 0], (terms.roles == Role.SKY) & ~terms.sparse
+            learner.variances[:, sky] *= np.nan_to_num(powers / np.nanmedian(powers), nan=1)[
+                :, None
+            ]
+        for allowed, own in zip(learner.allowed, proposed, strict=False):
+            stepping = terms.families >= self._first_step
+            allowed[stepping] = np.resize(np.isin(self._places, list(own)), stepping.sum())
+        learner.allowed &= ~(self._ripples & (terms.delays < 0) & self._causal)
+        learner.allowed &= ~(self._dirt & self._ripples.any())
+        self._first_guess = learner.variances.copy()
+        learner.run(_FIRST_ROUNDS)
+
+    def _signed(self, sign: int) -> Terms:
+        return self._terms.with_phases(self._ripples, sign) if self._causal else self._terms
+
+    def votes(self) -> Real:
+        """Return each feed's ln of the Bayes factor for positive delays against negative ones."""
+        learner = self._learner
+        if not (self._ripples & (learner.determined > 0.5)).any():
+            return np.zeros(0)
+        later, earlier = (
+            learner.evidences(self._signed(sign), learner.allowed & ~(self._ripples & against))
+            for sign in (1, -1)
+            for against in [(sign * self._terms.delays < 0) & ~np.array(self._causal)]
+        )
+        return later - earlier
+
+    def finish(self, sign: int) -> Estimates:
+        """Return the posterior, given the sign of causal delays. Zero means that it is unknown."""
+        learner = self._learner
+        learner.terms = self._signed(sign)
+        learner.allowed[:, self._dirt] = True
+        if self._autos:
+            # Ripples that were not yet fitted raised the noise, under which the sky's errors faded.
+            learner.restore(
+                (self._terms.roles == Role.SKY) & ~self._terms.sparse, self._first_guess
+            )
+        learner.run(_LATER_ROUNDS)
+        found = learner.estimates()
+        if np.isfinite(self._cutoffs).any():
+            learner.allowed &= ~self._cut(found)
+            learner.run(_LATER_ROUNDS)
+            found = learner.estimates()
+        if self._causal and not sign:
+            unknown = np.mean(learner.part(self._ripples)[:, AMPLITUDE] ** 2, axis=1)
+            found.variances[:, PHASE] += unknown[:, None]
+        if not self._autos:
+            # What is left out as an error from the sky may be the instrument's after all.
+            doubtful = learner.part(self._terms.roles == Role.SKY)[:, :AUTO]
+            found.variances[:] += np.mean(doubtful**2, axis=2, keepdims=True)
+        return found
+
+    def _cut(self, found: Estimates) -> Boolean:
+        """Mark each feed's waves that are beyond their cutoff and belong to no reflection."""
+        terms, delays = self._terms, np.abs(self._terms.delays)
+        beyond = self._ripples & (
+            delays > self._cutoffs[terms.families.clip(0, len(self._cutoffs) - 1)]
+        )
+        cut = np.tile(beyond, (len(found.values), 1))
+        for marks, values, information in zip(cut, found.values, self.information, strict=True):
+            for each in self._transform.reflections(values, information):
+                marks &= (
+                    np.abs(delays - abs(each.delay))
+                    > _REFLECTION_WIDTH * self._transform.resolution
+                )
+        return cut
+
+    def mean_powers(self, shares: Real) -> Real:
+        """Return the variances of the fast ripples in a mean of the feeds, with these weights."""
+        return self._learner.typical[self._ripple_ranges] * (shares**2).sum()
+
+    @property
+    def information(self) -> Real:
+        """The sum of 1/variance over each feed's measurements."""
+        return self._learner.noise.weights.sum(axis=(1, 2))
+
+    def steps(self, feed: int) -> list[int]:
+        """Index the channels at which a feed's gain has a clear step."""
+        groups = self._terms.families == self._first_step
+        determined = self._learner.determined[feed, groups]
+        seen = np.count_nonzero(self._learner.noise.weights[feed, :AUTO].any(axis=1))
+        return [
+            at
+            for at, each in zip(self._places, determined, strict=True)
+            if each > _CLEAR_STEP * seen
+        ]
+
+    def longest_delay(self, feed: int) -> float:
+        """Return that of the fastest wave that a feed's gain keeps, in s."""
+        terms = self._terms
+        kept = (terms.roles == Role.GAIN) & (self._learner.determined[feed] > 0.5)
+        return float(np.abs(np.nan_to_num(terms.delays[kept])).max(initial=0))
+
+    def fine_powers(self) -> Real:
+        """Return the power of the autocorrelations' fast ripples: the gain's, and the rest."""
+        learner, seen = self._learner, self._learner.noise.weights[:, AUTO].any(axis=1)
+        gain = self._ripples if self._ripples.any() else self._terms.roles == Role.GAIN
+        parts = (learner.part(groups)[seen, AUTO] for groups in (gain, self._dirt))
+        return np.array([sum(map(self._transform.fine_power, each)) for each in parts])
+
+    def sky_error(self) -> float:
+        """Return the RMS error from the sky, for the median feed and channel."""
+        terms, learner = self._terms, self._learner
+        chosen = (learner.variances * learner.allowed * (terms.roles == Role.SKY))[:, terms.groups]
+        return float(np.sqrt(np.median([terms.design.variances(each).sum(0) for each in chosen])))
+
+
+def _proposed_steps(measured: Measured, freqs: Real) -> list[set[int]]:
+    return [
+        set().union(*(step_candidates(*pair, freqs) for pair in zip(*feed, strict=True)))
+        for feed in zip(measured.values, measured.seen, strict=True)
+    ]
+
+
+def causal_sign(votes: Real) -> int:
+    """Decide on the feeds' `votes`. Zero means that they are too weak, or disagree too much."""
+    total = votes.sum()
+    scatter = np.sqrt(len(votes) * votes.var()) if len(votes) else 0
+    return int(np.sign(total)) if abs(total) > max(np.log(ODDS), 2 * scatter) else 0
