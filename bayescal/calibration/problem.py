@@ -83,6 +83,7 @@ class GainProblem:
             pol=data.pol,
             beam=self.settings.beam,
             cache=self.cache,
+            phase_paths=self._pairs.phase_paths,
         )
 
     @property

@@ -166,6 +166,8 @@ class Visibilities:
         cut: The length in m beyond which the file's baselines were not read, if any were left.
         channel_order: Indexes `axes.freqs` in the file's own order, if that is another.
         warnings: Doubts that arose in reading.
+        phase_paths: Shape (time, pair): b·ŝ towards the phase centre that the data track, in m.
+            `data` are not phased: times exp(−2πi ν b·ŝ/c), they would be. None for a drift scan.
     """
 
     antennas: Antennas
@@ -178,6 +180,7 @@ class Visibilities:
     cut: float | None = None
     channel_order: Integer | None = None
     warnings: tuple[str, ...] = ()
+    phase_paths: Real | None = None
 
     def __attrs_post_init__(self) -> None:
         shape = (*self.axes.shape, len(self.pairs))
@@ -185,6 +188,11 @@ class Visibilities:
             raise InputError(
                 f"data and nsamples must have shape (time, frequency, pair) = {shape}, "
                 f"not {self.data.shape} and {self.nsamples.shape}."
+            )
+        if self.phase_paths is not None and self.phase_paths.shape != shape[::2]:
+            raise InputError(
+                f"phase_paths must have shape (time, pair) = {shape[::2]}, "
+                f"not {self.phase_paths.shape}."
             )
         shape = (*self.axes.shape, len(self.antennas.numbers))
         if self.relative_gains is not None and self.relative_gains.shape != shape:

@@ -25,12 +25,14 @@ class WeightedPairs:
         data: Shape (time, frequency, pair); zero where flagged.
         weights: The same shape, 1/σ².
         warnings: Doubts about the data.
+        phase_paths: Those of `Visibilities`, for these pairs.
     """
 
     pairs: Integer
     data: Complex
     weights: Real
     warnings: tuple[str, ...]
+    phase_paths: Real | None = None
 
     @classmethod
     def of(
@@ -62,11 +64,18 @@ class WeightedPairs:
             text = f"{counted(lost, 'channel')} flagged for want of a noise level."
             warnings.append(CodedWarning("no_noise_level", text))
         antennas, pairs, data = relative.antennas, relative.pairs[kept], relative.data[..., kept]
+        paths = None if relative.phase_paths is None else relative.phase_paths[:, kept]
         weighted = Weighted(data, weights, antennas.baselines(pairs))
         factor = noise.level(weighted, relative.axes, antennas.site.latitude)
         if factor != 1:
             warnings.append(_unlike_the_header(factor, np.median(relative.axes.widths) / 1e3))
-        return cls(pairs=pairs, data=data, weights=weights / factor, warnings=tuple(warnings))
+        return cls(
+            pairs=pairs,
+            data=data,
+            weights=weights / factor,
+            warnings=tuple(warnings),
+            phase_paths=paths,
+        )
 
 
 def _unlike_the_header(factor: float, kilohertz: np.floating) -> str:

@@ -22,6 +22,9 @@ class Observation:
             are those of arbitrary members of their groups.
         top_frequency: If `axes` is a part of a band, the band's highest frequency in Hz.
         cache: For work that other components and calibrations may need too.
+        phase_paths: Shape (time, baseline): b·ŝ towards the phase centre that the data track, in
+            m. Visibilities are never phased, so a source of 1 Jy there gives exp(+2πi ν b·ŝ/c).
+            None for a drift scan.
     """
 
     site: Site
@@ -32,6 +35,7 @@ class Observation:
     averaged: bool = False
     top_frequency: float | None = None
     cache: Cache = attrs.field(factory=Cache)
+    phase_paths: Real | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -75,4 +79,4 @@ class Observation:
     @property
     def full_key(self) -> tuple[object, ...]:
         """A cache key for everything."""
-        return (*self.key, *attrs.astuple(self.axes))
+        return (*self.key, *attrs.astuple(self.axes), self.phase_paths)
