@@ -47,12 +47,14 @@ def test_a_relative_calibration_opens_whole_and_can_be_smoothed(stored):
     assert results.inspection["antennas"] == summary_of(stored / "relative")["antennas"]
     gains = results.to_uvcal().gain_array[..., 0].T
     fresh = bc.RelativeCalibrator().calibrate(stored / "data.uvh5").gains("nn")
-    assert gain_error(fresh, gains) < 1e-4
+    noise = gain_error(gains[:1], gains[1:])
+    # The fit is in single precision: on another processor, the release itself differs by 1e-4.
+    assert gain_error(fresh, gains) < 0.01 * noise
     assert "relative gains" in results.write_report().read_text("utf-8")
     smooth = bc.Smoother().smooth(results.folder, stored / "out", autos=stored / "data.uvh5")
     assert smooth.decisions["bands"][0]["without_autos"] == []
     # The smoothing takes out the noise, and no more.
-    assert gain_error(smooth.gains("nn"), gains) < 2 * gain_error(gains[:1], gains[1:])
+    assert gain_error(smooth.gains("nn"), gains) < 2 * noise
 
 
 def test_a_reduced_file_of_version_1_gives_the_weights_of_a_fresh_one(stored):
