@@ -46,6 +46,7 @@ from .gains.terms import ReflectionGains as ReflectionGains
 from .instrument.arrays import Array as Array
 from .instrument.arrays import HeaderArray as HeaderArray
 from .instrument.arrays import HexArray as HexArray
+from .instrument.arrays import RandomArray as RandomArray
 from .instrument.arrays import TableArray as TableArray
 from .instrument.beams import AiryBeam as AiryBeam
 from .instrument.beams import Beam as Beam

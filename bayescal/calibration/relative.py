@@ -79,14 +79,18 @@ def raw_data(
     return RawData.of(dataset, antennas, calibrator.tolerance, pols, freqs)
 
 
+def flaggers_of(calibrator: RelativeCalibrator) -> tuple[Flagger, ...]:
+    """Return all that judge raw data, in their order."""
+    return (
+        *[AntennaFlagger(max_chi2=calibrator.max_antenna_chi2)] * calibrator.flag_antennas,
+        *[InterferenceFlagger()] * calibrator.flag_interference,
+        *calibrator.flaggers,
+    )
+
+
 def reduced(
     calibrator: RelativeCalibrator, raw: RawData, header: FileHeader, progress: Progress
 ) -> dict[str, Reduced]:
     """Reduce one file, on one thread, so that the result does not depend on how a job is run."""
-    flaggers = [
-        *[AntennaFlagger(max_chi2=calibrator.max_antenna_chi2)] * calibrator.flag_antennas,
-        *[InterferenceFlagger()] * calibrator.flag_interference,
-        *calibrator.flaggers,
-    ]
     with threadpool_limits(1):
-        return reduce_file(raw, header, flaggers, progress)
+        return reduce_file(raw, header, flaggers_of(calibrator), progress)

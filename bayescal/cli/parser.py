@@ -116,7 +116,7 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     add("--sampler", metavar="NAME", help="see 'bayescal components' (default: importance)")
     _add_seed(parser)
     add("--block-minutes", type=float, metavar="N", help="longest block (default: 11)")
-    add("--block-mhz", type=float, metavar="N", help="widest sub-band (default: 20)")
+    add("--block-mhz", type=float, metavar="N", help="widest sub-band (default: 20, if redundant)")
     add(
         "--block-channels",
         type=_at_least(1),

@@ -60,7 +60,8 @@ class DataOptions:
             the whole band is cut into sub-bands.
         x_orientation: For files that do not say where their x feeds point.
         block_duration: The longest time span of a block.
-        block_bandwidth: The widest automatic sub-band.
+        block_bandwidth: The widest automatic sub-band. By default it is 20 MHz for the redundant
+            solver, and unlimited for one that fits each antenna.
         block_channels: The most channels in an automatic sub-band.
     """
 
@@ -68,7 +69,7 @@ class DataOptions:
     bands: Json = attrs.field(factory=dict, converter=_to_bands)
     x_orientation: str | None = fields.choice("east", "north", default=None)
     block_duration: float = fields.quantity("s", default="11 min", within=(1, 86_400))
-    block_bandwidth: float = fields.quantity("Hz", default="20 MHz", within=(1e4, 1e10))
+    block_bandwidth: float | None = fields.quantity("Hz", default=None, within=(1e4, 1e10))
     block_channels: int = fields.integer(default=256, minimum=1)
 
 

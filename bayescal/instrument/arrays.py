@@ -19,6 +19,9 @@ _POSITION_COLUMNS = (
     ("north", "n", "northing", "y"),
     ("up", "u", "height", "elevation", "elev", "altitude", "alt", "h", "z"),
 )
+# Each antenna keeps others off four times the ground that it fills. While they fill no more than
+# this share of a disc, there is therefore always room for the next.
+_MOST_FILLED = 0.25
 _RELEVANT = r"east|north|up|height|elev|alt|level|^[xyzenuh]$"
 
 
@@ -59,6 +62,39 @@ class HexArray(_SitedArray):
         return Antennas(
             site=self.site, numbers=np.arange(len(unit)), positions=self.spacing * np.array(unit)
         )
+
+
+@attrs.frozen(kw_only=True)
+class RandomArray(_SitedArray):
+    """Antennas strewn evenly over a disc, like the core of the MWA or of LOFAR. None is redundant.
+
+    Attributes:
+        count: How many there are.
+        radius: That of the disc.
+        min_spacing: No two stand closer than this.
+        seed: Of the positions.
+    """
+
+    count: int = fields.integer(default=32, minimum=2)
+    radius: float = fields.quantity("m", default=100.0, within=(0.1, 1e5))
+    min_spacing: float = fields.quantity("m", default=15.0, within=(0, 1e5))
+    seed: int = fields.integer(default=0, minimum=0)
+
+    def __attrs_post_init__(self) -> None:
+        if self.count * (self.min_spacing / 2 / self.radius) ** 2 > _MOST_FILLED:
+            raise InputError(
+                f"{self.count} antennas that are {self.min_spacing:g} m apart cannot be strewn "
+                f"within a radius of {self.radius:g} m. Raise radius, or lower min_spacing."
+            )
+
+    def antennas(self) -> Antennas:
+        rng, places = np.random.default_rng(self.seed), np.empty(0, dtype=complex)
+        while len(places) < self.count:
+            place = self.radius * np.sqrt(rng.random()) * np.exp(2j * np.pi * rng.random())
+            if (np.abs(places - place) >= self.min_spacing).all():
+                places = np.append(places, place)
+        positions = np.c_[places.real, places.imag, np.zeros(self.count)]
+        return Antennas(site=self.site, numbers=np.arange(self.count), positions=positions)
 
 
 @attrs.frozen(kw_only=True)

@@ -151,7 +151,7 @@ def calibrate_relative(
         data=data, raw=True, flags=flags, flaggers=flaggers, relative=relative, options=options
     )
     with inputs_beside(job.folder) as spill:
-        selection = request.selection(file, spill)
+        selection = request.selection(file, spill).for_redundancy()
         if log is not None:
             for note in selection.dataset.notes:
                 log(f"Note: {note}")

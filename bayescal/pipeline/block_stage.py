@@ -12,6 +12,7 @@ from bayescal.core.progress import Progress, prefixed
 from bayescal.formats import atomic
 from bayescal.pipeline.plan import Plan, Task
 from bayescal.pipeline.workspace import Workspace, outcome_of
+from bayescal.reduction.flagging.record import BlockFlags, flag_notes
 from bayescal.results import store
 from bayescal.results.solution import Solution
 
@@ -20,6 +21,10 @@ NAMES = "[0-9]*"
 
 # Workers take some seconds to start, in which about this many plain fits are done.
 _QUICK_BLOCKS = 32
+
+
+def _flags_of(task: Task) -> str:
+    return f"{task.name}-flags"
 
 
 @attrs.frozen(eq=False)
@@ -61,7 +66,9 @@ class BlockStage:
             path, calibrator = workspace.result(task.name), plan.calibrators[task.model]
             journal = path.with_suffix(".journal") if calibrator.sampler.long_running else None
             try:
-                data, notes = plan.read(task)
+                data, flags = plan.read(task)
+                if flags:
+                    workspace.note(_flags_of(task), flags.to_json())
                 solution = calibrator.calibrate(
                     data,
                     seed=plan.seed,
@@ -72,7 +79,10 @@ class BlockStage:
             except Exception as error:
                 self._record_gap(task, outcome_of(error))
             else:
-                solution = attrs.evolve(solution, notes=(*notes, *solution.notes))
+                if flags and solution.antenna_chi2 is None:
+                    # Averaged data get no record of their antennas, which would show these.
+                    notes = (*flag_notes(flags, data), *solution.notes)
+                    solution = attrs.evolve(solution, notes=notes)
                 with atomic.staged(workspace.folder) as scratch:
                     store.write(scratch / path.name, [solution], labels=[task.label])
             if journal:
@@ -96,6 +106,11 @@ class BlockStage:
     def gaps(self) -> list[Json]:
         """The records of the others."""
         return [gap for task in self.items if (gap := self.workspace.noted(task.name))]
+
+    def flags(self, task: Task) -> BlockFlags | None:
+        """Read why a block's data were flagged, if flaggers have judged it."""
+        record = self.workspace.noted(_flags_of(task))
+        return BlockFlags(**record) if record else None
 
     def solution(self, task: Task) -> Solution:
         """Read a block's solution."""

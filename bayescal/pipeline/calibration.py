@@ -1,27 +1,23 @@
 """A calibration from its plan to its files."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 import attrs
-import numpy as np
 
 from bayescal import fields
 from bayescal.config.configuration import Configuration
-from bayescal.core.data import Json, usable
 from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress, silent
 from bayescal.formats import atomic, autocorrelations
+from bayescal.pipeline.block_record import inspection_of
 from bayescal.pipeline.block_stage import BlockStage
 from bayescal.pipeline.feed_stage import FeedStage
 from bayescal.pipeline.gain_output import application_notes, pieces_of
 from bayescal.pipeline.job import Job
 from bayescal.pipeline.plan import Plan
 from bayescal.pipeline.workspace import error_of
-from bayescal.reduction.inspection import Inspection
-from bayescal.reduction.reasons import Reason
 from bayescal.results import smooth, store
-from bayescal.results.solution import Solution, gain_block
+from bayescal.results.solution import gain_block
 from bayescal.results.summary import RESULT_FILES, write_summary
 from bayescal.smoothing.absolute import AbsoluteError
 from bayescal.smoothing.joining import Joint
@@ -70,13 +66,13 @@ def run_calibration(
             notes = _derive(job, earlier, plan, finish, scratch, progress)
         return earlier, ["No block was left to do.", *notes]
     with job.working(configuration):
-        plan = attrs.evolve(plan, night=job.reduce(plan.selection, progress))
+        plan = job.reduced(plan, progress)
         job.finish(blocks := BlockStage(plan, job.workspace), progress)
         if not (solved := blocks.solved):
             raise error_of(blocks.gaps)
         job.finish(feeds := FeedStage(blocks), progress)
     progress("Writing the result", None)
-    joined = finish.join and plan.calibrators[""].solver.uses_redundancy
+    joined = finish.join and plan.uses_redundancy
     joint = Joint.of(lambda n: blocks.solution(solved[n]), len(solved) * joined)
     with atomic.staged(job.folder, RESULT_FILES) as scratch:
         store.write(
@@ -86,9 +82,7 @@ def run_calibration(
             configuration=configuration | {"join": finish.join},
             gaps=blocks.gaps,
             jumps=joint.jumps,
-            inspection=plan.night.inspection
-            if plan.night
-            else _inspection(plan, map(blocks.solution, solved)),
+            inspection=plan.night.inspection if plan.night else inspection_of(blocks),
         )
         notes = _derive(job, store.load(scratch), plan, finish, scratch, progress)
     return job.close(), notes
@@ -107,7 +101,7 @@ def _derive(
         f"{band['first_hz'] / 1e6:.6g}-{band['last_hz'] / 1e6:.6g}"
         for band in results.configuration["bands"]
     )
-    joined = results.configuration.get("join") and plan.calibrators[""].solver.uses_redundancy
+    joined = results.configuration.get("join") and plan.uses_redundancy
     history = (
         f"Absolute calibration by bayescal {results.versions['bayescal']}, solved apart in "
         f"{edges} MHz{', and joined' if joined else ''}."
@@ -125,25 +119,3 @@ def _derive(
     write_summary(results, folder)
     job.draw(results, folder, progress)
     return application_notes(plan.dataset, layout, convention) + notes
-
-
-def _inspection(plan: Plan, solutions: Iterable[Solution]) -> Json:
-    """Record the antennas of data that came with their relative gains, or needed none."""
-    inspection = None
-    for each in solutions:
-        if each.antenna_chi2 is None:
-            return {}
-        inspection = inspection or Inspection(each.antennas)
-        by_user = plan.dataset.flags.antennas(each.axes, each.pol[0], each.antennas.numbers)
-        seen, gains = each.sky.weights.any(axis=2), usable(each.antenna_gains())
-        samples = np.select(
-            [by_user.all(axis=2), ~seen, ~gains.any(axis=2)],
-            [Reason.USER, Reason.NO_DATA, Reason.POOR_FIT],
-        )
-        antennas = np.select(
-            [by_user.all(axis=(0, 1)), ~gains.any(axis=(0, 1))], [Reason.USER, Reason.NO_DATA]
-        )
-        counts = np.isfinite(each.antenna_chi2).sum(axis=(0, 1))
-        chi2 = np.nansum(each.antenna_chi2, axis=(0, 1)) / np.where(counts, counts, np.nan)
-        inspection.add(each.pol, each.axes.freqs, samples, antennas, chi2)
-    return inspection.record() if inspection else {}

@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import attrs
-
 from bayescal.calibration.calibrator import Calibrator
 from bayescal.calibration.selection import check_comparable, notes_on, on_the_same_data
 from bayescal.core.errors import InputError
@@ -41,7 +39,7 @@ def run_comparison(job: Job, plan: Plan, progress: Progress) -> Comparison:
             job.draw(earlier, scratch, progress)
         return comparison_of(earlier)
     with job.working(configuration):
-        plan = attrs.evolve(plan, night=job.reduce(plan.selection, progress))
+        plan = job.reduced(plan, progress)
         if plan.night and plan.night.lost:
             raise InputError(next(iter(plan.night.lost.values())))
         # Models that cannot be compared show it on the first block, before the rest is solved.

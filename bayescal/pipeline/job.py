@@ -16,6 +16,7 @@ from bayescal.formats.dataset import Dataset
 from bayescal.pipeline import block_stage, workspace
 from bayescal.pipeline.file_stage import FileStage
 from bayescal.pipeline.gain_output import GainOutput, pieces_of
+from bayescal.pipeline.plan import Plan
 from bayescal.pipeline.selection import Selection
 from bayescal.pipeline.workers import Stage, run
 from bayescal.reduction.night import Night
@@ -105,6 +106,12 @@ class Job:
             self.workspace.forget(block_stage.NAMES)
         self.finish(files, progress)
         return files.night()
+
+    def reduced(self, plan: Plan, progress: Progress) -> Plan:
+        """Give a plan its reduced files, if its solver takes those."""
+        if not plan.uses_redundancy:
+            return plan
+        return attrs.evolve(plan, night=self.reduce(plan.selection, progress))
 
     def draw(self, results: store.StoredResults, folder: Path, progress: Progress) -> None:
         """Write the report, if one is wanted."""

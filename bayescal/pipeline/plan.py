@@ -8,15 +8,17 @@ import attrs
 import numpy as np
 
 from bayescal.calibration.calibrator import Calibrator
+from bayescal.calibration.relative import flaggers_of
 from bayescal.calibration.settings import Settings
 from bayescal.config.components import describe
 from bayescal.config.configuration import departures
-from bayescal.core.data import SECONDS_PER_DAY, Axes, Json, Visibilities
+from bayescal.core.data import Antennas, Axes, Json, Visibilities
 from bayescal.core.errors import InputError
 from bayescal.formats.dataset import Dataset
 from bayescal.instrument.arrays import placed
-from bayescal.pipeline.selection import Selection, even_runs
-from bayescal.reduction.flagging.record import flagged_block
+from bayescal.pipeline.block_sizes import Blocks
+from bayescal.pipeline.selection import Selection
+from bayescal.reduction.flagging.record import BlockFlags, flagged_block
 from bayescal.reduction.night import Night
 
 
@@ -54,7 +56,7 @@ class Plan:
         tasks: Ordered by polarisation, band, time and model, so that neighbours share their work.
         notes: The choices that were made for the user, for each model.
         block_memory: The bytes that the largest block needs.
-        night: Raw data, once they are reduced.
+        night: Raw data, once they are reduced by their redundancy.
     """
 
     selection: Selection
@@ -70,12 +72,9 @@ class Plan:
         """Plan from the headers alone, thinning or refusing blocks that are too large."""
         if not isinstance(seed, Integral) or seed < 0:
             raise InputError(f"The seed must be a whole number, and not negative, but is {seed!r}.")
-        files, options, bands = selection.dataset.files, selection.options, selection.bands
-        spans = even_runs(
-            files.axes.times * SECONDS_PER_DAY, options.block_duration, len(files.axes.times)
-        )
-        blocks = enumerate(itertools.product(options.pols, bands, spans, calibrators))
-        largest = [files.axes.select(max(spans, key=len), channels) for channels in bands.values()]
+        cut, sizes = _blocks(selection, calibrators)
+        selection, bands, largest = cut.selection, cut.selection.bands, cut.largest
+        blocks = enumerate(itertools.product(selection.options.pols, bands, cut.spans, calibrators))
         settings = {name: _settings(selection, each, largest) for name, each in calibrators.items()}
         return cls(
             selection=selection,
@@ -86,7 +85,7 @@ class Plan:
                 for n, (pol, band, span, model) in blocks
             ),
             notes={
-                name: (*departures(calibrators[name]), *each.notes)
+                name: (*departures(calibrators[name]), *each.notes, *sizes)
                 for name, each in settings.items()
             },
             block_memory=max(each.memory for each in settings.values()),
@@ -96,6 +95,16 @@ class Plan:
     def dataset(self) -> Dataset:
         """The files."""
         return self.selection.dataset
+
+    @property
+    def antennas(self) -> Antennas:
+        """Those with data, at the positions to use."""
+        return placed(next(iter(self.calibrators.values())).array, self.dataset.files.antennas)
+
+    @property
+    def uses_redundancy(self) -> bool:
+        """That of the solvers, which agree on it."""
+        return next(iter(self.calibrators.values())).solver.uses_redundancy
 
     @property
     def readable(self) -> Dataset:
@@ -108,20 +117,20 @@ class Plan:
         """Return a block's times and channels."""
         return self.dataset.files.axes.select(task.times, task.freqs)
 
-    def read(self, task: Task) -> tuple[Visibilities, list[str]]:
-        """Read what a block needs, and no more. Also return notes on what flaggers find in it."""
+    def read(self, task: Task) -> tuple[Visibilities, BlockFlags | None]:
+        """Read what a block needs, and no more. Also return what any flaggers find in it."""
         calibrator, axes, dataset = self.calibrators[task.model], self.axes(task), self.readable
-        if self.night and calibrator.solver.uses_redundancy:
-            return self.night.visibilities(axes, task.pol), []
+        if self.night:
+            return self.night.visibilities(axes, task.pol), None
         # Members of a group may be longer than its mean.
         longest = (calibrator.max_baseline or np.inf) + 2 * calibrator.tolerance
         pairs = dataset.pairs_within(longest, placed(calibrator.array, dataset.files.antennas))
         block = dataset.read(axes, task.pol, pairs, longest)
-        if self.night:
-            return self.night.flagged(block), []
-        if flaggers := self.selection.flaggers:
+        relative = self.selection.relative
+        flaggers = flaggers_of(relative) if relative else self.selection.flaggers
+        if flaggers or not self.uses_redundancy:
             return flagged_block(block, flaggers, dataset.flags)
-        return block, []
+        return block, None
 
     def configuration(self, model: str = "") -> Json:
         """Return everything that decides a model's result, in JSON's types."""
@@ -134,11 +143,37 @@ class Plan:
         }
 
 
+def _blocks(
+    selection: Selection, calibrators: Mapping[str, Calibrator]
+) -> tuple[Blocks, list[str]]:
+    """Cut the data to suit the solvers. Also return a note if memory has set the size."""
+    kinds = {each.solver.uses_redundancy for each in calibrators.values()}
+    if len(kinds) > 1:
+        raise InputError(
+            "Some of the models are fitted to redundant averages and some to each baseline, so "
+            "their evidences cannot be compared. Give them all the same solver."
+        )
+    if kinds.pop():
+        # This solver stays within memory by leaving out long baselines.
+        return Blocks.of(selection.for_redundancy()), []
+    wanted = Blocks.of(selection.with_widest_bands(selection.options.block_channels))
+    found = wanted.within_memory(
+        lambda blocks: max(
+            _settings(selection, each, blocks).memory / each.memory_limit
+            for each in calibrators.values()
+        )
+    )
+    note = (
+        "To stay within the memory_limit, a block has at most {} integrations and {} channels, "
+        "in place of {} and {}.".format(*found.shape, *wanted.shape)
+    )
+    return found, [note] * (found.shape != wanted.shape)
+
+
 def _settings(selection: Selection, calibrator: Calibrator, blocks: list[Axes]) -> Settings:
     files, solver = selection.dataset.files, calibrator.solver
-    pairs = (
-        selection.raw.representatives if selection.raw and solver.uses_redundancy else files.pairs
-    )
+    raw = selection.raw if solver.uses_redundancy else None
+    pairs = raw.representatives if raw else files.pairs
     return solver.settings_for(calibrator, placed(calibrator.array, files.antennas), pairs, blocks)
 
 

@@ -1,6 +1,7 @@
 """The data that a job is about, and how they are cut into bands."""
 
 import itertools
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -8,12 +9,15 @@ import numpy as np
 from bayescal.calibration.relative import RelativeCalibrator, raw_data
 from bayescal.config.components import describe
 from bayescal.config.configuration import DataOptions
-from bayescal.core.data import Json, Real
+from bayescal.core.data import Integer, Json, Real
 from bayescal.core.errors import InputError
 from bayescal.formats.dataset import Dataset
 from bayescal.pipeline import provenance
 from bayescal.reduction.flagging.base import Flagger
-from bayescal.reduction.raw_data import RawData
+from bayescal.reduction.raw_data import RawData, on_finest_grid
+
+# In Hz. The redundant solver's bands are this wide, and any band ends at a gap of half as much.
+_BANDWIDTH = 20e6
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -25,7 +29,6 @@ class Selection:
         options: The choice of data, with the polarisations filled in.
         bands: The channels of each band, by name.
         relative: What calibrates the data first, if they are raw.
-        raw: The data as that sees them.
         flaggers: Those that judge each block, if the data are not raw.
     """
 
@@ -33,7 +36,6 @@ class Selection:
     options: DataOptions
     bands: dict[str, range]
     relative: RelativeCalibrator | None
-    raw: RawData | None
     flaggers: tuple[Flagger, ...]
 
     @classmethod
@@ -41,20 +43,47 @@ class Selection:
         cls, dataset: Dataset, options: DataOptions, relative: RelativeCalibrator, *, is_raw: bool
     ) -> "Selection":
         """Choose from the headers alone."""
-        files, raw = dataset.files, None
+        files = dataset.files
         pols = sorted({files.resolve_pol(pol) for pol in options.pols} or files.pols)
-        bands = _named_bands(dataset, options) or _automatic_bands(files.axes.freqs, options)
-        if is_raw:
-            channels = np.concatenate(list(bands.values()))
-            raw = raw_data(relative, dataset, pols, files.axes.freqs[channels])
+        bands = _named_bands(dataset, options) or _automatic_bands(
+            files.axes.freqs,
+            even_runs(
+                files.axes.freqs, options.block_bandwidth or _BANDWIDTH, options.block_channels
+            ),
+        )
         return cls(
-            dataset=raw.dataset if raw else dataset,
+            dataset=on_finest_grid(dataset) if is_raw else dataset,
             options=attrs.evolve(options, pols=tuple(pols)),
             bands=bands,
             relative=relative if is_raw else None,
             flaggers=() if is_raw else relative.flaggers,
-            raw=raw,
         )
+
+    @cached_property
+    def raw(self) -> RawData | None:
+        """Raw data as their redundant reduction sees them. It is an error if there can be none."""
+        if self.relative is None:
+            return None
+        freqs = self.dataset.files.axes.freqs[np.concatenate(list(self.bands.values()))]
+        return raw_data(self.relative, self.dataset, list(self.options.pols), freqs)
+
+    def for_redundancy(self) -> "Selection":
+        """Fill in the width that the bands have."""
+        width = self.options.block_bandwidth or _BANDWIDTH
+        return attrs.evolve(self, options=attrs.evolve(self.options, block_bandwidth=width))
+
+    def with_widest_bands(self, channels: int) -> "Selection":
+        """Limit the automatic bands only by a number of channels, and by a width that is stated."""
+        freqs, options = self.dataset.files.axes.freqs, self.options
+        if options.bands:
+            return self
+        if options.block_bandwidth:
+            runs = even_runs(freqs, options.block_bandwidth, channels)
+        else:
+            gaps = np.flatnonzero(np.diff(freqs) > _BANDWIDTH / 2) + 1
+            parts = np.split(np.arange(len(freqs)), gaps)
+            runs = [run for part in parts for run in _no_longer(part, channels)]
+        return attrs.evolve(self, bands=_automatic_bands(freqs, runs))
 
     def configuration(self, *components: object) -> Json:
         """Describe it in JSON's types, and stamp its files and those of some components."""
@@ -84,14 +113,15 @@ def even_runs(values: Real, span: float, most: int) -> list[range]:
         # Each sample counts from its middle, so that jitter cannot move it across an edge.
         bins = ((offsets + (width - offsets[-1]) / 2) * count / width).astype(int)
         for part in np.split(piece, np.flatnonzero(np.diff(bins)) + 1):
-            runs += [
-                range(run[0], run[-1] + 1) for run in np.array_split(part, -(-len(part) // most))
-            ]
+            runs += _no_longer(part, most)
     return runs
 
 
-def _automatic_bands(freqs: Real, options: DataOptions) -> dict[str, range]:
-    runs = even_runs(freqs, options.block_bandwidth, options.block_channels)
+def _no_longer(part: Integer, most: int) -> list[range]:
+    return [range(run[0], run[-1] + 1) for run in np.array_split(part, -(-len(part) // most))]
+
+
+def _automatic_bands(freqs: Real, runs: list[range]) -> dict[str, range]:
     digits = max(1, int(np.ceil(6 - np.log10(np.diff(freqs).min(initial=1e6)))))
     return {
         f"{freqs[run[0]] / 1e6:.{digits}f}-{freqs[run[-1]] / 1e6:.{digits}f} MHz": run

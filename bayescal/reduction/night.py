@@ -12,7 +12,6 @@ from bayescal.core.data import (
     Complex,
     Integer,
     Json,
-    Visibilities,
     divide_or_zero,
     usable,
 )
@@ -193,17 +192,6 @@ class Night:
             steps=steps,
             chi2=samples.chi2,
             antenna_chi2=samples.antenna_chi2,
-        )
-
-    def flagged(self, block: Visibilities) -> Visibilities:
-        """Give data that were read by antenna pair the flags of their relative gains."""
-        samples = self.read(block.axes, block.pol)[0]
-        first, second = block.antennas.index(block.pairs).T
-        good = usable(samples.gains)
-        return attrs.evolve(
-            block,
-            nsamples=block.nsamples * good[..., first] * good[..., second],
-            relative_gains=np.where(good, 1 + 0j, np.nan),
         )
 
 

@@ -59,9 +59,8 @@ class RawData:
                 "Are they averaged already?"
             )
         _check_apart(files.files)
-        axes = joined_axes([finest_axes(file.axes) for file in files.files])
         return cls(
-            dataset=attrs.evolve(dataset, files=attrs.evolve(files, axes=axes, finest=True)),
+            dataset=on_finest_grid(dataset),
             antennas=antennas,
             pairs=pairs,
             links=links,
@@ -138,6 +137,12 @@ class WindowReader:
     def _autos(self, data: Complex) -> Real:
         measured = np.abs(data[: self.raw.links.antennas]).transpose(1, 2, 0)
         return filled_autocorrelations(measured).transpose(2, 0, 1).astype(np.float32)
+
+
+def on_finest_grid(dataset: Dataset) -> Dataset:
+    """Cut the long integrations of data that are averaged by baseline, for gains to share times."""
+    axes = joined_axes([finest_axes(file.axes) for file in dataset.files.files])
+    return attrs.evolve(dataset, files=attrs.evolve(dataset.files, axes=axes, finest=True))
 
 
 def grouped_pairs(pairs: Integer, antennas: Antennas, tolerance: float) -> tuple[Integer, Links]:

@@ -30,6 +30,7 @@ from bayescal.gains.base import GainModel
 from bayescal.gains.basis import Modes
 from bayescal.instrument.arrays import Array, HexArray
 from bayescal.instrument.beams import AiryBeam, Beam
+from bayescal.instrument.layout import Layout
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE, Groups
 from bayescal.reduction.noise import RadiometerNoise
 from bayescal.reduction.weighting import within_cut
@@ -44,6 +45,8 @@ from bayescal.sky.observation import Observation
 _POLS = ("ee", "nn", "en", "ne")
 # A simulation is held whole in memory, where each copy of this many visibilities takes 800 MB.
 _MOST_VALUES = 5e7
+# An amplitude closes on four antennas.
+_FEWEST_BASELINES = 3
 _NEEDS_AUTOCORRELATIONS = (
     " coupling and autocorrelation_sky need its autocorrelations, and coupling all its pairs too."
 )
@@ -67,7 +70,8 @@ class Simulation:
         first_frequency: The centre of the first channel.
         pols: Any of ee, nn, en and ne.
         max_baseline: Longer baselines are not simulated.
-        averaged: Whether to give one baseline for each redundant group, or every antenna pair.
+        averaged: Whether to give one baseline for each redundant group, or every antenna pair. An
+            array that is not redundant always gives every pair.
         noise: The noise of one baseline before the gains. The autocorrelations match it.
         gains: The true gains are drawn from this model's prior, with its free modes at A = 1 and
             zero slope. Without it, none are drawn.
@@ -121,7 +125,8 @@ class Simulation:
         array = self.array.antennas()
         nominal = self.model_beam or self.beam
         array = attrs.evolve(array, diameter=array.diameter or getattr(nominal, "diameter", None))
-        axes, (pairs, counts), cache = self._axes(array), self._pairs(array), cache or Cache()
+        axes, (pairs, counts, by_group) = self._axes(array), self._pairs(array)
+        cache = cache or Cache()
         self._check_size(axes, array, pairs)
         antennas, baselines = array.select(np.unique(pairs)), array.baselines(pairs)
 
@@ -178,7 +183,8 @@ class Simulation:
             else:
                 seen, autos = whole + in_data, np.array(self.noise.system_flux * (pol[0] == pol[1]))
             observed = attrs.evolve(truth[pol], data=factors * seen)
-            data[pol] = self._with_autocorrelations(observed, counts, amplitude[..., None] * autos)
+            power = amplitude[..., None] * autos
+            data[pol] = self._with_autocorrelations(observed, counts, power, by_group=by_group)
             if signal:
                 data[pol] = signal.built.effects.recorded(data[pol], amplitude * signal.level(pol))
         return MockObservation(
@@ -192,10 +198,6 @@ class Simulation:
             description=self.description or self._list_components(),
             raw=self.raw,
         )
-
-    @property
-    def _by_group(self) -> bool:
-        return self.averaged and self.raw is None
 
     def _check_size(self, axes: Axes, array: Antennas, pairs: Integer) -> None:
         samples = np.prod(axes.shape, dtype=float)
@@ -218,14 +220,14 @@ class Simulation:
         return [rng.standard_normal((*truth.data.shape, 2)) @ [1, 1j] * sigma for rng in streams]
 
     def _with_autocorrelations(
-        self, observed: Visibilities, counts: Real, power: Inexact
+        self, observed: Visibilities, counts: Real, power: Inexact, *, by_group: bool
     ) -> Visibilities:
         """Add autocorrelations, and say how many baselines each datum is.
 
         `power` broadcasts to shape (time, frequency, antenna), and is in the data's units.
         """
         numbers = observed.antennas.numbers
-        autos = np.repeat(numbers[: 1 if self._by_group else None, None], 2, axis=1)
+        autos = np.repeat(numbers[: 1 if by_group else None, None], 2, axis=1)
         power = np.broadcast_to(power, (*observed.axes.shape, len(autos)))
         nsamples = np.broadcast_to(counts, observed.data.shape)
         return attrs.evolve(
@@ -263,14 +265,29 @@ class Simulation:
             widths=np.full(self.channels, self.channel_width),
         )
 
-    def _pairs(self, array: Antennas) -> tuple[Integer, Real]:
-        """Return the antenna pairs to simulate, and how many baselines each stands for."""
-        pairs = np.array(list(itertools.combinations(array.numbers, 2))).reshape(-1, 2)
-        pairs = pairs[within_cut(array.baselines(pairs), self.max_baseline, DEFAULT_TOLERANCE)]
-        if not self._by_group:
-            return pairs, np.ones(len(pairs))
+    def _pairs(self, array: Antennas) -> tuple[Integer, Real, bool]:
+        """Return the pairs to simulate, how many baselines each is, and whether they are groups."""
+        every = np.array(list(itertools.combinations(array.numbers, 2))).reshape(-1, 2)
+        pairs = every[within_cut(array.baselines(every), self.max_baseline, DEFAULT_TOLERANCE)]
+        redundant = Layout.of(array, every, DEFAULT_TOLERANCE).redundant
+        if self.raw and not redundant and len(pairs) < len(every):
+            self._check_closure(array, pairs, every)
+        if self.raw or not (self.averaged and redundant):
+            return pairs, np.ones(len(pairs)), False
         groups = Groups.of(array.baselines(pairs))
-        return pairs[np.unique(groups.index, return_index=True)[1]], groups.sizes.astype(float)
+        first = np.unique(groups.index, return_index=True)[1]
+        return pairs[first], groups.sizes.astype(float), True
+
+    def _check_closure(self, array: Antennas, pairs: Integer, every: Integer) -> None:
+        """Refuse a cut that leaves most antennas of an irregular array with no gain to solve."""
+        counts = np.bincount(array.index(pairs).ravel(), minlength=len(array.numbers))
+        if np.median(counts) < _FEWEST_BASELINES:
+            longest = np.hypot(*array.baselines(every)[:, :2].T).max()
+            raise InputError(
+                f"Within max_baseline = {self.max_baseline:g} m, most antennas of this array have "
+                f"under {_FEWEST_BASELINES} baselines, so their gains could not be solved. Raise "
+                f"it: {np.ceil(longest):g} m takes all."
+            )
 
     def _gains(self, axes: Axes, rng: np.random.Generator) -> list[Real]:
         def draw(families: tuple[Modes, ...]) -> float | Real:

@@ -11,6 +11,7 @@ import bayescal as bc
 from bayescal import testing
 from bayescal.calibration.unknowns import of_gains
 from bayescal.core import registry
+from bayescal.reduction.inspection import sentences
 from tests import mocks
 from tests.calibration.test_all_groups import simulate, solve
 from tests.mocks import summary_of
@@ -187,15 +188,14 @@ def test_no_flagger_is_lost_and_a_mask_need_not_cover_dead_antennas(raw, tmp_pat
     assert [name for each in found["antennas"] for name in each["flags"]] == ["user", "worst"]
 
 
-def test_a_flagger_serves_data_that_are_not_raw_and_a_built_in_one_says_that_it_cannot(files):
+def test_a_flagger_serves_data_that_are_not_raw(files):
     plain = bc.Calibrator(sky=bc.ModelFiles(files=files / "model.uvh5"), sampler=mocks.HASTY)
     given = {"config": plain, "options": bc.DataOptions(pols="nn"), "report": False}
-    (found,) = bc.calibrate(files / "data.uvh5", flaggers=Marks(np.arange(19) == 7), **given)
+    flaggers = [Marks(np.arange(19) == 7), bc.InterferenceFlagger(), bc.AntennaFlagger()]
+    results = bc.calibrate(files / "data.uvh5", flaggers=flaggers, **given)
     (expected,) = bc.calibrate(files / "data.uvh5", flags=bc.Flags(antennas=[7]), **given)
-    np.testing.assert_allclose(found.antenna_gains(), expected.antenna_gains())
-    assert "Flagged antennas (mine): 7." in found.notes
-    with pytest.raises(bc.InputError, match="judges raw data"):
-        bc.calibrate(files / "data.uvh5", flaggers=bc.InterferenceFlagger(), **given)
+    np.testing.assert_allclose(results[0].antenna_gains(), expected.antenna_gains())
+    assert "Flagged antennas (mine): 7." in (*results[0].notes, *sentences(results.inspection))
 
 
 def test_stages_are_chosen_in_toml_and_a_solver_gets_the_flags(tmp_path, run):

@@ -15,6 +15,7 @@ from bayescal.core.data import Boolean, Real
 from bayescal.core.scatter import robust_variance
 from bayescal.reduction.file_fit import FileFit
 from bayescal.reduction.flagging.base import Flagged, Flagger, FlaggerInput
+from bayescal.reduction.flagging.power import CrossPower
 from bayescal.reduction.reasons import Reason
 from bayescal.reduction.relative.antenna_fit import WEAK_GAIN, AntennaFit, median
 
@@ -34,6 +35,8 @@ _MOST_REVIEWS = 2
 class AntennaFlagger(Flagger):
     """Flags the dead, uncorrelated, cross-polarised and non-redundant antennas of a raw file.
 
+    Without a redundant solution it finds the first two kinds, and needs the autocorrelations.
+
     Attributes:
         max_chi2: An antenna is non-redundant if its χ² is above this, and stands out.
     """
@@ -41,6 +44,9 @@ class AntennaFlagger(Flagger):
     max_chi2: float = fields.quantity(default=3.0, within=(1, 1e12))
 
     def flag(self, data: FlaggerInput) -> Iterator[Flagged]:
+        if not data.reviewed:
+            yield from _by_power(CrossPower.of(data.visibilities()), data.good.copy())
+            return
         survey, good = data.survey(), data.good.copy()
         if not (windows := survey.windows(data.pol)):
             return
@@ -82,6 +88,14 @@ class AntennaFlagger(Flagger):
         return _weak(good, whole.strength < WEAK_GAIN, faint) or _flag(
             good, worst, Reason.NON_REDUNDANT
         )
+
+
+def _by_power(power: CrossPower, good: Boolean) -> list[Flagged]:
+    """Judge antennas by their correlated power, and where that is too faint, by their own."""
+    if not (known := np.isfinite(power.autos).any(axis=(0, 1))).any():
+        return []
+    signal, faint = power.signal(_CLEAR_SIGNAL), _without_power(power.autos.T)
+    return _weak(good, np.where(np.isnan(signal), faint & known, signal < WEAK_GAIN**2), faint)
 
 
 def _flag(good: Boolean, marked: Boolean, reason: Reason) -> list[Flagged]:

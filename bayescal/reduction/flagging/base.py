@@ -45,7 +45,7 @@ class Flagged:
 
 @attrs.frozen(kw_only=True, eq=False)
 class FlaggerInput:
-    """One polarisation of a raw file, or of a block of any other data.
+    """One polarisation of a raw file that redundancy will solve, or of a block of other data.
 
     Attributes:
         pol: "ee" or "nn"; "xx" or "yy" if the feeds' orientation is unknown.
@@ -61,6 +61,11 @@ class FlaggerInput:
     _read: Callable[[Index], Visibilities]
     _survey: Survey | None = None
 
+    @property
+    def reviewed(self) -> bool:
+        """Whether a redundant solution follows, and with it a call of `Flagger.review`."""
+        return self._survey is not None
+
     def visibilities(self, channels: Index = slice(None)) -> Visibilities:
         """Read some channels, with the flags so far. All of a full-size file take a few GB."""
         data = self._read(channels)
@@ -75,11 +80,11 @@ class FlaggerInput:
         return np.where(autos > 0, autos, np.nan)
 
     def survey(self) -> Survey:
-        """Return the means to try redundant solutions, which only raw files have."""
+        """Return the means to try redundant solutions, which only data that are `reviewed` have."""
         if self._survey is None:
             raise InputError(
                 "This flagger judges raw data by their redundancy, but these data are calibrated "
-                "already, come with their gains, or are not redundant."
+                "already, come with their gains, or are solved antenna by antenna."
             )
         return self._survey
 

@@ -14,6 +14,7 @@ from scipy import ndimage
 from bayescal.core.data import Boolean, Real
 from bayescal.reduction.file_fit import FileFit
 from bayescal.reduction.flagging.base import Flagged, Flagger, FlaggerInput
+from bayescal.reduction.flagging.power import CrossPower
 from bayescal.reduction.reasons import Reason
 from bayescal.reduction.relative.antenna_fit import median
 from bayescal.reduction.relative.window import WindowFit
@@ -35,12 +36,15 @@ _RUNAWAY = 5.0
 
 @attrs.frozen(kw_only=True)
 class InterferenceFlagger(Flagger):
-    """Flags the samples of a raw file that hold RFI, or whose redundant fit is poor."""
+    """Flags the samples that hold RFI, and those of a raw file whose redundant fit is poor."""
 
     def flag(self, data: FlaggerInput) -> list[Flagged]:
-        # All is left to the review, but data that will get none are refused here.
-        data.survey()
-        return []
+        if data.reviewed:
+            return []
+        power = CrossPower.of(data.visibilities())
+        mean = power.by_sample()
+        bright = _bright(power.autos[..., data.good], mean, mean > 0)
+        return [Flagged(reason=Reason.INTERFERENCE.text, where=bright[..., None])]
 
     def review(self, data: FlaggerInput, fit: FileFit) -> Iterator[Flagged]:
         bright, poor = _spoilt(fit, data.good)
@@ -78,20 +82,28 @@ def spikes(values: Real, floor: float) -> Boolean:
     return found
 
 
+def _bright(autos: Real, power: Real, present: Boolean) -> Boolean:
+    """Mark the samples that stand out, in `autos` by antenna or in the cross-correlations."""
+    logs = np.log(autos)
+    level = np.where(present, median(logs - median(logs, axis=(0, 1)), axis=2), np.nan)
+    bright = spikes(level, _AUTO_FLOOR) | spikes(level.T, _AUTO_FLOOR).T
+    return (bright | spikes(_logarithm(power), _POWER_FLOOR)) & present
+
+
+def _logarithm(values: Real) -> Real:
+    return np.log(np.where(values > 0, values, np.nan))
+
+
 def _spoilt(file: FileFit, good: Boolean) -> tuple[Boolean, Boolean]:
     """Mark the samples that are too bright, and those that fit poorly."""
-    fit, logs = file.whole, np.log(file.autocorrelations[..., good])
-    level = np.where(file.solved, median(logs - median(logs, axis=(0, 1)), axis=2), np.nan)
-    power, chi2 = (np.log(np.where(each > 0, each, np.nan)) for each in (fit.power, fit.chi2))
-    bright = spikes(level, _AUTO_FLOOR) | spikes(level.T, _AUTO_FLOOR).T
-    bright |= spikes(power, _POWER_FLOOR)
-
-    sizes = np.abs(fit.gains)
+    fit = file.whole
+    bright = _bright(file.autocorrelations[..., good], fit.power, file.solved)
+    sizes, chi2 = np.abs(fit.gains), _logarithm(fit.chi2)
     poor = (sizes > _RUNAWAY * median(sizes, axis=2)[..., None]).any(axis=2)
     # Noise that is overstated, or absent from a simulation, makes no fit a poor one.
     poor |= spikes(np.maximum(chi2, 0), _CHI2_FLOOR) & (fit.chi2 > 1 + _by_chance(fit))
     poor |= fit.chi2 > _WIDE_MISFIT * np.fmax(np.exp(median(chi2)), 1)
-    return bright & file.solved, poor & file.solved & ~file.faint
+    return bright, poor & file.solved & ~file.faint
 
 
 def _by_chance(fit: WindowFit) -> Real:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import attrs
 import numpy as np
 
-from bayescal.core.data import Boolean, Index, Integer, Real, Visibilities
+from bayescal.core.data import Boolean, Index, Integer, Json, Real, Visibilities
 from bayescal.core.errors import InputError
 from bayescal.formats.flags import FlagTable, Mask
 from bayescal.reduction.flagging.base import Flagged, Flagger, FlaggerInput
@@ -79,10 +79,44 @@ class FlagRecord:
         """Put the flags of whole antennas into the mask too."""
         self._marks[~self.good] = True
 
-    def count_in(self, inspection: Inspection, pol: str, freqs: Real) -> None:
-        """Add it to an inspection that uses the same table."""
-        inspection.add(pol, freqs, self.samples, self.antennas, np.full(len(self.good), np.nan))
-        inspection.add_partial(pol, self.partial * self.good[:, None])
+
+@attrs.frozen(kw_only=True, eq=False)
+class BlockFlags:
+    """Why the data of one block are flagged. `FlagRecord` describes the arrays.
+
+    Attributes:
+        names: What their numbers stand for.
+    """
+
+    antennas: Integer = attrs.field(converter=np.asarray)
+    samples: Integer = attrs.field(converter=np.asarray)
+    partial: Real = attrs.field(converter=np.asarray)
+    names: list[str]
+
+    @classmethod
+    def by_user(cls, marks: Boolean, seen: Boolean) -> "BlockFlags":
+        """Record a user's flags, (time, frequency, antenna), beside the samples that have data."""
+        return cls(
+            antennas=np.where(marks.all(axis=(0, 1)), *_USER_OR_NONE),
+            samples=np.select([marks.all(axis=2), ~seen], [Reason.USER, Reason.NO_DATA]),
+            partial=np.zeros((marks.shape[2], MOST_REASONS)),
+            names=ReasonTable().names,
+        )
+
+    def renumbered(self, table: ReasonTable) -> "BlockFlags":
+        """Give the reasons the numbers of another table."""
+        numbers, partial = table.numbers(self.names), np.zeros_like(self.partial)
+        partial[:, numbers] = self.partial[:, : len(numbers)]
+        return BlockFlags(
+            antennas=numbers[self.antennas],
+            samples=numbers[self.samples],
+            partial=partial,
+            names=table.names,
+        )
+
+    def to_json(self) -> Json:
+        """Return the arguments that make it again."""
+        return {name: np.asarray(each).tolist() for name, each in attrs.asdict(self).items()}
 
 
 def checked(flagger: Flagger, found: Iterable[Flagged]) -> list[Flagged]:
@@ -98,13 +132,15 @@ def checked(flagger: Flagger, found: Iterable[Flagged]) -> list[Flagged]:
 
 def flagged_block(
     block: Visibilities, flaggers: Iterable[Flagger], table: FlagTable
-) -> tuple[Visibilities, list[str]]:
-    """Run flaggers on data that are in memory. Return those, and notes on what is flagged."""
-    mask, inspection = (
-        Mask(table, block.axes, block.antennas, block.pairs),
-        Inspection(block.antennas),
-    )
-    record = FlagRecord(mask, block.pol[0], slice(None), inspection.table)
+) -> tuple[Visibilities, BlockFlags]:
+    """Run flaggers on data that are in memory. Return those, and why they are flagged."""
+    mask, reasons = Mask(table, block.axes, block.antennas, block.pairs), ReasonTable()
+    record = FlagRecord(mask, block.pol[0], slice(None), reasons)
+    present = block.nsamples.astype(bool) & np.not_equal(*block.pairs.T)
+    record.samples[(record.samples == Reason.NONE) & ~present.any(axis=2)] = Reason.NO_DATA
+    if present.any():
+        seen = np.isin(block.antennas.numbers, block.pairs[present.any(axis=(0, 1))])
+        record.antennas[record.good & ~seen] = Reason.DEAD
 
     def read(channels: Index) -> Visibilities:
         whole = mask.applied(block)
@@ -125,5 +161,18 @@ def flagged_block(
         for each in checked(flagger, flagger.flag(data)):
             record.add(each)
     record.mask_antennas()
-    record.count_in(inspection, block.pol, block.axes.freqs)
-    return mask.applied(block), sentences(inspection.record())
+    return mask.applied(block), BlockFlags(
+        antennas=record.antennas,
+        samples=record.samples,
+        partial=record.partial,
+        names=reasons.names,
+    )
+
+
+def flag_notes(flags: BlockFlags, block: Visibilities) -> list[str]:
+    """Say in a few lines what is flagged in a block."""
+    inspection, good = Inspection(block.antennas), flags.antennas == Reason.NONE
+    flags = flags.renumbered(inspection.table)
+    inspection.add(block.pol, block.axes.freqs, flags.samples, flags.antennas, good * np.nan)
+    inspection.add_partial(block.pol, flags.partial * good[:, None])
+    return sentences(inspection.record())
