@@ -57,9 +57,9 @@ class CrossPhase:
         return cls.unsolved("the data have no cross-hands")
 
     def applied(self, solution: Solution) -> Solution:
-        """Turn the gains of the second feed, n or y. Both feeds' solutions get the note."""
+        """Turn the gains of the second feed, n, y or r. Both feeds' solutions get the note."""
         solution = attrs.evolve(solution, notes=(*solution.notes, self.note))
-        if self.phase is None or solution.pol not in ("nn", "yy"):
+        if self.phase is None or solution.pol not in ("nn", "yy", "rr"):
             return solution
         return attrs.evolve(solution, cross_phase=self.phase, cross_phase_std=self.std)
 
@@ -185,7 +185,7 @@ def tie_feeds(
     """
     bare = [attrs.evolve(each, cross_phase=None, cross_phase_std=None) for each in solutions]
     ordered = sorted(bare, key=lambda each: each.pol)
-    if [each.pol for each in ordered] not in (["ee", "nn"], ["xx", "yy"]) or not all(
+    if [each.pol for each in ordered] not in (["ee", "nn"], ["xx", "yy"], ["ll", "rr"]) or not all(
         np.array_equal(*(getattr(each.axes, name) for each in ordered))
         for name in ("times", "freqs")
     ):

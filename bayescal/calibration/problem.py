@@ -84,6 +84,8 @@ class GainProblem:
             beam=self.settings.beam,
             cache=self.cache,
             phase_paths=self._pairs.phase_paths,
+            pointing=data.pointing,
+            pairs=self._pairs.pairs,
         )
 
     @property

@@ -150,6 +150,22 @@ class Axes:
         )
 
 
+@attrs.frozen(kw_only=True)
+class Pointing:
+    """What some phased files track, over all of their times.
+
+    Attributes:
+        centres: The catalogue longitude and latitude in rad of each field.
+        mount: "steered" for dishes that follow the field, "fixed" for antennas that cannot, and
+            "other" for phased arrays and unstated mounts.
+        directions: Shape (3, sample): east, north and up of the phase centre at each time.
+    """
+
+    centres: frozenset[tuple[float, float]]
+    mount: str
+    directions: Real = attrs.field(eq=False)
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class Visibilities:
     """One polarisation of one block of data, by antenna pair.
@@ -157,7 +173,7 @@ class Visibilities:
     Attributes:
         antennas: The antennas that have data.
         axes: Times and channels.
-        pol: "ee" or "nn"; "xx" or "yy" if the feeds' orientation is unknown.
+        pol: "ee" or "nn"; "xx" or "yy" if the feeds' orientation is unknown; "rr" or "ll".
         pairs: Shape (pair, 2), antenna numbers. Autocorrelations are pairs too.
         data: Shape (time, frequency, pair), in any unit.
         nsamples: Shaped like `data`: how many baselines each datum averages. Zero means flagged.
@@ -168,6 +184,7 @@ class Visibilities:
         warnings: Doubts that arose in reading.
         phase_paths: Shape (time, pair): b·ŝ towards the phase centre that the data track, in m.
             `data` are not phased: times exp(−2πi ν b·ŝ/c), they would be. None for a drift scan.
+        pointing: What the files track, if they do.
     """
 
     antennas: Antennas
@@ -181,6 +198,7 @@ class Visibilities:
     channel_order: Integer | None = None
     warnings: tuple[str, ...] = ()
     phase_paths: Real | None = None
+    pointing: Pointing | None = None
 
     def __attrs_post_init__(self) -> None:
         shape = (*self.axes.shape, len(self.pairs))

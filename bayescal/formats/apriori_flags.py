@@ -14,7 +14,7 @@ WHAT = "flags (HERA's a-priori YAML, or a UVFlag file)"
 
 Range = tuple[float, float]
 Feed = tuple[int, str | None]
-"""An antenna's number, and one of e, n, x and y, or None for both feeds."""
+"""An antenna's number, and one of e, n, x, y, r and l, or None for both feeds."""
 
 # The plausible values of each list of ranges, and their unit.
 _RANGES = {
@@ -27,7 +27,7 @@ _RANGES = {
 }
 _ANTENNAS = "ex_ants"
 _DESCRIPTIVE = ("all_ant", "freq_range")
-_FEED = re.compile(r"(\d+)[\s:,]*(?:j?([enxy])\2?)?")
+_FEED = re.compile(r"(\d+)[\s:,]*(?:j?([enxyrl])\2?)?")
 
 
 def to_feed(value: object) -> Feed:

@@ -128,6 +128,7 @@ class Dataset:
             pols=tuple(files.pols),
             convention="divide",
             history=history,
+            keywords=first.gain_keywords,
         )
 
 
@@ -157,7 +158,7 @@ def read_visibilities(
     Args:
         data: uvh5, uvfits, MIRIAD or Measurement Set files, in any order.
         gains: Their redundant gains, as calfits or calh5. Leave out for redundant data.
-        pol: "ee", "nn", "xx" or "yy". It may be left out if the files have only one.
+        pol: "ee", "nn", "xx", "yy", "rr" or "ll". It may be left out if the files have only one.
         band: The lowest and highest frequency, such as `(151 * u.MHz, 169 * u.MHz)`.
         max_baseline: Longer baselines are not read, which saves memory.
         x_orientation: "east" or "north", for files that do not say where their x feeds point.

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
-from bayescal.core.data import SECONDS_PER_DAY, SIDEREAL_RATE, Axes, Integer, Real
+from bayescal.core.data import SECONDS_PER_DAY, SIDEREAL_RATE, Axes, Integer, Pointing, Real
 from bayescal.core.errors import InputError
-from bayescal.formats import headers
+from bayescal.formats import headers, measurement_sets, phasing
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, distinct, match
 
 if TYPE_CHECKING:
@@ -25,11 +25,15 @@ class FileHeader:
         stored_freqs: Its channels in Hz, in the file's own order.
         windows: The spectral window of each of `stored_freqs`.
         pols: pyuvdata's number for each correlation, by name.
-        x_orientation: "east", "north", or None if unknown.
+        x_orientation: "east", "north", or None if unknown or if the feeds are circular.
         pol_convention: "sum", "avg", or None if unstated.
         calibrated: Whether its header gives the data a physical unit.
         in_kelvin: Whether that unit is K sr.
         summed: Whether its longer integrations are sums of the shortest. They are read as means.
+        pointing: What it tracks, if all of it does.
+        column: The column of a Measurement Set that is read, if it is not DATA.
+        unit_weight: The stored weight that stands for an `nsample` of 1.
+        gain_keywords: What its gain files must record for CASA's and hyperdrive's formats.
     """
 
     path: Path
@@ -42,9 +46,20 @@ class FileHeader:
     calibrated: bool = False
     in_kelvin: bool = False
     summed: bool = False
+    pointing: Pointing | None = None
+    column: str | None = None
+    unit_weight: float = 1.0
+    gain_keywords: tuple[str, ...] = ()
+
+    @property
+    def feeds(self) -> str:
+        """The letters of its two feeds, in the order of pyuvdata's numbers."""
+        return headers.feed_letters(self.pols, self.x_orientation)
 
 
-def header_of(uvdata: "UVData", path: Path, x_orientation: str | None) -> FileHeader:
+def header_of(
+    uvdata: "UVData", path: Path, x_orientation: str | None, column: str | None = None
+) -> FileHeader:
     """Describe a file. `x_orientation` serves if it does not record its own."""
     orientation = uvdata.telescope.get_x_orientation_from_feeds() or x_orientation
     named = {headers.pol_name(n, orientation): int(n) for n in uvdata.polarization_array}
@@ -52,7 +67,7 @@ def header_of(uvdata: "UVData", path: Path, x_orientation: str | None) -> FileHe
     if not any(name[0] == name[1] for name in pols):
         raise InputError(
             f"{path} holds {', '.join(uvdata.get_pols())}; bayescal needs the parallel hands of "
-            "linear feeds (ee, nn, xx or yy)."
+            "linear or circular feeds (ee, nn, xx, yy, rr or ll)."
         )
     rows = distinct(uvdata.time_array, TIME_TOLERANCE)
     channels = distinct(uvdata.freq_array, FREQUENCY_TOLERANCE)
@@ -70,10 +85,14 @@ def header_of(uvdata: "UVData", path: Path, x_orientation: str | None) -> FileHe
         stored_freqs=uvdata.freq_array.astype(float),
         windows=uvdata.flex_spw_id_array,
         pols=pols,
-        x_orientation=orientation,
+        x_orientation=None if headers.feed_letters(pols, None) == "rl" else orientation,
         pol_convention=uvdata.pol_convention,
         calibrated=uvdata.vis_units.lower() != "uncalib",
         in_kelvin=uvdata.vis_units.lower().startswith("k"),
+        pointing=phasing.pointing_of(uvdata, rows),
+        column=column,
+        unit_weight=measurement_sets.unit_weight(uvdata, path),
+        gain_keywords=measurement_sets.gain_keywords(uvdata, path),
     )
 
 

@@ -1,7 +1,7 @@
 """Reading some times, channels and pairs of one file of visibilities, in bounded memory."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,14 +16,11 @@ from bayescal.core.data import (
     wavenumber,
 )
 from bayescal.core.errors import InputError
-from bayescal.formats import uvh5
+from bayescal.formats import headers, phasing, uvh5
 from bayescal.formats.file_header import FileHeader, finest_axes, locate_pairs
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, match
 from bayescal.formats.reading import container_of, reading
 from bayescal.formats.uvdata_files import WHAT, open_uvdata
-
-if TYPE_CHECKING:
-    from pyuvdata import UVData
 
 # This many values take about half a GB. A compressed chunk may span the whole band, so reading
 # fewer at once would unpack it many times.
@@ -50,6 +47,8 @@ class FileReader:
 
     Attributes:
         pieces: Shape (pair, time): into how many of the times each datum is cut.
+        paths: Shape (pair, time): the path in m that phasing had taken out. NaN where the file has
+            no row, and None if it tracks nothing.
         uncounted: Whether any read has met such data.
     """
 
@@ -68,7 +67,7 @@ class FileReader:
         with reading(header.path, WHAT):
             in_part = container_of(header.path) == "hdf5"
             in_part = in_part and not uvh5.has_flexible_pols(header.path)
-        self._uvdata = uvdata = open_uvdata(header.path, header_only=in_part)
+        self._uvdata = uvdata = open_uvdata(header.path, header_only=in_part, column=header.column)
         self._stored = match(axes.freqs, uvdata.freq_array, FREQUENCY_TOLERANCE)
         self._slab: _Slab | None = None
 
@@ -88,6 +87,14 @@ class FileReader:
         self._lengths = uvdata.integration_time[rows] / pieces / axes.durations[self._times]
         self.pieces = np.ones((len(pairs), len(axes.times)), np.float32)
         self.pieces[self._pairs, self._times] = pieces
+        self._removed, self.paths = phasing.removed_paths(uvdata), None
+        if self._removed is not None and header.pointing:
+            self.paths = np.full(self.pieces.shape, np.nan)
+            self.paths[self._pairs, self._times] = self._removed[rows] * (1 - 2 * self._flipped)
+        if self._removed is not None and raw:
+            # Phasing took the antennas' heights out. The gains must not take them out again.
+            stored = np.c_[uvdata.ant_1_array, uvdata.ant_2_array]
+            self._removed -= headers.antennas_of(uvdata.telescope).baselines(stored)[:, 2]
 
     @classmethod
     def of_raw(cls, header: FileHeader, pairs: Integer) -> "FileReader":
@@ -134,8 +141,14 @@ class FileReader:
                 )
                 good = ~flags & usable(values)
                 counted, unflagged = counted or (counts > 0).any(), unflagged or good.any()
+                counts = counts / self.header.unit_weight
                 counts = counts if nsample is None else np.full_like(counts, nsample)
                 values, counts = self._cleaned(entries, values, good, counts)
+                if self._removed is not None:
+                    paths = self._removed[self._rows[entries], None]
+                    values = values * np.exp(
+                        1j * paths * wavenumber(self.header.stored_freqs[stored])
+                    )
                 where = (self._pairs[entries], np.searchsorted(times, self._times[entries]))
                 values = values.conj() if flipped else values
                 paste(self.header, (data, nsamples), where, values, counts)
@@ -160,16 +173,16 @@ class FileReader:
         ends = (
             np.diff((places - places[0]) // (_SLAB_VALUES if self._raw else _BLOCK_SLAB_VALUES)) > 0
         )
-        # Phased data go through pyuvdata, which takes far longer for each read.
-        if not (self._raw or _is_phased(self._uvdata)):
+        if not self._raw:
             ends |= np.diff(places) > _WORTH_SKIPPING
         yield from np.split(entries, np.flatnonzero(ends) + 1)
 
     def _covering(self, rows: Integer, columns: Integer, ahead: bool) -> _Slab:
         """Return a slab that holds some rows and channels. It is kept for the next call."""
         uvdata = self._uvdata
-        if uvdata.data_array is not None and not _is_phased(uvdata):
-            return range(uvdata.Nblts), range(uvdata.Nfreqs), _arrays(uvdata)
+        if uvdata.data_array is not None:
+            arrays = [uvdata.data_array, uvdata.flag_array, uvdata.nsample_array]
+            return range(uvdata.Nblts), range(uvdata.Nfreqs), arrays
         run, low, high = range(rows.min(), rows.max() + 1), columns.min(), columns.max()
         if not (
             self._slab and self._slab[0] == run and low in self._slab[1] and high in self._slab[1]
@@ -181,23 +194,8 @@ class FileReader:
             else:
                 channels = range(max(low - more, 0), high + 1)
             with reading(self.header.path, WHAT):
-                self._slab = run, channels, self._read(run, channels)
+                self._slab = run, channels, uvh5.read_slab(self.header.path, run, channels)
         return self._slab
-
-    def _read(self, rows: range, channels: range) -> list[np.ndarray]:
-        if not _is_phased(self._uvdata):
-            return uvh5.read_slab(self.header.path, rows, channels)
-        selection: dict[str, Any] = {"blt_inds": np.array(rows), "freq_chans": np.array(channels)}
-        if self._uvdata.data_array is None:
-            part = open_uvdata(self.header.path, **selection)
-        else:
-            part = self._uvdata.select(inplace=False, run_check=False, **selection)
-        part.unproject_phase()
-        if self._raw:
-            # Phasing took the antennas' heights out. The gains must not take them out again.
-            heights = part.uvw_array[:, 2, None] * wavenumber(part.freq_array)
-            part.data_array *= np.exp(-1j * heights)[..., None]
-        return _arrays(part)
 
 
 def paste(
@@ -215,11 +213,3 @@ def paste(
         values = np.where(counts > 0, values, data[where])
         counts = np.where(counts > 0, counts, earlier)
     data[where], nsamples[where] = values, counts
-
-
-def _arrays(uvdata: "UVData") -> list[np.ndarray]:
-    return [uvdata.data_array, uvdata.flag_array, uvdata.nsample_array]
-
-
-def _is_phased(uvdata: "UVData") -> bool:
-    return any(each["cat_type"] != "unprojected" for each in uvdata.phase_center_catalog.values())

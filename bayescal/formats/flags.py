@@ -95,15 +95,13 @@ class FlagTable:
     def of(cls, flags: Flags, data: VisibilityFiles) -> "FlagTable":
         """Read and check the files, for some visibilities."""
         first = data.files[0]
-        return cls._of(
-            flags, data.axes, data.antennas.numbers, first.stored_freqs, first.x_orientation
-        )
+        return cls._of(flags, data.axes, data.antennas.numbers, first.stored_freqs, first.feeds)
 
     @classmethod
     def for_gains(cls, flags: Flags, layout: GainLayout) -> "FlagTable":
         """Do the same for some gains, which have no baselines to flag."""
-        axes, orientation = layout.axes, layout.telescope.get_x_orientation_from_feeds()
-        table = cls._of(flags, axes, layout.numbers, axes.freqs[layout.order], orientation)
+        axes = layout.axes
+        table = cls._of(flags, axes, layout.numbers, axes.freqs[layout.order], layout.feeds)
         for file in table._files("baseline", axes):
             raise InputError(
                 f"{file.path} flags baselines, which gains do not have. Convert it with UVFlag's "
@@ -118,8 +116,9 @@ class FlagTable:
         axes: Axes,
         numbers: Integer,
         stored_freqs: Real,
-        x_orientation: str | None,
+        letters: str,
     ) -> "FlagTable":
+        x_orientation = {"en": "east", "ne": "north"}.get(letters)
         lists, indexed = [], []
         for path in flags.files:
             with reading(path, WHAT):
@@ -142,7 +141,7 @@ class FlagTable:
         channels = _numbered(stored_freqs, ranges("channel_flags"), 0)
         return cls(
             given=flags,
-            feeds=_by_letter(feeds, x_orientation),
+            feeds=_by_letter(feeds, letters),
             spans=ranges("jd_flags") + times,
             sidereal_spans=ranges("lst_flags"),
             bands=[*flags.bands, *ranges("freq_flags"), *channels],
@@ -239,11 +238,14 @@ def _numbered(values: Real, ranges: list[Range], margin: float) -> list[Range]:
     return [(value - margin, value + margin) for value in chosen.tolist()]
 
 
-def _by_letter(feeds: list[Feed], x_orientation: str | None) -> dict[str, list[int]]:
-    letters = "xy" if x_orientation is None else {"east": "en", "north": "ne"}[x_orientation]
+def _by_letter(feeds: list[Feed], letters: str) -> dict[str, list[int]]:
     found: dict[str, list[int]] = {letter: [] for letter in letters}
     for number, feed in feeds:
-        if feed in ("e", "n") and x_orientation is None:
+        if feed and (feed in "rl") != (letters == "rl"):
+            raise InputError(
+                f"Feed {number}{feed} is flagged, but the data's feeds are {' and '.join(letters)}."
+            )
+        if feed in ("e", "n") and letters == "xy":
             raise InputError(
                 f"Feed {number}{feed} is flagged, but the data do not say where their x feeds "
                 "point. Set x_orientation."

@@ -13,6 +13,7 @@ from bayescal.core.errors import InputError
 from bayescal.formats import headers
 from bayescal.formats.gain_files import GainFiles, open_uvcal
 from bayescal.formats.gain_writing import FEEDS_TIED, GainBlock, GainLayout
+from bayescal.formats.measurement_sets import SAME_SIGN, WINDOWS_ARE_ROWS
 from bayescal.formats.reading import reading
 from bayescal.formats.visibility_files import joined_axes
 
@@ -57,6 +58,9 @@ def layout_of(path: Path) -> GainLayout:
         absolute=uvcal.cal_style == "sky" or uvcal.gain_scale is not None,
         scale=(uvcal.gain_scale, uvcal.pol_convention),
         feeds_tied=bool((uvcal.extra_keywords or {}).get(FEEDS_TIED, True)),
+        keywords=tuple(
+            key for key in (SAME_SIGN, WINDOWS_ARE_ROWS) if key in (uvcal.extra_keywords or {})
+        ),
     )
 
 

@@ -78,6 +78,7 @@ class GainLayout:
         absolute: Whether the gains are tied to the sky. If not, they are redundant ones.
         scale: The `gain_scale` and `pol_convention` of absolute gains.
         feeds_tied: Whether the phase between the two feeds is solved throughout.
+        keywords: Those of `measurement_sets` that hold for the data.
     """
 
     telescope: "Telescope"
@@ -91,6 +92,12 @@ class GainLayout:
     absolute: bool = True
     scale: tuple[str | None, str | None] = ("Jy", "avg")
     feeds_tied: bool = False
+    keywords: tuple[str, ...] = ()
+
+    @property
+    def feeds(self) -> str:
+        """The letters of the two feeds, in the order of pyuvdata's numbers."""
+        return headers.feed_letters(self.pols, self.telescope.get_x_orientation_from_feeds())
 
     @property
     def jones_numbers(self) -> list[int]:
@@ -98,7 +105,7 @@ class GainLayout:
         return [self.jones_number(pol) for pol in self.pols]
 
     def jones_number(self, pol: str) -> int:
-        """Return that of ee, nn, xx or yy, and zero for another name."""
+        """Return that of a parallel hand, and zero for another name."""
         orientation = self.telescope.get_x_orientation_from_feeds() or "east"
         numbers = {headers.pol_name(number, orientation): number for number in (-5, -6)}
         return headers.POL_NUMBERS.get(pol) or numbers.get(pol, 0)
@@ -116,7 +123,10 @@ class GainLayout:
 
         axes, telescope = self.axes.select(times=rows), self.telescope.copy()
         with offline():
-            if telescope.get_x_orientation_from_feeds() is None:
+            if self.feeds == "rl":
+                if telescope.feed_array is None or telescope.feed_angle is None:
+                    telescope.set_feeds_from_x_orientation("east", feeds=["r", "l"])
+            elif telescope.get_x_orientation_from_feeds() is None:
                 telescope.set_feeds_from_x_orientation("east", feeds=["x", "y"])
             if telescope.mount_type is None:
                 telescope.mount_type = ["fixed"] * telescope.Nants
@@ -132,7 +142,7 @@ class GainLayout:
                 channel_width=axes.widths[self.order],
                 flex_spw_id_array=self.windows,
                 ant_array=self.numbers,
-                extra_keywords={FEEDS_TIED: self.feeds_tied},
+                extra_keywords={FEEDS_TIED: self.feeds_tied, **dict.fromkeys(self.keywords, True)},
                 history=self.history,
                 empty=True,
                 **(_ABSOLUTE if self.absolute else {"cal_style": "redundant"}),

@@ -1,5 +1,6 @@
 """What the headers of pyuvdata's objects mean in bayescal's terms."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,8 +25,8 @@ if TYPE_CHECKING:
     from astropy.coordinates import EarthLocation
     from pyuvdata import Telescope
 
-# The AIPS codes of the linear correlations, which pyuvdata uses too.
-POL_NUMBERS = {"xx": -5, "yy": -6, "xy": -7, "yx": -8}
+# The AIPS codes of the correlations, which pyuvdata uses too.
+POL_NUMBERS = {"xx": -5, "yy": -6, "xy": -7, "yx": -8, "rr": -1, "ll": -2, "rl": -3, "lr": -4}
 TIME_TOLERANCE = 0.01 / SECONDS_PER_DAY
 """Julian dates closer than this are one integration. Double precision rounds them to 40 µs."""
 FREQUENCY_TOLERANCE = 1.0
@@ -33,11 +34,18 @@ FREQUENCY_TOLERANCE = 1.0
 
 
 def pol_name(number: int, x_orientation: str | None) -> str | None:
-    """Name a linear correlation by its feeds' directions where they are known, else by x and y."""
+    """Name a correlation by its feeds: by their directions, if they are linear and known."""
     name = next((name for name, known in POL_NUMBERS.items() if known == number), None)
     if name is None or x_orientation is None:
         return name
     return name.translate(str.maketrans("xy", "en" if x_orientation == "east" else "ne"))
+
+
+def feed_letters(pols: Iterable[str], x_orientation: str | None) -> str:
+    """Name the two feeds of some correlations, in the order of pyuvdata's numbers."""
+    if any(pol[0] in "rl" for pol in pols):
+        return "rl"
+    return {None: "xy", "east": "en", "north": "ne"}[x_orientation]
 
 
 def mend_positions(telescope: "Telescope", used: Integer, path: Path) -> None:

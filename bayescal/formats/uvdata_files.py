@@ -1,12 +1,12 @@
 """Opening one file of visibilities, of any type and layout, as a pyuvdata object."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayescal.core.errors import InputError
-from bayescal.formats import headers, uvh5
+from bayescal.formats import headers, measurement_sets, uvh5
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, distinct
 from bayescal.formats.reading import container_of, reading
 
@@ -16,36 +16,18 @@ if TYPE_CHECKING:
 WHAT = "visibilities (uvh5, uvfits, MIRIAD or a Measurement Set)"
 
 
-def open_uvdata(path: Path, *, header_only: bool = False, **selection: Any) -> "UVData":
-    """Read a file with pyuvdata, whatever its extension. Only uvh5 is read in part.
+def open_uvdata(path: Path, *, header_only: bool = False, column: str | None = None) -> "UVData":
+    """Read a file with pyuvdata, whatever its extension. Only uvh5 can be read without its data.
 
-    `selection` has `blt_inds`, `freq_chans` and `polarizations`, or nothing. More may be read.
+    `column` names a Measurement Set's, if it is not DATA.
     """
-    from pyuvdata import UVData
-
     with reading(path, WHAT):
-        container = container_of(path)
-        options: dict[str, object] = {"run_check": False}
-        if container == "hdf5":
-            if not header_only and uvh5.is_transposed(path):
-                return _read_transposed(path, selection)
-            part = {} if uvh5.has_flexible_pols(path) else selection
-            options |= {"file_type": "uvh5", "read_data": not header_only, **part}
-        elif container == "fits":
-            options |= {"file_type": "uvfits"}
-        elif (path / "vartable").exists():
-            options |= {"file_type": "miriad"}
-        elif (path / "table.dat").exists():
-            options |= {"file_type": "ms", "ignore_single_chan": False}
+        if measurement_sets.is_measurement_set(path):
+            uvdata = measurement_sets.read(path, column or "DATA")
+        elif column:
+            raise InputError(f"{path} is not a Measurement Set, so it has no {column} column.")
         else:
-            raise InputError(f"{path} is of another type; expected {WHAT}.")
-        try:
-            uvdata = UVData.from_file(str(path), **options)
-        except ImportError as error:
-            cure = (
-                "casacore: pip install python-casacore" if options["file_type"] == "ms" else error
-            )
-            raise InputError(f"Reading {path} needs {cure}.") from error
+            uvdata = _read(path, header_only)
         headers.mend_positions(
             uvdata.telescope, np.r_[uvdata.ant_1_array, uvdata.ant_2_array], path
         )
@@ -54,15 +36,27 @@ def open_uvdata(path: Path, *, header_only: bool = False, **selection: Any) -> "
         return uvdata
 
 
-def _read_transposed(path: Path, selection: dict[str, Any]) -> "UVData":
-    uvdata = open_uvdata(path, header_only=True)
-    rows = selection.get("blt_inds", np.arange(uvdata.Nblts))
-    channels = selection.get("freq_chans", np.arange(uvdata.Nfreqs))
-    slab = uvh5.read_slab(path, range(rows[0], rows[-1] + 1), range(channels[0], channels[-1] + 1))
-    uvdata.select(blt_inds=rows, freq_chans=channels, run_check=False)
-    uvdata.data_array, uvdata.flag_array, uvdata.nsample_array = (
-        each[rows - rows[0]][:, channels - channels[0]] for each in slab
-    )
+def _read(path: Path, header_only: bool) -> "UVData":
+    from pyuvdata import UVData
+
+    container, transposed = container_of(path), False
+    if container == "hdf5":
+        transposed = not header_only and uvh5.is_transposed(path)
+        options = {"file_type": "uvh5", "read_data": not (header_only or transposed)}
+    elif container == "fits":
+        options = {"file_type": "uvfits"}
+    elif (path / "vartable").exists():
+        options = {"file_type": "miriad"}
+    else:
+        raise InputError(f"{path} is of another type; expected {WHAT}.")
+    try:
+        uvdata = UVData.from_file(str(path), run_check=False, **options)
+    except ImportError as error:
+        raise InputError(f"Reading {path} needs {error}.") from error
+    if transposed:
+        uvdata.data_array, uvdata.flag_array, uvdata.nsample_array = uvh5.read_slab(
+            path, range(uvdata.Nblts), range(uvdata.Nfreqs)
+        )
     return uvdata
 
 

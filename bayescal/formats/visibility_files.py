@@ -11,12 +11,13 @@ from bayescal.core.data import (
     Antennas,
     Axes,
     Integer,
+    Pointing,
     Real,
     Visibilities,
     jansky_per_kelvin,
 )
 from bayescal.core.errors import InputError, NoDataError
-from bayescal.formats import headers
+from bayescal.formats import headers, phasing
 from bayescal.formats.file_header import FileHeader, distinct_pairs, finest_axes, header_of
 from bayescal.formats.file_reader import FileReader, paste
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, distinct, match
@@ -44,6 +45,7 @@ class VisibilityFiles:
         telescope: The pyuvdata `Telescope` of the files.
         unreadable: The files that were passed over, each with the reason.
         finest: Whether `axes` cut the long integrations of data that are averaged by baseline.
+        pointing: What the files track, if all of them do.
     """
 
     files: tuple[FileHeader, ...]
@@ -53,10 +55,16 @@ class VisibilityFiles:
     telescope: "Telescope"
     unreadable: dict[Path, str]
     finest: bool = False
+    pointing: Pointing | None = None
 
     @classmethod
     def open(
-        cls, paths: Iterable[Path], x_orientation: str | None = None, *, tolerant: bool = False
+        cls,
+        paths: Iterable[Path],
+        x_orientation: str | None = None,
+        *,
+        tolerant: bool = False,
+        column: str | None = None,
     ) -> "VisibilityFiles":
         """Read the headers.
 
@@ -64,6 +72,7 @@ class VisibilityFiles:
             paths: The files.
             x_orientation: "east" or "north", for files that do not say where their x feeds point.
             tolerant: Whether to pass over any that cannot be read, as long as one can.
+            column: That of Measurement Sets, if it is not DATA.
         """
         files: list[FileHeader] = []
         telescopes, unreadable = {}, {}
@@ -71,9 +80,9 @@ class VisibilityFiles:
         known: dict[int, Real] = {}
         for path in sorted({path.resolve() for path in paths}):
             try:
-                uvdata = open_uvdata(path, header_only=True)
+                uvdata = open_uvdata(path, header_only=True, column=column)
                 with reading(path, WHAT):
-                    header = header_of(uvdata, path, x_orientation)
+                    header = header_of(uvdata, path, x_orientation, column)
                     file_pairs = distinct_pairs(np.c_[uvdata.ant_1_array, uvdata.ant_2_array])
                     antennas = headers.antennas_of(uvdata.telescope).select(np.unique(file_pairs))
             except InputError as error:
@@ -91,12 +100,20 @@ class VisibilityFiles:
             telescopes[frozenset(map(int, uvdata.telescope.antenna_numbers))] = uvdata.telescope
         if not files:
             raise InputError(next(iter(unreadable.values()), "No visibility files were given."))
+        if len({file.feeds == "rl" for file in files}) > 1:
+            raise InputError(
+                "Some files have circular feeds and some linear. Give them separately."
+            )
         if len({file.x_orientation is None for file in files}) > 1:
             raise InputError("Only some files say where their x feeds point. Set x_orientation.")
         telescope = next((one for has, one in telescopes.items() if has >= set(known)), None)
         if telescope is None:
             raise InputError("The files describe different telescopes. Calibrate them separately.")
-        if x_orientation and telescope.get_x_orientation_from_feeds() is None:
+        if (
+            x_orientation
+            and files[0].feeds != "rl"
+            and telescope.get_x_orientation_from_feeds() is None
+        ):
             telescope.set_feeds_from_x_orientation(x_orientation, feeds=["x", "y"])
         return cls(
             files=tuple(files),
@@ -105,6 +122,7 @@ class VisibilityFiles:
             axes=joined_axes([file.axes for file in files]),
             telescope=telescope,
             unreadable=unreadable,
+            pointing=phasing.joined_pointing([file.pointing for file in files]),
         )
 
     @property
@@ -113,7 +131,7 @@ class VisibilityFiles:
         return sorted({pol for file in self.files for pol in file.pols if pol[0] == pol[1]})
 
     def resolve_pol(self, name: str) -> str:
-        """Return these files' name for a correlation given as xx, yy, ee or nn."""
+        """Return these files' name for a correlation given as xx, yy, ee, nn, rr or ll."""
         name = name.strip().lower()
         meanings = {
             headers.pol_name(headers.POL_NUMBERS[name], file.x_orientation)
@@ -128,7 +146,7 @@ class VisibilityFiles:
         if (meaning := meanings.pop()) not in self.pols:
             hint = (
                 ""
-                if self.files[0].x_orientation
+                if self.files[0].feeds != "xy"
                 else " They do not say where x points: set x_orientation."
             )
             raise InputError(
@@ -150,6 +168,7 @@ class VisibilityFiles:
         """
         data = np.zeros((*axes.shape, len(pairs)), dtype=complex)
         nsamples, uncounted = np.zeros(data.shape), None
+        paths = np.full(data.shape[::2], np.nan)
         for file in self.files:
             own = finest_axes(file.axes) if self.finest else file.axes
             times = np.flatnonzero(match(axes.times, own.times, TIME_TOLERANCE) >= 0)
@@ -163,6 +182,8 @@ class VisibilityFiles:
             values, counts = reader.read(pol, times, channels)
             values, counts = values.transpose(1, 2, 0), counts.transpose(1, 2, 0)
             uncounted = file.path if reader.uncounted else uncounted
+            if reader.paths is not None:
+                paths = np.where(np.isnan(paths), reader.paths.T, paths)
             if in_jansky:
                 values *= _to_jansky(file, axes.freqs[channels])[:, None]
             paste(file, (data, nsamples), np.ix_(times, channels), values, counts)
@@ -172,7 +193,16 @@ class VisibilityFiles:
                 "no weight. Set nsample to the number of baselines that each datum averages."
             )
         return Visibilities(
-            antennas=self.antennas, axes=axes, pol=pol, pairs=pairs, data=data, nsamples=nsamples
+            antennas=self.antennas,
+            axes=axes,
+            pol=pol,
+            pairs=pairs,
+            data=data,
+            nsamples=nsamples,
+            phase_paths=phasing.filled_paths(paths, axes.seconds, self.antennas.baselines(pairs))
+            if self.pointing
+            else None,
+            pointing=self.pointing,
         )
 
 

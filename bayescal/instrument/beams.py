@@ -18,6 +18,13 @@ FEEDS = {"e": 0, "n": 1, "x": 0, "y": 1}
 """The row of the Jones matrix for each feed. Feeds of unknown orientation count as x east."""
 
 
+def feed_response(jones: Real | Complex, feed: str) -> Real | Complex:
+    """Return one feed's row of a Jones matrix. Circular feeds see I + V (r) and I − V (l)."""
+    if feed in FEEDS:
+        return jones[FEEDS[feed]]
+    return (jones[1] + {"r": -1j, "l": 1j}[feed] * jones[0]) / np.sqrt(2)
+
+
 @attrs.frozen(kw_only=True)
 class Beam(ABC):
     """The voltage response of an antenna.
@@ -55,7 +62,7 @@ class Beam(ABC):
     def power(self, directions: Directions, frequency: float, pol: str) -> Real | Complex:
         """Return a correlation's response to unpolarised emission, shape (direction,)."""
         jones = self.checked_jones(directions, frequency)
-        first, second = jones[FEEDS[pol[0]]], jones[FEEDS[pol[1]]]
+        first, second = feed_response(jones, pol[0]), feed_response(jones, pol[1])
         return first[0] * second[0].conj() + first[1] * second[1].conj()
 
     def aperture(self, frequency: float) -> float:

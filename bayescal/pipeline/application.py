@@ -41,7 +41,7 @@ def apply(
     overwrite: bool = False,
     log: Log | None = None,
 ) -> "UVData":
-    """Return calibrated visibilities. Whatever has no gain is flagged.
+    """Return calibrated visibilities, phased as they came. Whatever has no gain is flagged.
 
     Args:
         data: One file or `UVData`, which is left as it is.
@@ -97,7 +97,7 @@ def _calibrated(data: Path, gains: Path) -> tuple["UVData", list[str]]:
     )
     for column, number in enumerate(uvdata.polarization_array):
         if (pol := headers.pol_name(number, header.x_orientation)) is None:
-            raise InputError(f"{data} holds correlations of other than linear feeds.")
+            raise InputError(f"{data} holds Stokes parameters, to which gains do not apply.")
         product = (
             by_feed[pol[0]][times, channels, first]
             * by_feed[pol[1]][times, channels, second].conj()
@@ -120,6 +120,7 @@ def _calibrated(data: Path, gains: Path) -> tuple["UVData", list[str]]:
     uvdata.history += f"\nCalibrated by bayescal with {gains.name}."
     # Rounding gives the product of a gain with its conjugate an imaginary part.
     own = (uvdata.ant_1_array == uvdata.ant_2_array)[:, None, None]
-    own = own & np.isin(uvdata.polarization_array, [headers.POL_NUMBERS[n] for n in ("xx", "yy")])
+    parallel = [number for pol, number in header.pols.items() if pol[0] == pol[1]]
+    own = own & np.isin(uvdata.polarization_array, parallel)
     uvdata.data_array = np.where(own, np.abs(uvdata.data_array), uvdata.data_array)
     return uvdata, list(dict.fromkeys(warnings))

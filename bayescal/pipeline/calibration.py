@@ -106,7 +106,7 @@ def _derive(
         f"Absolute calibration by bayescal {results.versions['bayescal']}, solved apart in "
         f"{edges} MHz{', and joined' if joined else ''}."
     )
-    tied = [each.cross_phase is not None for each in results if each.pol in ("nn", "yy")]
+    tied = [each.cross_phase is not None for each in results if each.pol in ("nn", "yy", "rr")]
     layout = attrs.evolve(plan.dataset.gain_layout(history), feeds_tied=bool(tied) and all(tied))
     convention = layout.write_calh5(folder / smooth.MERGED, map(gain_block, results))
     autocorrelations.write(

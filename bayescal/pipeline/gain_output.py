@@ -121,7 +121,7 @@ def application_notes(dataset: Dataset, layout: GainLayout, convention: str) -> 
         notes.append(
             "The data are averaged by baseline, which uvcalibrate may refuse. Use bayescal apply."
         )
-    if files[0].x_orientation is None:
+    if files[0].feeds == "xy":
         notes.append(
             "The data do not say where their x feeds point. The beam and the gain file take it to "
             "be east; --x-orientation corrects that."

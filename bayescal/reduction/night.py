@@ -187,6 +187,7 @@ class Night:
             relative_gains=samples.gains,
             channel_order=raw.dataset.channel_order(axes),
             warnings=(*warnings, *headers.sidereal_warnings(axes, raw.antennas.site)),
+            pointing=raw.dataset.files.pointing,
             baselines=raw.links.vectors,
             subarrays=Subarrays.of(ties),
             steps=steps,

@@ -10,7 +10,7 @@ import numpy as np
 from bayescal.core.data import Complex, Integer, Real, wavenumber, wrap_angle
 from bayescal.core.errors import InputError
 from bayescal.instrument import coordinates
-from bayescal.instrument.beams import FEEDS
+from bayescal.instrument.beams import feed_response
 from bayescal.instrument.coordinates import Directions
 from bayescal.instrument.lattice import Lattice
 from bayescal.sky.base import SkyComponent
@@ -23,6 +23,9 @@ _ACCURACY = 1e-8
 _CHANNELS_AT_ONCE = 16
 # Sources are taken in batches that stay in the processor's cache.
 _SOURCES_AT_ONCE = 32_768
+# A steered dish is as good as fixed while the still beam loses under 1% at its phase centre. A
+# phased array, or one of unknown mount, is taken to be fixed if its field enters the main lobe.
+_ON_AXIS, _HALF_POWER = 0.99, 0.5
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -63,6 +66,7 @@ class SourceSky(SkyComponent):
         """Return the sources with their fluxes at `observation.axes.freqs`."""
 
     def visibilities(self, observation: Observation) -> Complex:
+        _check_pointing(observation)
         if observation.pol[0] in "xy":
             raise InputError(
                 "The data do not say where their x feeds point, so a sky cannot be simulated "
@@ -75,6 +79,27 @@ class SourceSky(SkyComponent):
             part = attrs.evolve(observation, axes=axes, top_frequency=observation.highest_frequency)
             parts.append(measure(self.sources(part), part))
         return np.concatenate(parts, axis=1)
+
+
+def _check_pointing(observation: Observation) -> None:
+    """Refuse data whose antennas followed a field, for a `Beam` stands still on the ground."""
+    if (pointing := observation.pointing) is None or pointing.mount == "fixed":
+        return
+    directions = Directions(pointing.directions)
+    beam, frequency = observation.beam, observation.highest_frequency
+    powers = np.abs(beam.power(directions, frequency, "ee"))
+    if pointing.mount == "steered" and powers.min() < _ON_AXIS:
+        cause = "The dishes track a field"
+    elif powers.max() < _HALF_POWER:
+        cause = "The data are phased to a field outside the beam"
+    else:
+        return
+    raise InputError(
+        f"{cause}, up to {np.degrees(directions.zenith_angle.max()):.3g}° from the zenith, but "
+        "maps and catalogues are seen through a beam that stands still. Give model visibilities "
+        "with --model or --model-column, or use --point-source for a calibrator. If the "
+        "antennas did stand still, set the files' mount type to fixed."
+    )
 
 
 def ever_visible(directions: Real, observation: Observation, field_of_view: float) -> Integer:
@@ -137,7 +162,7 @@ def _apparent(
     if len(flux) == 1:
         return (flux[0] * beam.power(directions, frequency, pol)).astype(complex)
     jones = beam.checked_jones(directions, frequency)
-    p, q = jones[FEEDS[pol[0]]], jones[FEEDS[pol[1]]].conj()
+    p, q = feed_response(jones, pol[0]), feed_response(jones, pol[1]).conj()
     cross = flux[2] - 1j * flux[3] if len(flux) == 4 else flux[2]
     total = (flux[0] + flux[1]) * p[0] * q[0] + (flux[0] - flux[1]) * p[1] * q[1]
     return (total + cross * p[0] * q[1] + cross.conj() * p[1] * q[0]).astype(complex)

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from bayescal.core.cache import Cache
-from bayescal.core.data import Axes, Real, Site, wavenumber
+from bayescal.core.data import Axes, Integer, Pointing, Real, Site, wavenumber
 from bayescal.instrument.beams import Beam
 
 
@@ -25,6 +25,9 @@ class Observation:
         phase_paths: Shape (time, baseline): b·ŝ towards the phase centre that the data track, in
             m. Visibilities are never phased, so a source of 1 Jy there gives exp(+2πi ν b·ŝ/c).
             None for a drift scan.
+        pointing: What the data's files track, if they do.
+        pairs: Shape (baseline, 2): the antenna numbers p and q. None if each baseline stands for
+            a redundant group.
     """
 
     site: Site
@@ -36,6 +39,8 @@ class Observation:
     top_frequency: float | None = None
     cache: Cache = attrs.field(factory=Cache)
     phase_paths: Real | None = None
+    pointing: Pointing | None = None
+    pairs: Integer | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -79,4 +84,4 @@ class Observation:
     @property
     def full_key(self) -> tuple[object, ...]:
         """A cache key for everything."""
-        return (*self.key, *attrs.astuple(self.axes), self.phase_paths)
+        return (*self.key, *attrs.astuple(self.axes), self.phase_paths, self.pointing, self.pairs)

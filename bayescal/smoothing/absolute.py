@@ -76,7 +76,7 @@ def variance_of(errors: Iterable[AbsoluteError], layout: GainLayout, pol: str, n
     axes, variance = layout.axes, np.zeros(layout.axes.shape)
     alike = {
         name
-        for name in ("ee", "nn", "xx", "yy")
+        for name in ("ee", "nn", "xx", "yy", "rr", "ll")
         if layout.jones_number(name) == layout.jones_number(pol)
     }
     for block in errors:

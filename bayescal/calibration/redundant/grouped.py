@@ -48,6 +48,7 @@ class GroupedBlock:
                 beam=settings.beam,
                 averaged=grouped.averaged,
                 cache=cache,
+                pointing=visibilities.pointing,
             ),
         )
 
