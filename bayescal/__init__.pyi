@@ -90,6 +90,7 @@ from .sky.known.maps import DiffuseSky as DiffuseSky
 from .sky.known.maps import GlobalSkyModel as GlobalSkyModel
 from .sky.known.maps import HealpixMap as HealpixMap
 from .sky.known.model_files import ModelFiles as ModelFiles
+from .sky.known.phase_centre import PhaseCentreSource as PhaseCentreSource
 from .sky.known.sources import Catalogue as Catalogue
 from .sky.known.sources import PointSource as PointSource
 from .sky.known.synthetic import RandomField as RandomField

@@ -121,17 +121,17 @@ def finest_axes(axes: Axes) -> Axes:
     )
 
 
-def _codes(pairs: Integer) -> Integer:
+def pair_codes(pairs: Integer) -> Integer:
     """Give each pair of antenna numbers one number, whichever way round it is."""
     return np.sort(pairs.astype(np.int64)) @ np.array([2**20, 1])
 
 
 def distinct_pairs(pairs: Integer) -> Integer:
     """Return each pair once, with the lower number first."""
-    return np.column_stack(np.divmod(np.unique(_codes(pairs)), 2**20))
+    return np.column_stack(np.divmod(np.unique(pair_codes(pairs)), 2**20))
 
 
 def locate_pairs(table: "UVData | UVFlag", pairs: Integer) -> Integer:
     """Give each row of a file its index in `pairs`, whichever way round it is stored, or −1."""
-    stored = _codes(np.c_[table.ant_1_array, table.ant_2_array])
-    return match(stored.astype(float), _codes(pairs).astype(float), 0)
+    stored = pair_codes(np.c_[table.ant_1_array, table.ant_2_array])
+    return match(stored.astype(float), pair_codes(pairs).astype(float), 0)

@@ -10,9 +10,6 @@ from bayescal.core.errors import InputError
 if TYPE_CHECKING:
     from pyuvdata import UVData
 
-COLUMNS = ("DATA", "MODEL_DATA", "CORRECTED_DATA")
-"""The columns of visibilities that pyuvdata reads."""
-
 SAME_SIGN = "MSSIGN"
 """A gain file's keyword: its data were stored with pyuvdata's sign, not with CASA's."""
 WINDOWS_ARE_ROWS = "MSSPWROW"

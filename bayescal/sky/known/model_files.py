@@ -5,59 +5,49 @@ from pathlib import Path
 
 import attrs
 import numpy as np
-from scipy.spatial import KDTree
 
 from bayescal import fields
-from bayescal.core.data import (
-    SIDEREAL_RATE,
-    SPEED_OF_LIGHT,
-    Axes,
-    Complex,
-    Integer,
-    Real,
-    wavenumber,
-    wrap_angle,
-)
+from bayescal.core.data import Complex, Integer, Real, wavenumber
 from bayescal.core.errors import InputError, NoDataError
-from bayescal.core.interpolation import interpolate_to_zero, stencil
 from bayescal.core.remarks import Remarking
-from bayescal.formats.headers import FREQUENCY_TOLERANCE, match
 from bayescal.formats.visibility_files import VisibilityFiles
-from bayescal.instrument.coordinates import fringe_stop, zeniths_at_date
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE, Groups
-from bayescal.reduction.averaging import average
+from bayescal.reduction.averaging import average, flattened
 from bayescal.sky.base import SkyComponent
+from bayescal.sky.known.model_baselines import Lookup
+from bayescal.sky.known.model_sampling import Sampling
 from bayescal.sky.observation import Observation
 
 # This is 5.6 km on the ground, which admits any reference point in a compact array. It moves the
 # zenith by under 1% of λ/D for a 14 m dish at 150 MHz.
 _SAME_LATITUDE = np.radians(0.05)
-# The phase, in rad, by which a fringe at the edge of the beam or the band may turn across a gap.
-# That is about half of Nyquist's π, and such a fringe is interpolated to 4%.
-_LONGEST_TURN = 1.5
 
 
 @attrs.frozen(kw_only=True)
 class ModelFiles(SkyComponent, Remarking):
     """Model visibilities, matched to the data by sidereal time, channel and baseline vector.
 
-    The files are pieces of one model, in any order. Redundant baselines are averaged. Samples are
-    rephased to the data's zenith and interpolated; data that the model does not reach are left out.
-    A model of another date is moved by the precession and aberration in between.
+    The files are pieces of one model, in any order. An antenna pair takes its own baseline of the
+    model if there is one, and else the mean of its redundant group. Samples are rephased to the
+    data's zenith, or to the field that both track, and interpolated; data that the model does not
+    reach are left out. A model of another date is moved by the precession and aberration between.
 
     Attributes:
         files: In Jy or K sr. Unlabelled ones are taken to be in Jy.
         tolerance: How far a model baseline may lie from the data's.
         x_orientation: For files that do not say where their x feeds point.
+        column: For Measurement Sets, "MODEL_DATA" or "CORRECTED_DATA" in place of "DATA".
     """
 
     files: tuple[Path, ...] = fields.paths()
     tolerance: float = fields.quantity("m", default=DEFAULT_TOLERANCE, within=(1e-6, 10))
     x_orientation: str | None = fields.choice("east", "north", default=None)
+    column: str | None = fields.choice("data", "model_data", "corrected_data", default=None)
 
     @cached_property
     def _index(self) -> VisibilityFiles:
-        return VisibilityFiles.open(self.files, self.x_orientation)
+        column = self.column and self.column.upper()
+        return VisibilityFiles.open(self.files, self.x_orientation, column=column)
 
     def stored_in(self) -> tuple[Path, ...]:
         return self.files
@@ -88,58 +78,63 @@ class ModelFiles(SkyComponent, Remarking):
         return ("sampling error", self, *observation.full_key)
 
     def _match(self, observation: Observation) -> tuple[Complex, Real]:
-        index, axes = self._index, observation.axes
         self._check(observation)
-        aperture = observation.reach - np.linalg.norm(observation.baselines, axis=1).max()
-        lst_gap = _LONGEST_TURN / wavenumber(axes.freqs[-1]) / aperture
-        freq_gap = _LONGEST_TURN * SPEED_OF_LIGHT / (2 * np.pi * observation.reach)
+        index, wanted = self._index, observation.baselines
+        sampling = Sampling.of(index, observation)
+        values = np.full(observation.shape, np.nan, dtype=complex)
+        errors = np.zeros(observation.shape)
 
-        same = match(axes.freqs, index.axes.freqs, axes.widths / 100)
-        near = match(index.axes.freqs, axes.freqs, 3 * freq_gap) >= 0
-        channels = np.unique(same) if (same >= 0).all() else np.flatnonzero(near)
-        if not channels.size:
+        def take(lookup: Lookup, among: Integer) -> bool:
+            if (served := among[lookup.served]).size:
+                values[..., served], errors[..., served] = self._spread(sampling, lookup, served)
+            return bool(served.size)
+
+        rest, found = np.arange(len(wanted)), False
+        groups = Groups(index=rest, signs=np.ones(len(rest)))
+        if observation.pairs is not None:
+            found = take(Lookup.by_pair(index, wanted, observation.pairs, self.tolerance), rest)
+            if not (rest := np.flatnonzero(np.isnan(values).all(axis=(0, 1)))).size:
+                return values, errors
+            groups = Groups.of(wanted[rest], self.tolerance)
+        if not (take(Lookup.by_group(index, wanted[rest], groups, self.tolerance), rest) or found):
             raise NoDataError(
-                f"The model covers {index.axes.freqs[0] / 1e6:g} to {index.axes.freqs[-1] / 1e6:g} "
-                f"MHz, but the data {axes.freqs[0] / 1e6:g} to {axes.freqs[-1] / 1e6:g} MHz."
+                f"No baseline of {self.files[0].name} is within {self.tolerance:g} m of the data's."
             )
-        lsts, northing = zeniths_at_date(
-            index.axes.times, index.axes.lsts, observation.site.latitude, float(axes.times.mean())
-        )
-        rows = self._rows(observation, lsts, index.axes.freqs[channels], lst_gap)
-        lever = np.outer(wavenumber(index.axes.freqs[channels]), observation.baselines[:, 1])
-        grid = index.axes.select(np.unique(np.concatenate(rows)), channels)
-        values = self._read(grid, observation)
+        return values, errors
 
-        result = np.empty((len(rows), len(channels), observation.shape[2]), dtype=complex)
-        errors = np.empty((len(rows), 1, observation.shape[2]))
-        for row, (lst, used) in enumerate(zip(axes.lsts, rows, strict=True)):
-            offsets = wrap_angle(lsts[used] - lst)
-            picked = values[np.searchsorted(grid.times, index.axes.times[used])]
-            picked = picked * np.exp(1j * northing[used, None, None] * lever)
-            picked = picked * fringe_stop(
-                offsets, grid.freqs, observation.baselines, observation.site.latitude
+    def _spread(self, sampling: Sampling, lookup: Lookup, served: Integer) -> tuple[Complex, Real]:
+        """Return the values and errors of the baselines that a lookup serves."""
+        observation, pol, backwards = (
+            sampling.observation,
+            sampling.observation.pol,
+            lookup.signs < 0,
+        )
+        series, errors = sampling.carried(self._read(sampling, lookup, pol), lookup.vectors)
+        values = series[..., lookup.series]
+        if pol[0] != pol[1] and backwards.any():
+            # A reversed baseline's en is the conjugate of its ne.
+            series, _ = sampling.carried(self._read(sampling, lookup, pol[::-1]), lookup.vectors)
+        values[..., backwards] = series[..., lookup.series[backwards]].conj()
+        if sampling.phased and observation.phase_paths is not None:
+            paths = observation.phase_paths[:, None, served]
+        else:
+            paths = (
+                observation.baselines[served, 2] - lookup.signs * lookup.vectors[lookup.series, 2]
             )
-            step = np.diff(np.sort(offsets)).min() if len(used) > 1 else 0
-            margin = 0.51 * max(step, grid.durations.max() * SIDEREAL_RATE)
-            result[row], error = interpolate_to_zero(
-                offsets, picked, min(margin, lst_gap / 2), lst_gap
-            )
-            errors[row] = np.sqrt((error**2).mean(axis=0)) * _LONGEST_TURN / lst_gap
-        columns = [
-            self._at_frequency(result, grid, *pair, freq_gap)
-            for pair in zip(axes.freqs, axes.widths, strict=True)
-        ]
-        matched, spectral = (np.stack(parts, axis=1) for parts in zip(*columns, strict=True))
-        return matched, np.hypot(errors, spectral * _LONGEST_TURN / freq_gap)
+        values *= np.exp(1j * wavenumber(observation.axes.freqs)[:, None] * paths)
+        return values, errors[..., lookup.series]
 
     def _check(self, observation: Observation) -> None:
-        index, name = self._index, self.files[0].name
+        index, name, feeds = self._index, self.files[0].name, self._index.files[0].feeds
         if abs(index.antennas.site.latitude - observation.site.latitude) > _SAME_LATITUDE:
             raise InputError(
                 f"{name} is for latitude {np.degrees(index.antennas.site.latitude):.2f}°, but the "
                 f"data for {np.degrees(observation.site.latitude):.2f}°."
             )
-        if (observation.pol[0] in "xy") != (index.files[0].x_orientation is None):
+        if (observation.pol[0] in "rl") != (feeds == "rl"):
+            kinds = ("circular", "linear") if feeds == "rl" else ("linear", "circular")
+            raise InputError(f"{name} is for {kinds[0]} feeds, but the data's are {kinds[1]}.")
+        if (observation.pol[0] in "xy") != (feeds == "xy"):
             vague = "the data do" if observation.pol[0] in "xy" else f"{name} does"
             raise InputError(
                 f"Polarisations cannot be matched, because {vague} not say where the x feeds "
@@ -151,78 +146,34 @@ class ModelFiles(SkyComponent, Remarking):
                 "the x orientation of the model or of the data is labelled wrongly."
             )
 
-    def _rows(
-        self, observation: Observation, lsts: Real, freqs: Real, lst_gap: float
-    ) -> list[Integer]:
-        """For each integration of the data, choose the model's integrations to interpolate."""
-        model, axes = attrs.evolve(self._index.axes, lsts=lsts % (2 * np.pi)), observation.axes
-        files = [
-            file
-            for file in self._index.files
-            if observation.pol in file.pols
-            and (match(file.axes.freqs, freqs, FREQUENCY_TOLERANCE) >= 0).any()
-        ]
-        if not files:
-            raise NoDataError(f"The model has no {observation.pol} in this band.")
-        useful = np.unique(
-            match(np.concatenate([file.axes.times for file in files]), model.times, np.inf)
-        )
-        # Files from several nights may repeat an LST, and near twins would upset the polynomial.
-        order = useful[np.argsort(model.lsts[useful])]
-        kept = [order[0]]
-        for row in order[1:]:
-            if model.lsts[row] - model.lsts[kept[-1]] > 0.4 * model.durations[row] * SIDEREAL_RATE:
-                kept.append(row)
-        rows = [
-            np.array(kept)[stencil(wrap_angle(model.lsts[kept] - lst), 3 * lst_gap)]
-            for lst in axes.lsts
-        ]
-        if not any(map(len, rows)):
-            hours = 12 / np.pi * np.r_[model.lsts[[0, -1]], axes.lsts[[0, -1]]]
-            raise NoDataError(
-                "The model covers LST {:.3f} to {:.3f} h, but the data {:.3f} to {:.3f} h.".format(
-                    *hours
-                )
-            )
-        return rows
+    def _read(self, sampling: Sampling, lookup: Lookup, pol: str) -> Complex:
+        """Return a lookup's series on the model's own grid, NaN where flagged."""
+        index, grid, members = self._index, sampling.grid, lookup.members
+        block = index.read(grid, pol, lookup.pairs, in_jansky=True)
+        data, weights, antennas = block.data, block.nsamples, index.antennas
+        if members is not None and pol[0] != pol[1]:
+            other = index.read(grid, pol[::-1], lookup.pairs, in_jansky=True)
+            data = np.where(members.signs < 0, other.data, data)
+            weights = np.where(members.signs < 0, other.nsamples, weights)
+        waves, heights = wavenumber(grid.freqs)[:, None], lookup.vectors[:, 2]
+        if sampling.phased and block.phase_paths is not None:
+            data = data * np.exp(-1j * waves * block.phase_paths[:, None])
+            # Phasing has taken the heights out.
+            antennas = attrs.evolve(antennas, positions=antennas.positions * [1, 1, 0])
+        if members is not None:
+            mean = average(data, weights, antennas, lookup.pairs, members, grid.freqs)
+            data, weights = mean.values, mean.weights
+            # With one baseline a group on both sides, neither height is that of what was averaged.
+            if mean.redundant or not sampling.observation.averaged:
+                heights = mean.baselines[:, 2]
+        elif _holds_averages(lookup, weights):
+            heights = flattened(antennas).baselines(lookup.pairs)[:, 2]
+        if not sampling.phased:
+            data = data * np.exp(1j * waves * (lookup.vectors[:, 2] - heights))
+        return np.where(weights > 0, data, np.nan)
 
-    def _read(self, grid: Axes, observation: Observation) -> Complex:
-        """Return the model on its own grid, for the observation's baselines, NaN where flagged."""
-        index, wanted = self._index, observation.baselines
-        distance, nearest = KDTree(np.r_[wanted[:, :2], -wanted[:, :2]]).query(
-            index.antennas.baselines(index.pairs)[:, :2]
-        )
-        close = distance <= self.tolerance
-        if not close.any():
-            raise NoDataError(
-                f"No baseline of {self.files[0].name} is within {self.tolerance:g} m of the data's."
-            )
-        matched, members = np.unique(nearest[close] % len(wanted), return_inverse=True)
-        groups = Groups(index=members, signs=np.where(nearest[close] < len(wanted), 1.0, -1.0))
-        block = index.read(grid, observation.pol, index.pairs[close], in_jansky=True)
-        if observation.pol[0] != observation.pol[1]:
-            # A reversed baseline's en is the conjugate of its ne.
-            other = index.read(grid, observation.pol[::-1], block.pairs, in_jansky=True)
-            block = attrs.evolve(
-                block,
-                data=np.where(groups.signs < 0, other.data, block.data),
-                nsamples=np.where(groups.signs < 0, other.nsamples, block.nsamples),
-            )
-        mean = average(block.data, block.nsamples, index.antennas, block.pairs, groups, grid.freqs)
-        # With one baseline a group on both sides, neither height is that of what was averaged.
-        comparable = mean.redundant or not observation.averaged
-        rise = (wanted[matched, 2] - mean.baselines[:, 2]) * comparable
-        values = np.full((*grid.shape, len(wanted)), np.nan, dtype=complex)
-        lifted = mean.values * np.exp(1j * np.outer(wavenumber(grid.freqs), rise))
-        values[..., matched] = np.where(mean.weights > 0, lifted, np.nan)
-        return values
 
-    @staticmethod
-    def _at_frequency(
-        values: Complex, grid: Axes, frequency: float, width: float, gap: float
-    ) -> tuple[Complex, Real]:
-        offsets = grid.freqs - frequency
-        used = stencil(offsets, 3 * gap)
-        if len(used) and abs(offsets[used[0]]) <= width / 100:
-            return values[:, used[0]], np.zeros(values[:, 0].shape)
-        return interpolate_to_zero(offsets[used], values.swapaxes(0, 1)[used], 0, gap)
+def _holds_averages(lookup: Lookup, nsamples: Real) -> bool:
+    """Tell whether the model's pairs only label groups, so that their own heights mean nothing."""
+    shared = 2 * len(lookup.pairs) <= len(lookup.served)
+    return bool(shared and nsamples.any() and np.median(nsamples[nsamples > 0]) > 1)
