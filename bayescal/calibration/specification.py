@@ -46,7 +46,8 @@ class Specification:
         if not (known := known_parts(self)):
             raise InputError(
                 "There is no known sky to set the flux scale. Give model visibilities with "
-                "--model, or a known component under [[sky]]."
+                "--model or --model-column, a calibrator with --point-source, or a known "
+                "component under [[sky]]."
             )
         if nested_priors(self.beam) and all(part.stored_in() for part in known):
             raise InputError(

@@ -32,7 +32,6 @@ def calibrate(arguments: Namespace) -> int:
     with output.progress_display() as progress:
         results = api.calibrate(
             arguments.data,
-            model=arguments.model,
             config=inputs.configuration(file, arguments),
             smooth=inputs.smoother(file, arguments) if smoothed else None,
             join=None if arguments.join else False,
@@ -41,6 +40,7 @@ def calibrate(arguments: Namespace) -> int:
             seed=arguments.seed,
             progress=progress,
             log=say,
+            **inputs.known_sky(arguments),
             **inputs.choosing(file, arguments),
             **inputs.running(arguments),
         )
@@ -96,12 +96,12 @@ def compare(arguments: Namespace) -> None:
         comparison = api.compare(
             dict(models),
             arguments.data,
-            model=arguments.model,
             gains=arguments.gains,
             raw=arguments.raw,
             seed=arguments.seed,
             progress=progress,
             log=say,
+            **inputs.known_sky(arguments),
             **chosen,
             **inputs.running(arguments),
         )

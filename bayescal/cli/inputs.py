@@ -28,8 +28,14 @@ def _in_hertz(bands: list[list[float]], flag: str) -> list[list[float]]:
 
 def running(arguments: Namespace) -> Json:
     """Return the arguments that say where and how to work."""
-    names = ("out", "overwrite", "resume", "report", "workers", "scheduler", "calfits", "per_file")
-    return {name: getattr(arguments, name) for name in names if hasattr(arguments, name)}
+    names = ("out", "overwrite", "resume", "report", "workers", "scheduler")
+    forms = ("calfits", "casa", "hyperdrive", "per_file")
+    return {name: getattr(arguments, name) for name in names + forms if hasattr(arguments, name)}
+
+
+def known_sky(arguments: Namespace) -> Json:
+    """Return the arguments that give the known sky."""
+    return {name: getattr(arguments, name) for name in ("model", "model_column", "point_source")}
 
 
 def configuration(file: Configuration, arguments: Namespace) -> Configuration:

@@ -76,7 +76,7 @@ def _add_data(parser: argparse.ArgumentParser, band: str) -> None:
     add("data", type=Path, nargs="+", metavar="DATA", help="uvh5, uvfits, MIRIAD or MS files")
     _add_output(parser)
     add("--band", **_EDGES, help=band)
-    add("--pol", action="append", help="ee, nn, xx or yy; may be repeated (default: all)")
+    add("--pol", action="append", help="ee, nn, xx, yy, rr or ll; may be repeated (default: all)")
     add("--x-orientation", choices=["east", "north"], help="for files that do not record it")
     _add_flags(parser)
     add(
@@ -92,7 +92,16 @@ def _add_data(parser: argparse.ArgumentParser, band: str) -> None:
 def _add_inputs(parser: argparse.ArgumentParser) -> None:
     _add_data(parser, "solve this band in one piece; may be repeated (default: all, in sub-bands)")
     add = parser.add_argument
-    _add_files(parser, "--model", "model visibilities")
+    _add_files(parser, "--model", "model visibilities, for each baseline or each redundant group")
+    add("--model-column", action="store_true", help="the model is the data's MODEL_DATA column")
+    add(
+        "--point-source",
+        type=float,
+        nargs="?",
+        const=1.0,
+        metavar="FLUX",
+        help="the model is a source of this many Jy at the phase centre (default: 1)",
+    )
     _add_files(parser, "--gains", "redundant gains, as calfits or calh5 (default: solve for them)")
     add(
         "--raw",
@@ -135,6 +144,8 @@ def _add_gain_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--config", type=Path, metavar="FILE.toml", help="see 'bayescal init'")
     add("--calfits", action="store_true", help="write the gains as calfits too")
+    add("--casa", action="store_true", help="write them as a CASA calibration table too")
+    add("--hyperdrive", action="store_true", help="write them as hyperdrive's solutions too")
     add("--per-file", action="store_true", help="write one gain file for each input file too")
 
 

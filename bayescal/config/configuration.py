@@ -184,7 +184,11 @@ class Configuration:
         return found or {self.path.stem if self.path else "default": self}
 
     def calibrator(
-        self, *, models: tuple[Path, ...] = (), x_orientation: str | None = None
+        self,
+        *,
+        models: tuple[Path, ...] = (),
+        x_orientation: str | None = None,
+        whole: SkyComponent | None = None,
     ) -> Calibrator:
         """Compose the calibrator.
 
@@ -193,6 +197,7 @@ class Configuration:
         Args:
             models: Model visibility files to add to the sky.
             x_orientation: For model files that do not record it.
+            whole: A component to add that is the whole known sky.
         """
         overrides = dict(self.overrides)
         arguments, method = self._calibrator_arguments(overrides.pop("method", None))
@@ -211,7 +216,7 @@ class Configuration:
         with self._builder():
             given = overrides.pop("sky", arguments.pop("sky", ()))
             listed = list(given) if isinstance(given, list | tuple) else [given]
-            sky = with_models(listed, models, x_orientation)
+            sky = with_models(listed, models, x_orientation, whole)
         if method == "abscal":
             sky = [component for component in sky if component.has_known_part()]
         elif not any(component.fitted_terms() for component in sky):
@@ -253,9 +258,18 @@ class Configuration:
 
 
 def with_models(
-    sky: list[SkyComponent], models: tuple[Path, ...], x_orientation: str | None
+    sky: list[SkyComponent],
+    models: tuple[Path, ...],
+    x_orientation: str | None,
+    whole: SkyComponent | None,
 ) -> list[SkyComponent]:
-    """Put the model files before a sky, having checked that none counts twice."""
+    """Put the model files or the `whole` known sky first, having checked that none counts twice."""
+    if whole is not None and any(part.has_known_part() for part in sky):
+        raise InputError(
+            "--model-column and --point-source each give the whole known sky, but the "
+            "configuration has one too. To add skies up, list them all under [[sky]]."
+        )
+    sky = sky if whole is None else [whole, *sky]
     listed = [file.resolve() for part in sky for file in set(part.stored_in())]
     if (listed and models) or len(set(listed)) < len(listed):
         raise InputError(

@@ -6,15 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayescal.core.data import SECONDS_PER_DAY, Integer, Real
-from bayescal.formats.gain_writing import GainLayout
+from bayescal.formats.gain_writing import GainLayout, too_large
 from bayescal.formats.reading import offline
 
 if TYPE_CHECKING:
     from pyuvdata import UVCal
 
-# A calfits file is built whole in memory. Each gain is allowed three times its own 16 bytes, for
-# copies, flags and qualities, so that the budget holds 42 million gains.
-_MOST_BYTES, _BYTES_A_GAIN = 2e9, 48
 # pyuvdata matches gains to data within a millisecond.
 _JITTER = 1e-3 / SECONDS_PER_DAY
 
@@ -48,11 +45,7 @@ def obstacle(layout: GainLayout) -> str | None:
         or np.ptp(layout.windows)
     ):
         return "calfits needs even channels in one spectral window."
-    slots = _slots(axes.times)
-    size = (slots[-1] + 1.0) * len(axes.freqs) * len(layout.numbers) * len(layout.pols)
-    if _BYTES_A_GAIN * size > _MOST_BYTES:
-        return "These gains need over 2 GB as calfits, which is written whole."
-    return None
+    return too_large(layout, _slots(axes.times)[-1] + 1, "calfits")
 
 
 def write(uvcal: "UVCal", path: Path) -> None:

@@ -20,6 +20,10 @@ SMALLEST_PRODUCT = 1e-7
 FEEDS_TIED = "FEEDTIED"
 """The header keyword that says whether the phase between the two feeds is solved."""
 
+# Any format but calh5 is built whole in memory. Each gain is allowed three times its own 16 bytes,
+# for copies, flags and qualities, so that the budget holds 42 million gains.
+_MOST_BYTES, _BYTES_A_GAIN = 2e9, 48
+
 _ABSOLUTE = {
     "cal_style": "sky",
     "ref_antenna_name": "none",
@@ -234,3 +238,11 @@ class GainLayout:
             "Data/flags", shape, bool, chunks=chunks, fillvalue=True, compression="lzf"
         )
         return values
+
+
+def too_large(layout: GainLayout, times: int, form: str) -> str | None:
+    """Say so if gains of this many times cannot be held in memory, to be written as `form`."""
+    size = float(times) * len(layout.axes.freqs) * len(layout.numbers) * len(layout.pols)
+    if _BYTES_A_GAIN * size > _MOST_BYTES:
+        return f"These gains need over 2 GB as {form}, which is written whole."
+    return None

@@ -1,5 +1,6 @@
 """What a Measurement Set needs beyond pyuvdata's reader."""
 
+import importlib.util
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,17 +22,17 @@ def is_measurement_set(path: Path) -> bool:
     return (path / "table.dat").exists()
 
 
-def require_casacore(purpose: str) -> None:
-    """Fail with the cure if the optional library is missing."""
-    try:
-        import casacore.tables  # noqa: F401
-    except ImportError as error:
-        raise InputError(f"{purpose} needs casacore: pip install python-casacore.") from error
+def lacking_casacore(subject: str) -> str | None:
+    """Say what to install, if the optional library is missing."""
+    if importlib.util.find_spec("casacore"):
+        return None
+    return f"{subject} needs casacore: pip install python-casacore."
 
 
 def read(path: Path, column: str) -> "UVData":
     """Read one column, with every baseline running from its first antenna to its second."""
-    require_casacore(f"Reading {path}")
+    if cause := lacking_casacore(f"Reading {path}"):
+        raise InputError(cause)
     from unittest import mock
 
     from casacore.tables import table

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import attrs
-
 from bayescal.calibration.relative import RelativeCalibrator
 from bayescal.calibration.selection import compare_on_block
 from bayescal.calibration.solver import Solver
@@ -21,7 +19,14 @@ from bayescal.pipeline.job import Job
 from bayescal.pipeline.objects import Sources
 from bayescal.pipeline.plan import Plan
 from bayescal.pipeline.relative import run_relative
-from bayescal.pipeline.request import Config, Request, configuration_of, folder_for, inputs_beside
+from bayescal.pipeline.request import (
+    Config,
+    Request,
+    configuration_of,
+    folder_for,
+    inputs_beside,
+    with_solver,
+)
 from bayescal.pipeline.results import Results, with_notes
 from bayescal.pipeline.smoothing import run_smoothing
 from bayescal.reduction.flagging.base import Flagger
@@ -34,11 +39,13 @@ def calibrate(
     data: Sources,
     *,
     model: Sources = (),
+    model_column: bool = False,
+    point_source: float | bool | None = None,
     out: str | Path | None = None,
     config: Config = None,
     smooth: bool | Smoother | None = None,
     join: bool | None = None,
-    solver: Solver | None = None,
+    solver: Solver | str | None = None,
     gains: "Sources | Results" = (),
     raw: bool | None = None,
     flags: "Flags | Sources" = (),
@@ -51,6 +58,8 @@ def calibrate(
     resume: bool = False,
     overwrite: bool = False,
     calfits: bool = False,
+    casa: bool = False,
+    hyperdrive: bool = False,
     per_file: bool = False,
     report: bool = True,
     progress: Progress = silent,
@@ -65,12 +74,14 @@ def calibrate(
     Args:
         data: Visibility files or `UVData` objects, in any order.
         model: Model visibilities, likewise. They are added to the sky of `config`.
+        model_column: Whether the model is the MODEL_DATA of the data's Measurement Sets.
+        point_source: The flux in Jy of a source at the phase centre, as the model. True is 1 Jy.
         out: The folder to write. Without it, the result lasts until Python exits.
         config: A `Calibrator`, a TOML file, or a dictionary of some arguments of `Calibrator`. The
             last two get `AutomaticSky` if they list no fitted sky.
         smooth: Whether to smooth the gains, or the `Smoother` that is to do so.
         join: Whether to remove the steps between blocks.
-        solver: What fits each block.
+        solver: What fits each block, or its name, such as "sky" or "redundant".
         gains: Redundant gains of the data, as files, `UVCal` objects or a relative result.
         raw: Whether to solve for relative gains first. By default, if the data are not redundant.
         flags: Data to leave out, beyond those of `config`: `Flags`, flag files or `UVFlag` objects.
@@ -83,6 +94,8 @@ def calibrate(
         resume: Whether to do only what an earlier run in `out` left undone.
         overwrite: Whether an earlier result may be replaced.
         calfits: Whether to write the gains as calfits too.
+        casa: Whether to write them as a CASA calibration table too, gains.bcal.
+        hyperdrive: Whether to write them as hyperdrive's solutions too, gains.fits.
         per_file: Whether to write one gain file for each data file too.
         report: Whether to write report.html.
         progress: Called with the name of each stage and its finished fraction.
@@ -92,13 +105,15 @@ def calibrate(
         folder=folder_for(out),
         overwrite=overwrite,
         resume=resume,
-        output=GainOutput(calfits=calfits, per_file=per_file),
+        output=GainOutput(calfits=calfits, casa=casa, hyperdrive=hyperdrive, per_file=per_file),
         report=report,
         workers=workers,
         scheduler=scheduler,
     )
     request = Request(
         data=data,
+        model_column=model_column,
+        point_source=point_source,
         gains=gains,
         raw=raw,
         flags=flags,
@@ -109,7 +124,7 @@ def calibrate(
     finish = Finish.of(configuration_of(config), join, smooth)
     with inputs_beside(job.folder) as spill:
         calibrator = request.calibrator(config, spill.paths(model, "model", "UVData"))
-        calibrator = calibrator if solver is None else attrs.evolve(calibrator, solver=solver)
+        calibrator = with_solver(calibrator, solver)
         plan = Plan.of(request.selection(config, spill), {"": calibrator}, seed)
         _announce(plan, log)
         return with_notes(*run_calibration(job, plan, finish, progress))
@@ -128,6 +143,8 @@ def calibrate_relative(
     resume: bool = False,
     overwrite: bool = False,
     calfits: bool = False,
+    casa: bool = False,
+    hyperdrive: bool = False,
     per_file: bool = False,
     report: bool = True,
     progress: Progress = silent,
@@ -141,7 +158,7 @@ def calibrate_relative(
         folder=folder_for(out),
         overwrite=overwrite,
         resume=resume,
-        output=GainOutput(calfits=calfits, per_file=per_file),
+        output=GainOutput(calfits=calfits, casa=casa, hyperdrive=hyperdrive, per_file=per_file),
         report=report,
         workers=workers,
         scheduler=scheduler,
@@ -168,12 +185,14 @@ def smooth_gains(
     workers: int | None,
     overwrite: bool,
     calfits: bool,
+    casa: bool,
+    hyperdrive: bool,
     per_file: bool,
     report: bool,
     progress: Progress,
 ) -> Results:
     """Do as `Smoother.smooth` does, and write the report and the further forms of the gains."""
-    output = GainOutput(calfits=calfits, per_file=per_file)
+    output = GainOutput(calfits=calfits, casa=casa, hyperdrive=hyperdrive, per_file=per_file)
     job = Job(folder=out, overwrite=overwrite, output=output, report=report, workers=workers)
     inputs = Inputs(gains=tuple(gains), autos=tuple(autos), flags=flags)
     return with_notes(*run_smoothing(job, smoother, inputs, progress))
@@ -184,6 +203,8 @@ def compare(
     visibilities: "Visibilities | Sources | None" = None,
     *,
     model: Sources = (),
+    model_column: bool = False,
+    point_source: float | bool | None = None,
     out: str | Path | None = None,
     gains: "Sources | Results" = (),
     raw: bool | None = None,
@@ -210,6 +231,8 @@ def compare(
     """
     for_files = (
         model,
+        model_column,
+        point_source,
         out,
         gains,
         raw,
@@ -239,6 +262,8 @@ def compare(
     )
     request = Request(
         data=visibilities,
+        model_column=model_column,
+        point_source=point_source,
         gains=gains,
         raw=raw,
         flags=flags,

@@ -1,7 +1,10 @@
 """Merging the blocks' gains into one file, and writing that in further forms."""
 
+import itertools
 from collections import Counter
+from collections.abc import Callable, Collection
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import attrs
 import numpy as np
@@ -9,7 +12,7 @@ import numpy as np
 from bayescal import fields
 from bayescal.core.data import Axes
 from bayescal.core.errors import InputError
-from bayescal.formats import calfits, headers
+from bayescal.formats import calfits, casa_tables, headers, hyperdrive
 from bayescal.formats.dataset import Dataset
 from bayescal.formats.file_header import finest_axes
 from bayescal.formats.gain_files import open_uvcal
@@ -18,8 +21,27 @@ from bayescal.formats.reading import offline
 from bayescal.results.smooth import MERGED
 from bayescal.results.summary import BY_FILE
 
+if TYPE_CHECKING:
+    from pyuvdata import UVCal
+
 Pieces = dict[Path, Axes]
 """The input files, each with its times and channels."""
+
+
+class Form(NamedTuple):
+    """A format of gains other than calh5: its files' suffix, what it refuses, and its writer."""
+
+    suffix: str
+    obstacle: Callable[[GainLayout], str | None]
+    write: Callable[["UVCal", Path], None]
+
+
+FORMS = {
+    "calfits": Form(".calfits", calfits.obstacle, calfits.write),
+    "casa": Form(".bcal", casa_tables.obstacle, casa_tables.write),
+    "hyperdrive": Form(".fits", hyperdrive.obstacle, hyperdrive.write),
+}
+"""Each under the name of its flag."""
 
 
 @attrs.frozen(kw_only=True)
@@ -28,36 +50,50 @@ class GainOutput:
 
     Attributes:
         calfits: Whether to write each gain file as calfits too.
+        casa: Likewise as a CASA calibration table.
+        hyperdrive: Likewise as hyperdrive's solutions.
         per_file: Whether to write the gains of each input file by themselves.
     """
 
     calfits: bool = fields.flag(default=False)
+    casa: bool = fields.flag(default=False)
+    hyperdrive: bool = fields.flag(default=False)
     per_file: bool = fields.flag(default=False)
+
+    @property
+    def _forms(self) -> dict[str, Form]:
+        return {name: form for name, form in FORMS.items() if getattr(self, name)}
 
     def with_those_in(self, folder: Path) -> "GainOutput":
         """Add the forms that a result has already, so that none of them goes stale."""
-        written = [*folder.glob("gains.calfits"), *folder.glob(f"{BY_FILE}/*.calfits")]
-        return GainOutput(
-            calfits=self.calfits or bool(written),
+        written = {path.suffix for path in (*folder.glob("gains.*"), *folder.glob(f"{BY_FILE}/*"))}
+        return attrs.evolve(
+            self,
             per_file=self.per_file or (folder / BY_FILE).exists(),
+            **{name: True for name, form in FORMS.items() if form.suffix in written},
         )
 
-    def check(self, layout: GainLayout, pieces: Pieces) -> None:
-        """Fail before the work if these gains cannot take the forms."""
+    def check(self, layout: GainLayout, pieces: Pieces, solved: Collection[str]) -> None:
+        """Fail before the work if gains of the `solved` polarisations cannot take the forms."""
         stem, count = Counter(map(_stem, pieces)).most_common(1)[0]
         if self.per_file and count > 1:
             raise InputError(
                 f"--per-file needs distinct names, but {count} files are called {stem}."
             )
         parts = [_part(layout, axes) for axes in pieces.values()] if self.per_file else [layout]
-        for part in parts if self.calfits else ():
-            if obstacle := calfits.obstacle(part):
-                other = "" if self.per_file or len(pieces) == 1 else ", or add --per-file"
-                raise InputError(f"{obstacle} Drop --calfits{other}.")
+        for (name, form), part in itertools.product(self._forms.items(), parts):
+            if obstacle := form.obstacle(part):
+                helps = not any(form.obstacle(_part(layout, axes)) for axes in pieces.values())
+                raise InputError(f"{obstacle} Drop --{name}{', or add --per-file' * helps}.")
+        if self.hyperdrive and len(solved) < len(layout.pols):
+            raise InputError(
+                "hyperdrive flags every tile that lacks a gain for either feed. Solve both "
+                "polarisations, or drop --hyperdrive."
+            )
 
     def convert(self, source: Path, folder: Path, layout: GainLayout, pieces: Pieces) -> list[str]:
         """Write the further forms of the gains in the folder `source`. Return any notes."""
-        merged = source / MERGED
+        merged, notes = source / MERGED, []
         for name, axes in pieces.items() if self.per_file else ():
             part, path = _part(layout, axes), folder / BY_FILE / f"{_stem(name)}.gains.calh5"
             channels = headers.match(part.axes.freqs, layout.axes.freqs[layout.order], np.inf)
@@ -67,18 +103,19 @@ class GainOutput:
             path.parent.mkdir(exist_ok=True)
             with offline():
                 uvcal.write_calh5(str(path))
-            if self.calfits:
-                calfits.write(uvcal, path.with_suffix(".calfits"))
-        if self.calfits:
-            if obstacle := calfits.obstacle(layout):
-                return [f"{obstacle} So only the files in {BY_FILE} are written as calfits."]
-            calfits.write(open_uvcal(merged, layout.telescope), folder / "gains.calfits")
-            if shift := calfits.shift_of(layout.axes.times):
-                return [
+            for form in self._forms.values():
+                form.write(uvcal, path.with_suffix(form.suffix))
+        for name, form in self._forms.items():
+            if obstacle := form.obstacle(layout):
+                notes.append(f"{obstacle} So only the files in {BY_FILE} are written as {name}.")
+                continue
+            form.write(open_uvcal(merged, layout.telescope), folder / f"gains{form.suffix}")
+            if name == "calfits" and (shift := calfits.shift_of(layout.axes.times)):
+                notes.append(
                     f"calfits needs even times, so it has them off by up to {shift:.2g} "
                     "s. bayescal apply takes it, but uvcalibrate needs gains.calh5."
-                ]
-        return []
+                )
+        return notes
 
 
 def pieces_of(dataset: Dataset) -> Pieces:

@@ -69,7 +69,9 @@ class Job:
         """Check all that can be checked beforehand. Return the result, if it is there already."""
         self.check_folder()
         atomic.check_not_inputs(self.folder, RESULT_FILES, configuration["file_stamps"])
-        self.output.check(dataset.gain_layout(""), pieces_of(dataset))
+        self.output.check(
+            dataset.gain_layout(""), pieces_of(dataset), configuration["data"]["pols"]
+        )
         if not self.resume or self.workspace.begun or not (self.folder / store.FILE).exists():
             return None
         earlier = store.load(self.folder)

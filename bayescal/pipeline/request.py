@@ -14,6 +14,8 @@ from bayescal import fields
 from bayescal.calibration.calibrator import Calibrator
 from bayescal.calibration.relative import RelativeCalibrator
 from bayescal.calibration.selection import check_comparable
+from bayescal.calibration.solver import Solver
+from bayescal.config.components import Builder
 from bayescal.config.configuration import Configuration, DataOptions, with_models
 from bayescal.core.errors import InputError
 from bayescal.formats.dataset import Dataset
@@ -25,6 +27,9 @@ from bayescal.pipeline.selection import Selection
 from bayescal.reduction.detection import needs_relative_gains
 from bayescal.reduction.flagging.base import Flagger
 from bayescal.results.smooth import MERGED
+from bayescal.sky.base import SkyComponent
+from bayescal.sky.known.model_files import ModelFiles
+from bayescal.sky.known.phase_centre import PhaseCentreSource
 
 Config: TypeAlias = Calibrator | Mapping[str, object] | Configuration | str | Path | None
 
@@ -64,11 +69,31 @@ def inputs_beside(folder: Path) -> Iterator[Spill]:
         yield spill
 
 
+def with_solver(calibrator: Calibrator, solver: Solver | str | None) -> Calibrator:
+    """Replace a calibrator's solver. Its own settings still hold if it is only named again."""
+    if isinstance(solver, str):
+        named = Builder(Path.cwd()).structure(solver, Solver)
+        solver = None if type(named) is type(calibrator.solver) else cast(Solver, named)
+    return calibrator if solver is None else attrs.evolve(calibrator, solver=solver)
+
+
+def _lasting(data: Sources) -> Sources:
+    return tuple(data) if isinstance(data, Iterator) else data
+
+
+def _to_flux(flux: float | bool | None) -> float | None:
+    if flux is None or flux is False:
+        return None
+    return 1.0 if flux is True else fields.to_float(flux, "Jy", "point_source", (1e-12, 1e12))
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class Request:
     """The arguments of `calibrate` that say which data are used, and how they are prepared."""
 
-    data: Sources
+    data: Sources = attrs.field(converter=_lasting)
+    model_column: bool = fields.flag(default=False)
+    point_source: float | None = attrs.field(default=None, converter=_to_flux)
     gains: "Sources | Results" = ()
     raw: bool | None = fields.flag(default=None)
     flags: "Flags | Sources" = ()
@@ -99,9 +124,15 @@ class Request:
         return configs
 
     def calibrator(self, config: Config, models: tuple[Path, ...]) -> Calibrator:
-        """Return the model of the observation, with some model files added to its sky."""
+        """Return the model of the observation, with the known sky that the arguments give."""
         configuration = configuration_of(config)
         orientation = (self.options or configuration.data_options()).x_orientation
+        if bool(models) + self.model_column + (self.point_source is not None) > 1:
+            raise InputError(
+                "--model, --model-column and --point-source each give the whole known sky, so "
+                "choose one. To add skies up, list them under [[sky]]."
+            )
+        whole = self._whole_sky()
         if isinstance(config, Calibrator):
             if models and any(part.stored_in() for part in config.sky):
                 raise InputError(
@@ -109,9 +140,19 @@ class Request:
                     "it out, or give config as a dictionary of the calibrator's other arguments."
                 )
             return attrs.evolve(
-                config, sky=tuple(with_models(list(config.sky), models, orientation))
+                config, sky=tuple(with_models(list(config.sky), models, orientation, whole))
             )
-        return configuration.calibrator(models=models, x_orientation=orientation)
+        return configuration.calibrator(models=models, x_orientation=orientation, whole=whole)
+
+    def _whole_sky(self) -> SkyComponent | None:
+        if self.point_source is not None:
+            return PhaseCentreSource(flux=self.point_source)
+        if not self.model_column:
+            return None
+        files = self.data if isinstance(self.data, list | tuple | set) else [self.data]
+        if not all(isinstance(file, str | Path) for file in files):
+            raise InputError("model_column needs the data as the paths of Measurement Sets.")
+        return ModelFiles(files=files, column="MODEL_DATA")
 
     def selection(self, config: Config, spill: Spill, *, tolerant: bool = True) -> Selection:
         """Open the data, and find out whether they are raw.

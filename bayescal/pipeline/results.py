@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 import attrs
 
 from bayescal.core.errors import InputError
-from bayescal.formats import atomic, calfits
+from bayescal.formats import atomic
 from bayescal.formats.gain_files import open_uvcal
 from bayescal.formats.gain_merging import layout_of
+from bayescal.pipeline.gain_output import FORMS
 from bayescal.results import store
 from bayescal.results.gain_file import gain_file_of
 from bayescal.results.smooth import SmoothGains
@@ -71,18 +72,21 @@ class Results(store.StoredResults):
             return open_uvcal(source, None)
 
     def write_gains(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write those to a file whose name ends in .calh5 or .calfits."""
-        path = Path(path).expanduser()
-        if (suffix := path.suffix.lower()) not in (".calh5", ".calfits"):
-            raise InputError(f"{path}: the name of a gain file must end in .calh5 or .calfits.")
+        """Write those as .calh5, .calfits, .bcal (a CASA table) or .fits (for hyperdrive)."""
+        path, forms = Path(path).expanduser(), {form.suffix: form for form in FORMS.values()}
+        if (suffix := path.suffix.lower()) not in (".calh5", *forms):
+            raise InputError(
+                f"{path}: the name of a gain file must end in .calh5 or .calfits, or in .bcal for "
+                "CASA or .fits for hyperdrive."
+            )
         atomic.check_writable(path.parent, [path.name], overwrite=overwrite)
         with self._gain_file() as source, atomic.staged(path.parent) as scratch:
             if suffix == ".calh5":
                 shutil.copyfile(source, scratch / path.name)
-            elif obstacle := calfits.obstacle(layout_of(source)):
+            elif obstacle := forms[suffix].obstacle(layout_of(source)):
                 raise InputError(f"{obstacle} Write calh5, or calibrate with per_file.")
             else:
-                calfits.write(open_uvcal(source, None), scratch / path.name)
+                forms[suffix].write(open_uvcal(source, None), scratch / path.name)
 
     def write_report(self, path: str | Path | None = None, *, overwrite: bool = False) -> Path:
         """Write the report and return its path. By default it replaces the one in `folder`."""

@@ -21,7 +21,7 @@ def run_smoothing(
     with atomic.staged(job.folder, RESULT_FILES) as scratch:
         results, layout = smooth_files(smoother, inputs, job.folder, scratch, job.workers, progress)
         pieces = {path: layout.axes if path.is_dir() else layout_of(path).axes for path in parts}
-        job.output.check(layout, pieces)
+        job.output.check(layout, pieces, layout.pols)
         notes = job.output.convert(scratch, scratch, layout, pieces)
         job.draw(results, scratch, progress)
     return store.load(job.folder), [*results.configuration["notes"], *notes]

@@ -1,7 +1,6 @@
 """The thermal noise of the data. σ is that of the real part, and of the imaginary part."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -10,24 +9,29 @@ from bayescal import fields
 from bayescal.core.data import (
     BOLTZMANN,
     Axes,
-    Complex,
+    Integer,
     Real,
     Visibilities,
+    divide_or_zero,
 )
 from bayescal.core.errors import InputError
-from bayescal.reduction.time_differences import HIGHEST_ORDER, difference_variance, understatement
+from bayescal.reduction.time_differences import (
+    HIGHEST_ORDER,
+    Weighted,
+    difference_sums,
+    difference_variance,
+    understatement,
+)
 
 # A larger excess is not the noise of the gains, which is a third in the smallest arrays. It is
 # left for χ² to show.
 _MOST_GAIN_NOISE = 2.0
-
-
-class Weighted(NamedTuple):
-    """Visibilities and their 1/σ², of shape (time, frequency, baseline), and the baselines in m."""
-
-    values: Complex
-    weights: Real
-    baselines: Real
+# Overlapping differences of fourth order are worth about this many independent ones each.
+_INDEPENDENT = 0.4
+# With fewer baselines, as redundant averages have, an antenna's noise is not told from theirs.
+_FEWEST_BASELINES = 3
+# Each round at least halves the error of the antennas' levels.
+_ROUNDS = 30
 
 
 class Noise(ABC):
@@ -102,19 +106,46 @@ class RadiometerNoise(Noise):
 
 @attrs.frozen(kw_only=True)
 class TimeDifferenceNoise(Noise):
-    """One σ a channel, from differences between neighbouring integrations."""
+    """σ² = s(ν) a_p a_q, from differences between neighbouring integrations.
+
+    Each antenna has a level a of its own, as far as the data show that the antennas differ.
+    """
 
     def variance(self, visibilities: Visibilities) -> Real:
         antennas, cross = visibilities.antennas, np.not_equal(*visibilities.pairs.T)
-        variance, _ = difference_variance(
+        paths, ends = visibilities.phase_paths, antennas.index(visibilities.pairs)
+        data = Weighted(
             visibilities.data[..., cross],
             visibilities.nsamples[..., cross],
-            visibilities.axes,
             antennas.baselines(visibilities.pairs[cross]),
-            antennas.site.latitude,
-            1,
+            None if paths is None else paths[:, cross],
         )
-        return variance[None, :, None]
+        totals, counts = difference_sums(data, visibilities.axes, antennas.site.latitude, 1)
+        levels = _antenna_levels(totals, counts, ends[cross], len(antennas.numbers))[ends].prod(1)
+        spectrum = divide_or_zero((totals / levels[cross]).sum(axis=1), counts.sum(axis=1))
+        return np.outer(np.where(spectrum > 0, spectrum, np.nan), levels)[None]
+
+
+def _antenna_levels(totals: Real, counts: Real, ends: Integer, count: int) -> Real:
+    """Fit totals / counts = s(ν) a_p a_q for a, and shrink ln a by its share of chance."""
+
+    def by_antenna(values: Real) -> Real:
+        return np.bincount(ends.ravel(), np.repeat(values, 2), count)
+
+    levels, samples = np.ones(count), by_antenna(counts.sum(axis=0))
+    partners = by_antenna(counts.any(axis=0).astype(float))
+    known = (partners >= _FEWEST_BASELINES) & (by_antenna(totals.sum(axis=0)) > 0)
+    if 2 * known.sum() <= np.count_nonzero(partners):
+        return levels
+    for _ in range(_ROUNDS):
+        scaled = totals / levels[ends].prod(axis=1)
+        spectrum = divide_or_zero(scaled.sum(axis=1), counts.sum(axis=1))
+        excess = by_antenna(divide_or_zero(scaled, spectrum[:, None]).sum(axis=0))
+        levels[known] *= np.sqrt(excess[known] / samples[known])
+    logs, chance = np.log(levels[known]), 1 / (_INDEPENDENT * samples[known])
+    spread = max(logs.var() - chance.mean(), 0)
+    levels[known] = np.exp((logs - logs.mean()) * spread / (spread + chance))
+    return levels
 
 
 @attrs.frozen(kw_only=True)
@@ -128,16 +159,13 @@ class AutomaticNoise(Noise):
     """
 
     def level(self, mean: Weighted, axes: Axes, latitude: float) -> float:
-        return understatement(mean.values, mean.weights, axes, mean.baselines, latitude)
+        return understatement(mean, axes, latitude)
 
     def excess(self, mean: Weighted, axes: Axes, latitude: float) -> Real | float:
-        ratios, counts = difference_variance(
-            mean.values, mean.weights, axes, mean.baselines, latitude, HIGHEST_ORDER
-        )
+        ratios, counts = difference_variance(mean, axes, latitude, HIGHEST_ORDER)
         if not counts.any():
             return 1.0
-        # Overlapping differences of fourth order are worth about 0.4 independent ones each.
-        chance = 4 / np.sqrt(0.4 * np.maximum(counts, 1))
+        chance = 4 / np.sqrt(_INDEPENDENT * np.maximum(counts, 1))
         outlying = ratios > max(np.nanmedian(ratios), 1) * (1 + chance)
         usual = (counts > 0) & ~outlying
         common = np.average(ratios[usual], weights=counts[usual])

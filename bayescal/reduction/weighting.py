@@ -65,7 +65,7 @@ class WeightedPairs:
             warnings.append(CodedWarning("no_noise_level", text))
         antennas, pairs, data = relative.antennas, relative.pairs[kept], relative.data[..., kept]
         paths = None if relative.phase_paths is None else relative.phase_paths[:, kept]
-        weighted = Weighted(data, weights, antennas.baselines(pairs))
+        weighted = Weighted(data, weights, antennas.baselines(pairs), paths)
         factor = noise.level(weighted, relative.axes, antennas.site.latitude)
         if factor != 1:
             warnings.append(_unlike_the_header(factor, np.median(relative.axes.widths) / 1e3))

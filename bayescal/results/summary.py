@@ -27,6 +27,8 @@ RESULT_FILES = (
     smooth.FILE,
     autocorrelations.FILE,
     "gains.calfits",
+    "gains.bcal",
+    "gains.fits",
     BY_FILE,
     "report.html",
     "comparison.png",
