@@ -171,7 +171,13 @@ def check_sky(component: SkyComponent, observation: Observation | None = None) -
         observation: One that the component covers. By default, `small_observation()`.
     """
     observation = observation or small_observation()
-    reverse = attrs.evolve(observation, baselines=-observation.baselines)
+    paths, pairs = observation.phase_paths, observation.pairs
+    reverse = attrs.evolve(
+        observation,
+        baselines=-observation.baselines,
+        phase_paths=None if paths is None else -paths,
+        pairs=None if pairs is None else pairs[:, ::-1],
+    )
     values = _call(component, known_visibilities, (component,), observation)
     mirrored = _call(component, known_visibilities, (_copied(component, SkyComponent),), reverse)
     _expect(np.isfinite(values).any(), component, "predicts nothing")
