@@ -32,7 +32,7 @@ def write(uvcal: "UVCal", path: Path) -> None:
     jones, halves = _jones(uvcal), uvcal.integration_time / 2
     with offline():
         seconds = Time(uvcal.time_array, format="jd", scale="utc").gps
-    same = [np.array_equal(*jones[n : n + 2], equal_nan=True) for n in range(len(jones) - 1)]
+    same = [np.array_equal(jones[n], jones[n + 1], equal_nan=True) for n in range(len(jones) - 1)]
     first = np.flatnonzero(~np.array([False, *same]))
     last = np.r_[first[1:], len(jones)] - 1
     jones, flagged = jones[first], np.isnan(jones[..., 0])
@@ -85,7 +85,7 @@ def _jones(uvcal: "UVCal") -> Complex:
     return jones
 
 
-def _table(name: str, columns: Mapping[str, np.ndarray]) -> "BinTableHDU":
+def _table(name: str, columns: Mapping[str, object]) -> "BinTableHDU":
     from astropy.io import fits
     from astropy.table import Table
 

@@ -94,8 +94,8 @@ class GainOutput:
     def convert(self, source: Path, folder: Path, layout: GainLayout, pieces: Pieces) -> list[str]:
         """Write the further forms of the gains in the folder `source`. Return any notes."""
         merged, notes = source / MERGED, []
-        for name, axes in pieces.items() if self.per_file else ():
-            part, path = _part(layout, axes), folder / BY_FILE / f"{_stem(name)}.gains.calh5"
+        for file, axes in pieces.items() if self.per_file else ():
+            part, path = _part(layout, axes), folder / BY_FILE / f"{_stem(file)}.gains.calh5"
             channels = headers.match(part.axes.freqs, layout.axes.freqs[layout.order], np.inf)
             uvcal = open_uvcal(
                 merged, layout.telescope, times=part.axes.times, freq_chans=np.sort(channels)

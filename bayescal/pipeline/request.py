@@ -149,8 +149,9 @@ class Request:
             return PhaseCentreSource(flux=self.point_source)
         if not self.model_column:
             return None
-        files = self.data if isinstance(self.data, list | tuple | set) else [self.data]
-        if not all(isinstance(file, str | Path) for file in files):
+        given = self.data if isinstance(self.data, list | tuple | set) else [self.data]
+        files = tuple(Path(file) for file in given if isinstance(file, str | Path))
+        if len(files) < len(given):
             raise InputError("model_column needs the data as the paths of Measurement Sets.")
         return ModelFiles(files=files, column="MODEL_DATA")
 

@@ -130,7 +130,7 @@ def _antenna_levels(totals: Real, counts: Real, ends: Integer, count: int) -> Re
     """Fit totals / counts = s(ν) a_p a_q for a, and shrink ln a by its share of chance."""
 
     def by_antenna(values: Real) -> Real:
-        return np.bincount(ends.ravel(), np.repeat(values, 2), count)
+        return np.bincount(ends.ravel(), np.repeat(values, 2), count).astype(float)
 
     levels, samples = np.ones(count), by_antenna(counts.sum(axis=0))
     partners = by_antenna(counts.any(axis=0).astype(float))

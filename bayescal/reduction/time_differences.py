@@ -115,7 +115,7 @@ def _stopped(data: Weighted, axes: Axes, latitude: float) -> Complex:
 
 def _whole_integrations(values: Complex, weights: Real, axes: Axes) -> tuple[Complex, Real, Real]:
     """Join times that are one integration, stamped a little differently on different baselines."""
-    seen, times = weights.any(axis=1), axes.times
+    seen, times = np.asarray(weights.any(axis=1)), axes.times
     baselines, rows = np.nonzero(seen.T)
     steps = np.diff(times[rows])[np.diff(baselines) == 0]
     if not steps.size or np.diff(times).min() >= (stagger := _STAGGER * np.median(steps)):

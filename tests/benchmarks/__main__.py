@@ -7,6 +7,7 @@ import platform
 from tests.benchmarks import (
     all_groups,
     as_built,
+    casa,
     fast,
     joining,
     likelihood,
@@ -33,6 +34,7 @@ BENCHMARKS = {
     "smooth-speed": smoothing.speed,
     "smooth-real": real_smoothing.run,
     "as-built": as_built.smooth_gains,
+    "casa": casa.applycal,
     "report": report.whole_night,
     "parameters": parameters.recovery,
     "crosstalk": parameters.crosstalk,

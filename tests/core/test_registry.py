@@ -57,7 +57,11 @@ def test_every_built_in_keeps_its_contract(kind, name, files, tmp_path, request)
         arguments = {"file": request.getfixturevalue("shared") / "sky/gsm2016_lowres_components.h5"}
     component = registry.lookup(kind, name)(**arguments)
     assert registry.name_of(type(component)) == name
-    CHECKS[kind](component)
+    if name == "phase_centre_source":
+        paths = np.arange(6.0).reshape(3, 2)
+        testing.check_sky(component, attrs.evolve(testing.small_observation(), phase_paths=paths))
+    else:
+        CHECKS[kind](component)
 
 
 class SwappedBeam(bc.Beam):

@@ -73,7 +73,7 @@ class Sampling:
         )
         if pointing and (len(pointing.centres) > 1 if phased else pointing.mount == "steered"):
             rows = _simultaneous_rows(model.axes, axes)
-            offsets = [np.zeros(len(used)) for used in rows]
+            offsets: list[Real] = [np.zeros(len(used)) for used in rows]
         else:
             rows = _nearby_rows(model, observation, lsts, model.axes.freqs[channels], lst_gap)
             offsets = [
