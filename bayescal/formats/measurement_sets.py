@@ -43,8 +43,16 @@ def read(path: Path, column: str) -> "UVData":
         if column not in main.colnames():
             cure = " Have CASA's setjy or ft write it, with usescratch=True."
             raise InputError(f"{path} has no {column} column.{cure * (column == 'MODEL_DATA')}")
-    # pyuvdata would ask astropy's online list for the site. Without it, the antennas' mean serves.
-    with mock.patch.object(ms, "known_telescopes", list):
+        used = set(main.getcol("DATA_DESC_ID").tolist())
+    described = {
+        row: each for row, each in ms.read_ms_data_description(str(path)).items() if row in used
+    }
+    with (
+        # pyuvdata would ask astropy's online list for the site. Now the antennas' mean serves.
+        mock.patch.object(ms, "known_telescopes", list),
+        # It fails on a window that has no rows.
+        mock.patch.object(ms, "read_ms_data_description", return_value=described),
+    ):
         uvdata = UVData.from_file(
             str(path), file_type="ms", data_column=column, ignore_single_chan=False, run_check=False
         )
