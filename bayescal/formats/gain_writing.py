@@ -128,7 +128,7 @@ class GainLayout:
         axes, telescope = self.axes.select(times=rows), self.telescope.copy()
         with offline():
             if self.feeds == "rl":
-                if telescope.feed_array is None or telescope.feed_angle is None:
+                if telescope.feed_angle is None or "r" not in telescope.feed_array:
                     telescope.set_feeds_from_x_orientation("east", feeds=["r", "l"])
             elif telescope.get_x_orientation_from_feeds() is None:
                 telescope.set_feeds_from_x_orientation("east", feeds=["x", "y"])
