@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from bayescal.core.data import SPEED_OF_LIGHT, Real
+from bayescal.core.data import SPEED_OF_LIGHT, Complex, Real, usable
 from bayescal.core.errors import InputError
 from bayescal.results.solution import Solution
+from bayescal.results.wording import check_has_slopes
 
 SIGNAL_THRESHOLD = 1e-7
 """The P_A in MHz² at which gain ripples match a 10 mK signal in the paper's field."""
@@ -58,8 +59,27 @@ def amplitude_bias(solution: Solution, amplitude: Real) -> float:
     return float(np.nanmean(np.abs(amplitude / solution.amplitude - 1)))
 
 
+def gain_error(solution: Solution, gains: Complex) -> float:
+    """Return the RMS of |g / g_true − 1|, less the phase that all antennas share in each sample.
+
+    It serves any solver. `gains` broadcast to shape (time, frequency, antenna); NaN is left out.
+    """
+    found = solution.antenna_gains()
+    try:
+        known = usable(found) & np.broadcast_to(usable(gains), found.shape)
+    except ValueError:
+        raise InputError(
+            f"The true gains have shape {np.shape(gains)}, which does not broadcast to (time, "
+            f"frequency, antenna) = {found.shape}."
+        ) from None
+    ratios = np.where(known, found, 0) / np.where(known, gains, 1)
+    ratios *= np.exp(-1j * np.angle(ratios.sum(axis=2, keepdims=True)))
+    return float(np.sqrt(np.mean(np.abs(ratios[known] - 1) ** 2)))
+
+
 def slope_bias(solution: Solution, tip: Real, tilt: Real) -> tuple[float, float]:
     """Return the mean absolute errors of the tip and of the tilt, in rad/m."""
+    check_has_slopes(solution)
     return float(np.nanmean(np.abs(solution.tip - tip))), float(
         np.nanmean(np.abs(solution.tilt - tilt))
     )
@@ -70,6 +90,7 @@ def mahalanobis_per_parameter(solution: Solution, amplitude: Real, tip: Real, ti
 
     It is near 1 for honest error bars. The true gains broadcast to `solution.amplitude`.
     """
+    check_has_slopes(solution)
     samples, live = solution.samples, np.isfinite(solution.amplitude)
     draws = np.hstack(
         [values[:, live] for values in (samples.amplitude, samples.tip, samples.tilt)]

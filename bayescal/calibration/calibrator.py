@@ -6,10 +6,12 @@ import attrs
 from threadpoolctl import threadpool_limits
 
 from bayescal import fields
+from bayescal.calibration.circumstances import Circumstances
 from bayescal.calibration.problem import GainProblem
 from bayescal.calibration.redundant.fitting import settle
 from bayescal.calibration.redundant.likelihood import Likelihood
 from bayescal.calibration.redundant.solver import RedundantSolver
+from bayescal.calibration.settings import Settings
 from bayescal.calibration.solver import Solver
 from bayescal.calibration.specification import Specification
 from bayescal.core.cache import Cache
@@ -72,13 +74,13 @@ class Calibrator(Specification):
             checkpoint: A file in which the sampler's work is kept. If the same call was
                 interrupted before, it resumes from there.
         """
-        problem = self._problem(visibilities, seed, progress, cache, checkpoint)
+        solver, problem = self._problem(visibilities, seed, progress, cache, checkpoint)
         # Threads slow matrices this small. Cores are better spent on separate blocks.
         with threadpool_limits(1):
-            solution = self.solver.solve(problem)
+            solution = solver.solve(problem)
         if not isinstance(solution, Solution):
             raise InputError(
-                f"{type(self.solver).__name__}.solve gave a {type(solution).__name__}, not a "
+                f"{type(solver).__name__}.solve gave a {type(solution).__name__}, not a "
                 "Solution. Return problem.solution(gains, errors)."
             )
         return solution
@@ -87,10 +89,11 @@ class Calibrator(Specification):
         self, visibilities: Visibilities, *, seed: int = 0, cache: Cache | None = None
     ) -> Likelihood:
         """Return the likelihood that `calibrate` would sample, having found its peak."""
-        if not self.solver.uses_redundancy:
-            raise InputError(f"{type(self.solver).__name__} has no likelihood of A and the slopes.")
+        solver, problem = self._problem(visibilities, seed, silent, cache, None)
+        if not solver.uses_redundancy:
+            raise InputError(f"{type(solver).__name__} has no likelihood of A and the slopes.")
         with threadpool_limits(1):
-            return Likelihood(settle(self._problem(visibilities, seed, silent, cache, None)))
+            return Likelihood(settle(problem))
 
     def _problem(
         self,
@@ -99,7 +102,7 @@ class Calibrator(Specification):
         progress: Progress,
         cache: Cache | None,
         checkpoint: str | Path | None,
-    ) -> GainProblem:
+    ) -> tuple[Solver, GainProblem]:
         if seed < 0:
             raise InputError(f"The seed must not be negative, but is {seed}.")
         if not isinstance(visibilities, Visibilities):
@@ -108,11 +111,23 @@ class Calibrator(Specification):
                 "bayescal.read_visibilities."
             )
         data = attrs.evolve(visibilities, antennas=placed(self.array, visibilities.antennas))
-        return GainProblem(
+        solver, settings = settings_on(self, data)
+        return solver, GainProblem(
             visibilities=data,
-            settings=self.solver.settings_for(self, data.antennas, data.pairs, [data.axes]),
+            settings=settings,
             seed=seed,
             progress=progress,
             cache=cache or Cache(),
             checkpoint=Path(checkpoint) if checkpoint else None,
         )
+
+
+def settings_on(calibrator: Calibrator, data: Visibilities) -> tuple[Solver, Settings]:
+    """Choose the solver and its settings for a block whose antennas are in their places."""
+    solver, notes = calibrator.solver.chosen(
+        calibrator, lambda: Circumstances.of_block(data, calibrator.tolerance)
+    )
+    settings = solver.settings_for(calibrator, data.antennas, data.pairs, [data.axes])
+    # On one block the redundant solver is what a user expects, so only the other gets its reason.
+    notes = () if solver.uses_redundancy else notes
+    return solver, attrs.evolve(settings, notes=(*notes, *settings.notes))

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import attrs
 
-from bayescal.calibration.calibrator import Calibrator
+from bayescal.calibration.calibrator import Calibrator, settings_on
 from bayescal.core.cache import Cache
 from bayescal.core.data import Visibilities
 from bayescal.core.errors import InputError
@@ -56,9 +56,7 @@ def notes_on(calibrators: Iterable[Calibrator]) -> tuple[str, ...]:
 
 def _cut_on(data: Visibilities, calibrator: Calibrator) -> float:
     antennas = placed(calibrator.array, data.antennas)
-    return calibrator.solver.settings_for(
-        calibrator, antennas, data.pairs, [data.axes]
-    ).max_baseline
+    return settings_on(calibrator, attrs.evolve(data, antennas=antennas))[1].max_baseline
 
 
 def compare_on_block(

@@ -1,13 +1,15 @@
 """What a solver must supply."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
+from bayescal.calibration.circumstances import Circumstances
 from bayescal.calibration.problem import GainProblem
 from bayescal.calibration.settings import Settings
 from bayescal.calibration.specification import Specification
 from bayescal.core.data import Antennas, Axes, Integer
+from bayescal.core.errors import InputError
 from bayescal.results.solution import Solution
 
 
@@ -25,6 +27,20 @@ class Solver(ABC):
     @abstractmethod
     def solve(self, problem: GainProblem) -> Solution:
         """Return the solution. `problem.solution` makes one of gains and their errors."""
+
+    def chosen(
+        self, spec: Specification, data: Callable[[], Circumstances]
+    ) -> tuple["Solver", tuple[str, ...]]:
+        """Return the solver to use and any notes on that, or refuse data that it cannot solve.
+
+        It is asked before anything else. `data` measures them, which takes a moment.
+        """
+        if not self.uses_redundancy and data().layout.averaged:
+            raise InputError(
+                f"{type(self).__name__} fits each antenna, but these data hold one baseline for "
+                "each redundant group. Use the redundant solver, or give all antenna pairs."
+            )
+        return self, ()
 
     def settings_for(
         self, spec: Specification, antennas: Antennas, pairs: Integer, blocks: Sequence[Axes]

@@ -12,9 +12,10 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Column, Table
 
+from bayescal.core.data import Json
 from bayescal.core.progress import Progress
 from bayescal.pipeline.results import Results
-from bayescal.reduction.inspection import sentences
+from bayescal.reduction.inspection import left_without_gains, sentences
 from bayescal.results import smooth, wording
 from bayescal.results.summary import jump_sentences
 
@@ -91,12 +92,10 @@ def outcome(results: Results, folder: Path) -> int:
     for line in sentences(record):
         say(line)
     for pol, share in record.get("flagged", {}).items():
-        fits = [each for each in record["antennas"] if each["pol"] == pol and not each["flags"]]
-        chi2 = [each["chi2"] for each in fits if each["chi2"] is not None]
-        fit = f", with a median χ² of {statistics.median(chi2):.3g}" if chi2 else ""
-        say(
-            f"{pol}: {len(fits)} antennas kept{fit}; {share:.1%} of the relative gains are flagged."
-        )
+        if share < 1:
+            say(_kept(record, pol))
+    for text, failed in (empty := left_without_gains(record)).items():
+        say(f"FAILED: {text}" if failed else text)
     if results.labels:
         _solutions(results)
     for line in (
@@ -112,12 +111,23 @@ def outcome(results: Results, folder: Path) -> int:
         say(f"Note: {note}")
     advice = f" Open {folder / 'report.html'} first." * (folder / "report.html").exists()
     say(f"The result is in {folder}.{advice}")
-    return int(results.failures > 0)
+    return int(results.failures > 0 or any(empty.values()))
+
+
+def _kept(record: Json, pol: str) -> str:
+    fits = [each for each in record["antennas"] if each["pol"] == pol and not each["flags"]]
+    chi2 = [each["chi2"] for each in fits if each["chi2"] is not None]
+    fit = f", with a median χ² of {statistics.median(chi2):.3g}" if chi2 else ""
+    text = f"{pol}: {len(fits)} antennas kept{fit}; {record['flagged'][pol]:.1%} of the "
+    if (error := record.get("relative_gain_error", {}).get(pol)) is None:
+        return f"{text}gains are flagged."
+    return f"{text}relative gains are flagged, and one sample's noise is {error:.1%} of a gain."
 
 
 def _solutions(results: Results) -> None:
     """Print the solutions in brief, then the notes, the warnings and the blocks without gains."""
-    rows = [["pol", "band", "from JD", "mean A", "flux scale error", "reduced χ²", "ln Z"]]
+    error, legend = wording.legend(by_antenna=results[0].gain_errors is not None)
+    rows = [["pol", "band", "from JD", "mean A", error, "reduced χ²", "ln Z"]]
     warnings, by_block = [], []
     for label, each in zip(results.labels, results, strict=True):
         rows.append(
@@ -126,7 +136,7 @@ def _solutions(results: Results) -> None:
                 label,
                 f"{each.axes.times[0]:.5f}",
                 dict(each.summary_rows())["amplitude"],
-                wording.flux_scale_text(each),
+                wording.error_text(each),
                 f"{each.reduced_chi2:.3g}",
                 each.evidence_text,
             ]
@@ -143,7 +153,7 @@ def _solutions(results: Results) -> None:
     ]
     table(rows[: _MOST_LINES + 1])
     _say_the_rest(len(results), "solutions")
-    say(wording.LEGEND)
+    say(legend)
     notes = [f"Note: {text}" for text in wording.merged_notes(by_block)]
     for kind, lines in (("notes", notes), ("warnings", warnings), ("blocks without gains", gaps)):
         for line in lines[:_MOST_LINES]:

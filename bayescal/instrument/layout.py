@@ -44,14 +44,23 @@ class Layout:
             return cls(tied=np.zeros(count, dtype=bool), averaged=False)
         vectors, ends = vectors[cross], antennas.index(pairs[cross]).ravel()
         spacing = float(np.median(KDTree(places).query(places, [2])[0]))
-        twinned, by_chance, baselines = (
-            np.bincount(ends, np.repeat(each, 2), count)
-            for each in (*_twins(vectors, vectors, tolerance, spacing), np.ones(len(vectors)))
-        )
-        # Twins come as parallelograms, which give each of their antennas two at once.
-        noise = _SIGMAS * np.sqrt(2 * by_chance) + 1
-        tied = twinned - by_chance > np.maximum(noise, _TWINNED * baselines)
-        if tied.mean() >= 0.5:
+
+        def tied_by(members: int) -> Boolean:
+            found = _twins(vectors, vectors, tolerance, spacing, members)
+            twinned, by_chance, baselines = (
+                np.bincount(ends, np.repeat(each, 2), count)
+                for each in (*found, np.ones(len(vectors)))
+            )
+            # Twins come as parallelograms, which give each of their antennas two at once.
+            noise = _SIGMAS * np.sqrt(2 * by_chance) + 1
+            return twinned - by_chance > np.maximum(noise, _TWINNED * baselines)
+
+        if (whole := cls(tied=tied_by(2), averaged=False)).redundant:
+            return whole
+        # Two stray antennas that stand one of a grid's baselines apart have many twins, but no
+        # groups of three.
+        tied = whole.tied & tied_by(3)
+        if whole.tied.mean() >= 0.5:
             return cls(tied=tied, averaged=False)
         every = (places[:, None] - places)[np.triu_indices(count, 1)]
         autos = np.count_nonzero(np.equal(*pairs.T))
@@ -78,12 +87,16 @@ class Layout:
         return f"redundant baselines tie {share} {count} antennas"
 
 
-def _twins(vectors: Real, among: Real, tolerance: float, spacing: float) -> tuple[Real, Real]:
-    """Mark the baselines that have a twin `among` some that include them, and give its odds."""
+def _twins(
+    vectors: Real, among: Real, tolerance: float, spacing: float, members: int = 2
+) -> tuple[Real, Real]:
+    """Mark the baselines whose group has so many `members` `among` some, and the odds of that."""
     tree = KDTree(np.r_[among, -among], balanced_tree=False)
-    found = np.isfinite(tree.query(vectors, [2], distance_upper_bound=tolerance)[0][:, 0])
+    found = np.isfinite(tree.query(vectors, [members], distance_upper_bound=tolerance)[0][:, 0])
     if tolerance > _FINE_TOLERANCE * spacing:
         return found.astype(float), np.zeros(len(vectors))
     probes = vectors + 2 * tolerance * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])[:, None]
-    beside = np.isfinite(tree.query(probes, distance_upper_bound=tolerance)[0])
+    beside = np.isfinite(
+        tree.query(probes, [members - 1], distance_upper_bound=tolerance)[0][..., 0]
+    )
     return found.astype(float), beside.mean(axis=0)

@@ -125,7 +125,7 @@ def calibrate(
     with inputs_beside(job.folder) as spill:
         calibrator = request.calibrator(config, spill.paths(model, "model", "UVData"))
         calibrator = with_solver(calibrator, solver)
-        plan = Plan.of(request.selection(config, spill), {"": calibrator}, seed)
+        plan = Plan.of(request.selection(config, spill), {"": calibrator}, seed, job.begun())
         _announce(plan, log)
         return with_notes(*run_calibration(job, plan, finish, progress))
 
@@ -276,7 +276,7 @@ def compare(
         files = spill.paths(model, "model", "UVData")
         calibrators = {name: request.calibrator(each, files) for name, each in configs.items()}
         selection = request.selection(next(iter(configs.values())), spill, tolerant=False)
-        plan = plan_comparison(selection, calibrators, seed)
+        plan = plan_comparison(selection, calibrators, seed, job.begun())
         _announce(plan, log)
         return run_comparison(job, plan, progress)
 

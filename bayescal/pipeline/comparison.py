@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from bayescal.calibration.calibrator import Calibrator
 from bayescal.calibration.selection import check_comparable, notes_on, on_the_same_data
+from bayescal.core.data import Json
 from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress
 from bayescal.formats import atomic
@@ -17,13 +18,16 @@ from bayescal.results.solution import Solution
 from bayescal.results.summary import RESULT_FILES, comparison_of, write_result
 
 
-def plan_comparison(selection: Selection, models: Mapping[str, Calibrator], seed: int) -> Plan:
+def plan_comparison(
+    selection: Selection, models: Mapping[str, Calibrator], seed: int, begun: Json
+) -> Plan:
     """Plan all models, so that they see the same data."""
     check_comparable(models)
     cuts = [
-        each.max_baseline or 0 for each in Plan.of(selection, models, seed).calibrators.values()
+        each.max_baseline or 0
+        for each in Plan.of(selection, models, seed, begun).calibrators.values()
     ]
-    return Plan.of(selection, on_the_same_data(models, cuts), seed)
+    return Plan.of(selection, on_the_same_data(models, cuts), seed, begun)
 
 
 def run_comparison(job: Job, plan: Plan, progress: Progress) -> Comparison:

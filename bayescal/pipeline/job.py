@@ -65,6 +65,14 @@ class Job:
         ours = self.resume and (self.workspace.begun or (self.folder / store.FILE).exists())
         atomic.check_writable(self.folder, RESULT_FILES, overwrite=self.overwrite or ours)
 
+    def begun(self) -> Json:
+        """Return the configuration of the work that is to be resumed, or nothing."""
+        if self.resume and self.workspace.begun:
+            return self.workspace.manifest()
+        if self.resume and (self.folder / store.FILE).exists():
+            return store.load(self.folder).configuration
+        return {}
+
     def earlier_result(self, dataset: Dataset, configuration: Json) -> store.StoredResults | None:
         """Check all that can be checked beforehand. Return the result, if it is there already."""
         self.check_folder()

@@ -18,6 +18,7 @@ from bayescal.formats.dataset import Dataset
 from bayescal.instrument.arrays import placed
 from bayescal.pipeline.block_sizes import Blocks
 from bayescal.pipeline.selection import Selection
+from bayescal.pipeline.solver_choice import with_solvers
 from bayescal.reduction.flagging.record import BlockFlags, flagged_block
 from bayescal.reduction.night import Night
 
@@ -68,10 +69,20 @@ class Plan:
     night: Night | None = None
 
     @classmethod
-    def of(cls, selection: Selection, calibrators: Mapping[str, Calibrator], seed: int) -> "Plan":
-        """Plan from the headers alone, thinning or refusing blocks that are too large."""
+    def of(
+        cls,
+        selection: Selection,
+        calibrators: Mapping[str, Calibrator],
+        seed: int,
+        begun: Json | None = None,
+    ) -> "Plan":
+        """Plan from the headers alone, thinning or refusing blocks that are too large.
+
+        `begun` is the configuration of any earlier work that is to be resumed.
+        """
         if not isinstance(seed, Integral) or seed < 0:
             raise InputError(f"The seed must be a whole number, and not negative, but is {seed!r}.")
+        calibrators, reasons = with_solvers(selection, calibrators, begun or {})
         cut, sizes = _blocks(selection, calibrators)
         selection, bands, largest = cut.selection, cut.selection.bands, cut.largest
         blocks = enumerate(itertools.product(selection.options.pols, bands, cut.spans, calibrators))
@@ -85,7 +96,7 @@ class Plan:
                 for n, (pol, band, span, model) in blocks
             ),
             notes={
-                name: (*departures(calibrators[name]), *each.notes, *sizes)
+                name: (*reasons[name], *departures(calibrators[name]), *each.notes, *sizes)
                 for name, each in settings.items()
             },
             block_memory=max(each.memory for each in settings.values()),
@@ -147,13 +158,7 @@ def _blocks(
     selection: Selection, calibrators: Mapping[str, Calibrator]
 ) -> tuple[Blocks, list[str]]:
     """Cut the data to suit the solvers. Also return a note if memory has set the size."""
-    kinds = {each.solver.uses_redundancy for each in calibrators.values()}
-    if len(kinds) > 1:
-        raise InputError(
-            "Some of the models are fitted to redundant averages and some to each baseline, so "
-            "their evidences cannot be compared. Give them all the same solver."
-        )
-    if kinds.pop():
+    if next(iter(calibrators.values())).solver.uses_redundancy:
         # This solver stays within memory by leaving out long baselines.
         return Blocks.of(selection.for_redundancy()), []
     wanted = Blocks.of(selection.with_widest_bands(selection.options.block_channels))

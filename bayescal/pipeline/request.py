@@ -20,6 +20,7 @@ from bayescal.config.configuration import Configuration, DataOptions, with_model
 from bayescal.core.errors import InputError
 from bayescal.formats.dataset import Dataset
 from bayescal.formats.flags import Flags
+from bayescal.instrument.arrays import placed
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE
 from bayescal.pipeline.objects import Sources, Spill, spilled
 from bayescal.pipeline.results import Results
@@ -173,7 +174,8 @@ class Request:
         data = spill.paths(self.data, "data", "UVData")
         dataset = Dataset.open(data, gains, options.x_orientation, flags, tolerant=True)
         if raw is None:
-            raw = not gains and needs_relative_gains(dataset, relative.tolerance)
+            antennas = placed(relative.array, dataset.files.antennas)
+            raw = not gains and needs_relative_gains(dataset, antennas, relative.tolerance)
         if dataset.files.unreadable and not (raw and tolerant):
             raise InputError(next(iter(dataset.files.unreadable.values())))
         return Selection.of(dataset, options, relative, is_raw=raw)

@@ -82,6 +82,10 @@ class Workspace:
         """Whether any of the work is worth keeping."""
         return any(self.folder.glob("*.h5"))
 
+    def manifest(self) -> Json:
+        """Return the configuration with which the work was begun."""
+        return dict(json.loads((self.folder / _MANIFEST).read_text()))
+
     def begin(self, configuration: Json, *, resume: bool) -> None:
         """Start afresh, or take up the earlier work and forget its failures."""
         manifest = {
@@ -90,9 +94,7 @@ class Workspace:
             **configuration,
         }
         if resume and self.begun:
-            check_unchanged(
-                json.loads((self.folder / _MANIFEST).read_text()), manifest, self.folder.parent
-            )
+            check_unchanged(self.manifest(), manifest, self.folder.parent)
             for path in self.folder.glob("*.json"):
                 if json.loads(path.read_text()).get("failed"):
                     path.unlink()

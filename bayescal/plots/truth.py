@@ -10,6 +10,7 @@ from bayescal import metrics
 from bayescal.core.data import Real
 from bayescal.plots import style
 from bayescal.results.solution import Solution
+from bayescal.results.wording import check_has_slopes
 
 _ERRORS = ("True / fitted amplitude", "Tip error (rad/m)", "Tilt error (rad/m)")
 
@@ -19,6 +20,7 @@ def plot_gain_errors(
 ) -> None:
     """Plot A_true / A and the slopes' errors on three axes, for named solutions."""
     for number, (name, solution) in enumerate(solutions.items()):
+        check_has_slopes(solution)
         errors = (amplitude / solution.amplitude, solution.tip - tip, solution.tilt - tilt)
         for ax, error in zip(axes, errors, strict=True):
             ax.plot(
@@ -60,6 +62,7 @@ def plot_functional_posteriors(
     """Plot the 1, 2 and 3σ contours of A / A_true and of the slopes' errors, with fgivenx."""
     from fgivenx import mass, plot
 
+    check_has_slopes(solution)
     samples, freqs = solution.samples, solution.axes.freqs / 1e6
     rows = samples.resample(500)
     errors = (samples.amplitude / amplitude, samples.tip - tip, samples.tilt - tilt)

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from bayescal.core.data import Axes, Boolean, Complex, Real, divide_or_zero
+from bayescal.core.data import Antennas, Axes, Boolean, Complex, Real, divide_or_zero
 from bayescal.core.errors import InputError
 from bayescal.formats.dataset import Dataset
 from bayescal.formats.file_reader import FileReader
-from bayescal.instrument.layout import Layout
-from bayescal.reduction.raw_data import grouped_pairs
+from bayescal.reduction.raw_data import grouped_pairs, layout_of
 from bayescal.reduction.relative.solver import Sums, squared
 from bayescal.reduction.ties import Links
 
@@ -15,15 +14,15 @@ from bayescal.reduction.ties import Links
 _PROBED_CHANNELS, _PROBED_FILES = 8, 3
 
 
-def needs_relative_gains(dataset: Dataset, tolerance: float) -> bool:
+def needs_relative_gains(dataset: Dataset, antennas: Antennas, tolerance: float) -> bool:
     """Tell from a few samples whether the baselines of a group disagree, as raw ones do.
 
     Without redundancy nothing shows that data are calibrated, so they are taken to be raw.
     """
-    files, numbers = dataset.files, dataset.files.antennas.numbers
-    if not Layout.of(files.antennas, files.pairs, tolerance).redundant:
+    files, numbers = dataset.files, antennas.numbers
+    if not layout_of(dataset, antennas, tolerance).redundant:
         return bool(np.not_equal(*files.pairs.T).any())
-    pairs, links = grouped_pairs(files.pairs, files.antennas, tolerance)
+    pairs, links = grouped_pairs(files.pairs, antennas, tolerance)
     if np.bincount(links.group).max(initial=0) < 2:
         return False
     backwards = numbers[links.first] != pairs[:, 0]

@@ -9,6 +9,8 @@ from bayescal.core.data import Antennas, Boolean, Integer, Json, Real
 from bayescal.core.errors import in_megahertz
 from bayescal.reduction.reasons import MOST_REASONS, Reason, ReasonTable
 
+_NOTHING_TO_SOLVE = {Reason.USER.text, Reason.NO_DATA.text, Reason.DEAD.text}
+
 
 @attrs.define(eq=False)
 class _Tally:
@@ -116,6 +118,26 @@ def sentences(record: Json) -> list[str]:
         f"{pol}: the gains undo a flipped sign in {count} of the feeds."
         for pol, count in flips.items()
     ]
+
+
+def left_without_gains(record: Json) -> dict[str, bool]:
+    """Say why, for each polarisation that has no gain at all, and tell whether that is a failure.
+
+    It is none if there were no data, or if the user has flagged them.
+    """
+    found = {}
+    for pol in (pol for pol, share in record.get("flagged", {}).items() if share == 1):
+        antennas, channels = (
+            [each["flags"] for each in record[kind] if each["pol"] == pol]
+            for kind in ("antennas", "channels")
+        )
+        whole = all(sum(flags.values()) > 1 - 1e-9 for flags in antennas)
+        reasons = sorted(
+            {reason for flags in (antennas if whole else channels) for reason in flags}
+        )
+        text = f"No {pol} gain is left: every {'antenna' if whole else 'sample'} is flagged"
+        found[f"{text} ({', '.join(reasons)})."] = not set(reasons) <= _NOTHING_TO_SOLVE
+    return found
 
 
 def _numbers(items: dict[float, list[str]], everywhere: list[str]) -> str:

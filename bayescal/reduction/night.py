@@ -77,6 +77,7 @@ class Night:
         `lost` gives the reason for each file that could not be reduced, by its path.
         """
         inspection, degeneracies = Inspection(raw.antennas), dict.fromkeys(raw.pols, 0)
+        errors: dict[str, list[float]] = {}
         best: dict[_Key, tuple[int, int, int]] = {}
         for number, header in enumerate(raw.dataset.files.files):
             for pol in raw.pols:
@@ -91,6 +92,7 @@ class Night:
                 inspection.add_partial(pol, each.partial)
                 if each.gauge is None:
                     continue
+                errors.setdefault(pol, []).append(each.samples.gain_error())
                 model, free = each.model, int(each.gauge.degeneracies)
                 inspection.add_delays(pol, good, model.delays, flipped(model.offsets, good))
                 degeneracies[pol] = max(degeneracies[pol], free)
@@ -105,6 +107,9 @@ class Night:
             inspection={
                 **inspection.record(),
                 "phase_degeneracies": degeneracies,
+                "relative_gain_error": {
+                    pol: float(median(np.array(each))) for pol, each in errors.items()
+                },
                 "lost_files": lost,
             },
         )

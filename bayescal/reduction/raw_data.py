@@ -7,6 +7,7 @@ import numpy as np
 
 from bayescal.core.data import (
     Antennas,
+    Boolean,
     Complex,
     Integer,
     Real,
@@ -20,10 +21,14 @@ from bayescal.formats.file_reader import FileReader
 from bayescal.formats.flags import Mask
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, match
 from bayescal.formats.visibility_files import joined_axes
+from bayescal.instrument.layout import Layout
 from bayescal.instrument.redundancy import Groups
 from bayescal.reduction.averaging import flattened
 from bayescal.reduction.relative.window import Window
 from bayescal.reduction.ties import Links
+
+# A hexagon has seven antennas. Fewer in an irregular array are a parallelogram or two by chance.
+_SMALLEST_GRID = 7
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -35,6 +40,8 @@ class RawData:
         antennas: At the positions to use.
         pairs: Shape (baseline, 2): the cross-correlations, the lower number first.
         links: The same along their groups. Relative gains absorb the heights, so they are flat.
+        loose: Shape (antenna,): those beside the grid of a partly redundant array. They have no
+            baselines here, because twins that arise by chance would tie them only weakly.
         pols: Those to reduce.
         freqs: The channels to reduce, in Hz.
     """
@@ -43,6 +50,7 @@ class RawData:
     antennas: Antennas
     pairs: Integer
     links: Links
+    loose: Boolean
     pols: tuple[str, ...]
     freqs: Real
 
@@ -52,7 +60,16 @@ class RawData:
     ) -> "RawData":
         """Group the baselines, and refuse files that hold the same samples."""
         files = dataset.files
-        pairs, links = grouped_pairs(files.pairs, antennas, tolerance)
+        layout = layout_of(dataset, antennas, tolerance)
+        loose = ~layout.tied & (not layout.redundant)
+        among = ~loose[antennas.index(files.pairs)].any(axis=1)
+        crosses = np.not_equal(*files.pairs.T)
+        if crosses.any() and loose.any() and np.count_nonzero(~loose) < _SMALLEST_GRID:
+            raise NoDataError(
+                f"This array is not redundant: {layout.text}, so they give no relative gains. "
+                "bayescal calibrate fits each antenna against a model of the sky."
+            )
+        pairs, links = grouped_pairs(files.pairs[among], antennas, tolerance)
         if np.bincount(links.group).max(initial=0) < 2:
             raise NoDataError(
                 "No two baselines of these data are redundant, so they give no relative gains. "
@@ -64,6 +81,7 @@ class RawData:
             antennas=antennas,
             pairs=pairs,
             links=links,
+            loose=loose,
             pols=tuple(pols),
             freqs=freqs,
         )
@@ -137,6 +155,19 @@ class WindowReader:
     def _autos(self, data: Complex) -> Real:
         measured = np.abs(data[: self.raw.links.antennas]).transpose(1, 2, 0)
         return filled_autocorrelations(measured).transpose(2, 0, 1).astype(np.float32)
+
+
+def layout_of(dataset: Dataset, antennas: Antennas, tolerance: float) -> Layout:
+    """Measure the redundancy of some files, or of what the user's flags leave, if that has more."""
+    pairs, lists = dataset.files.pairs, dataset.flags.feeds.values()
+    whole = Layout.of(antennas, pairs, tolerance)
+    kept = ~np.all([np.isin(antennas.numbers, each) for each in lists], axis=0)
+    if whole.redundant or kept.all() or not kept.any():
+        return whole
+    among = kept[antennas.index(pairs)].all(axis=1)
+    rest = Layout.of(antennas.select(antennas.numbers[kept]), pairs[among], tolerance)
+    tied = np.isin(antennas.numbers, antennas.numbers[kept][rest.tied])
+    return attrs.evolve(whole, tied=tied | ~kept) if rest.redundant else whole
 
 
 def on_finest_grid(dataset: Dataset) -> Dataset:

@@ -48,6 +48,18 @@ class ReducedSamples:
             reasons=np.zeros(shape, np.uint8),
         )
 
+    def gain_error(self) -> float:
+        """Return the fractional noise of a typical gain in one sample. Some must be unflagged."""
+        antennas, groups = (
+            np.isfinite(self.gains).sum(axis=2),
+            np.count_nonzero(self.weights, axis=2),
+        )
+        # Each baseline informs two gains, and each fitted number takes up its share of the noise.
+        power = (self.weights * np.abs(self.values) ** 2).sum(axis=2) - 2 * (groups + antennas)
+        return (
+            float(np.median(np.maximum(divide_or_zero(power, antennas), 1)[antennas > 0])) ** -0.5
+        )
+
     def regauged(self, factors: Complex, members: Integer) -> "ReducedSamples":
         """Divide the gains by degenerate ones. `members` has two antennas' rows for each group."""
         factors, (first, second) = factors.astype(np.complex64), members.T

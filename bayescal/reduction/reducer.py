@@ -60,6 +60,8 @@ class _Reduction:
         self._records = {
             pol: FlagRecord(reader.mask, pol[0], channels, self._table) for pol in pols
         }
+        for record in self._records.values():
+            record.antennas[record.good & reader.raw.loose] = Reason.UNTIED
 
     def input(self, pol: str) -> FlaggerInput:
         """Return what a flagger is given."""
@@ -126,8 +128,10 @@ class _Reduction:
         """Return to the data's units, apply the flags, and fix the degeneracies."""
         record, links = self._records[pol], self._reader.raw.links
         ties = Ties.of(links, fit.live & links.among(record.good))
-        record.antennas[record.good & (links.by_antenna(fit.live) == 0)] = Reason.DEAD
-        record.antennas[record.good & (~ties.tied if ties else True)] = Reason.UNTIED
+        # If every sample is flagged for a reason of its own, the antennas are not to blame.
+        if (record.samples == Reason.NONE).any():
+            record.antennas[record.good & (links.by_antenna(fit.live) == 0)] = Reason.DEAD
+            record.antennas[record.good & (~ties.tied if ties else True)] = Reason.UNTIED
         samples = _samples(fit, record)
         members = np.zeros((len(links.vectors), 2), dtype=int)
         model = Delays(delays=np.zeros(links.antennas), offsets=np.zeros(links.antennas))

@@ -1,15 +1,21 @@
 """The report's figures of an inspection record: the antennas on a map, and the flagged channels."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator
 
-from bayescal.core.data import Json
+from bayescal.core.data import Json, Real
 from bayescal.plots import style
 
 _MARKERS = "xP*^vsDph<"
+# If the farthest antenna is this many times as far out as the median one, the core would be a blot.
+_SPREAD = 6
 
 
 def array_map(record: Json) -> Figure:
@@ -38,11 +44,36 @@ def _reason(entry: Json) -> str:
     return max(flags, key=flags.get) if sum(flags.values()) > 0.5 else ""
 
 
+def _about(centre: float, core: float) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """Return a scale that is linear within `core` m of a centre and logarithmic beyond."""
+    return (
+        lambda place: np.arcsinh((place - centre) / core),
+        lambda scaled: centre + core * np.sinh(scaled),
+    )
+
+
+def _round_ticks(ax: Axes, centre: Real, core: float, reach: float) -> None:
+    """Put ticks evenly along such scales, at round numbers."""
+    steps = core * np.sinh(np.linspace(-1, 1, 7) * np.arcsinh(reach / core))
+    units = 10 ** np.floor(np.log10(np.maximum(np.abs(steps), core)) - 0.3)
+    for axis, middle in zip((ax.xaxis, ax.yaxis), centre, strict=True):
+        axis.set_major_locator(FixedLocator(np.round((middle + steps) / units) * units))
+
+
 def _draw(ax: Axes, entries: list[Json], scale: ScalarMappable, reasons: list[str]) -> None:
     places = np.array([[each["east_m"], each["north_m"]] for each in entries])
     found = np.array([_reason(each) for each in entries])
     chi2 = np.array([each["chi2"] for each in entries], dtype=float)
     size, good = float(np.clip(9000 / len(entries), 20, 250)), found == ""
+    offsets = np.abs(places - np.median(places, axis=0)).max(axis=1)
+    if offsets.max() > _SPREAD * (core := float(np.median(offsets))) > 0:
+        size = min(size, 60)
+        ax.set_title("core enlarged", loc="right", fontsize="small")
+        for scaled, centre in zip(
+            (ax.set_xscale, ax.set_yscale), np.median(places, axis=0), strict=True
+        ):
+            scaled("function", functions=_about(centre, core))
+        _round_ticks(ax, np.median(places, axis=0), core, offsets.max())
     ax.scatter(
         places[good, 0],
         places[good, 1],

@@ -37,6 +37,7 @@ def overview(results: StoredResults, folder: Path) -> list[tuple[str, str]]:
         ("Files", _some([Path(each).name for each in files])),
         ("Model", _some([Path(each).name for each in _model_files(results)])),
         *_when(parts.values()),
+        ("Solver", results.configuration.get("calibrator", {}).get("solver", {}).get("kind", "")),
         ("Antennas", str(len(numbers))),
         ("Bands", _some([f"{low:.1f}–{high:.1f} MHz" for low, high in _bands(parts.values())], 12)),
         ("Flagged", shares + gaps),

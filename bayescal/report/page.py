@@ -33,6 +33,7 @@ def write_report(results: StoredResults, folder: Path) -> None:
     """Write report.html, and for a comparison or the demonstration its main picture too."""
     labelled = enumerate(zip(results.labels, results, strict=True))
     blocks = [Block.of(number, label, each) for number, (label, each) in labelled]
+    by_antenna = any(block.by_antenna for block in blocks)
     ranking, pictures = None, {}
     if results.kind == "comparison":
         comparison = comparison_of(results)
@@ -69,7 +70,7 @@ def write_report(results: StoredResults, folder: Path) -> None:
                 [(f"{block.pol}, {block.label}", block.notes) for block in blocks]
             ),
         ],
-        legend=wording.LEGEND,
+        legend=wording.legend(by_antenna=by_antenna),
         ranking=ranking,
         lists={
             "Antennas and flags": sentences(results.inspection),
@@ -78,7 +79,7 @@ def write_report(results: StoredResults, folder: Path) -> None:
         },
         reflections=smooth.reflections(smoothing),
         pictures=pictures
-        | {"Antennas and flags": inspection_pictures(results)}
+        | {"Antennas and flags": inspection_pictures(results, by_antenna=by_antenna)}
         | {"Smooth gains": smoothing_pictures(smoothing, beside)}
         | solution_pictures(results, blocks),
         hyperparameters=list(Counter(name for block in blocks for name in block.hyperparameters)),

@@ -25,6 +25,20 @@ _ANTENNAS = (
     "flagged if it stands out from the rest. If all are high, the array is not quite redundant, "
     "which adds errors that only the smooth gains' error bars allow for."
 )
+_ANTENNAS_ON_THE_SKY = (
+    "How well each antenna's baselines agree with the model. Noise alone gives 1. If all are high, "
+    "or those of a dense core, the model lacks some of the sky. One that stands out from its "
+    "neighbours has a fault or another beam."
+)
+_SLOPES = "The amplitude A, and the east and north phase slopes, with 68% and 95% credible bands"
+_EACH_GAIN = (
+    "The mean amplitude A with 68% and 95% credible bands, and below it one line for each antenna, "
+    "before any smoothing"
+)
+_GAIN_ERRORS = (
+    "The stated error of one antenna's gain: the median over the antennas, and the range of the "
+    "middle 90% of them."
+)
 _CHANNELS = (
     "The share of each channel's times that is flagged before the fit to the sky. The warnings "
     "name what that fit flags."
@@ -79,11 +93,12 @@ class Picture:
         return "data:image/png;base64," + base64.b64encode(self.png()).decode()
 
 
-def inspection_pictures(results: StoredResults) -> list[Picture]:
+def inspection_pictures(results: StoredResults, *, by_antenna: bool) -> list[Picture]:
     """Show the antennas and the flagged channels."""
     record, pictures = results.inspection, []
     if record.get("antennas"):
-        pictures.append(Picture(_ANTENNAS, antennas.array_map(record)))
+        caption = _ANTENNAS_ON_THE_SKY if by_antenna else _ANTENNAS
+        pictures.append(Picture(caption, antennas.array_map(record)))
     if record.get("channels"):
         figure = antennas.flagged_channels(record, results.configuration["bands"])
         pictures.append(Picture(_CHANNELS, figure))
@@ -128,8 +143,9 @@ def solution_pictures(results: StoredResults, blocks: list[Block]) -> dict[str, 
     pictures = {
         "Gains": _gain_pictures(results, series, typical),
         "χ² by channel": [Picture(_CHI2, quality.chi2_by_channel(every))],
-        "Delay spectrum": [Picture(_DELAYS, quality.calibration_error(named))],
     }
+    if sloped := {name: each for name, each in named.items() if each.gain_errors is None}:
+        pictures["Delay spectrum"] = [Picture(_DELAYS, quality.calibration_error(sloped))]
 
     close = shown
     if results.kind == "comparison":
@@ -160,14 +176,12 @@ def _gain_pictures(
         }
 
     several = any(len({block.start for block in members}) > 1 for members in series.values())
-    caption = (
-        "The amplitude A, and the east and north phase slopes, with 68% and 95% credible bands"
-        + (", for a typical time block." if several else ".")
-    )
-    pictures = [
-        Picture(caption, figures.gains(spectra())),
-        Picture(_RIPPLES, quality.ripples(spectra())),
-    ]
+    if all(block.by_antenna for block in typical.values()):
+        caption, second = _EACH_GAIN, Picture(_GAIN_ERRORS, quality.gain_errors(spectra()))
+    else:
+        caption, second = _SLOPES, Picture(_RIPPLES, quality.ripples(spectra()))
+    caption += ", for a typical time block." if several else "."
+    pictures = [Picture(caption, figures.gains(spectra())), second]
     for name, members in series.items():
         if several or members[0].varies:
             pictures.append(

@@ -16,6 +16,7 @@ from bayescal.results.solution import Solution
 from bayescal.smoothing.block_errors import mean_of
 
 _TITLES = ("A less its trend (%)", "Tip less its trend (rad/m)", "Tilt less its trend (rad/m)")
+_ON_THE_SKY = "against the sky"
 # This many posterior draws give the mean power of the error to about 10% at each delay.
 _DRAWS = 100
 # A hexagonal array has three groups of the shortest length.
@@ -57,29 +58,48 @@ def _detrended(draws: Real, freqs: Real) -> Real:
     return draws - draws[:, live] @ np.linalg.pinv(design[live]).T @ design.T
 
 
+def gain_errors(series: Mapping[str, Iterable[Solution]]) -> Figure:
+    """The stated errors of solutions that fit each antenna."""
+    figure, ax = canvas(3.2)
+    for number, (name, solutions) in enumerate(series.items()):
+        look = style.line(number)
+        for position, solution in enumerate(solutions):
+            assert solution.gain_errors is not None
+            errors, freqs = 100 * mean_of(solution.gain_errors, axis=0), solution.axes.freqs / 1e6
+            live, levels = np.isfinite(errors).any(axis=1), np.full((3, len(freqs)), np.nan)
+            levels[:, live] = np.nanquantile(errors[live], (0.05, 0.5, 0.95), axis=1)
+            ax.fill_between(freqs, levels[0], levels[2], color=look["color"], alpha=0.25, lw=0)
+            label, marker = None if position else style.literal(name), "." * (len(freqs) == 1)
+            ax.plot(freqs, levels[1], label=label, marker=marker, **look)
+    ax.set(xlabel=style.FREQUENCY, ylabel="Error of a gain (%)", ylim=(0, 1.2 * ax.get_ylim()[1]))
+    ax.legend(fontsize="small", ncols=4, loc="upper center")
+    return figure
+
+
 def chi2_by_channel(solutions: Iterable[tuple[str, Solution]]) -> Figure:
-    """χ² against the sky, and within the redundant groups, averaged over all times."""
-    sums: dict[tuple[str, bool], dict[float, list[float]]] = {}
+    """χ² against the sky, and within the groups or of single baselines, averaged over all times."""
+    sums: dict[tuple[str, str], dict[float, list[float]]] = {}
     for name, each in solutions:
         squares = mean_of(np.abs(each.residuals()) ** 2 / 2, axis=2)
-        for within, values in ((False, squares), (True, each.redundant_chi2)):
+        other = "within groups" if each.gain_errors is None else "each baseline"
+        for kind, values in ((_ON_THE_SKY, squares), (other, each.redundant_chi2)):
             if values is not None:
                 values = np.where(np.isfinite(squares), values, np.nan)
-                by_channel = sums.setdefault((name, within), {})
+                by_channel = sums.setdefault((name, kind), {})
                 for frequency, value in zip(
                     each.axes.freqs.tolist(), mean_of(values, axis=0), strict=True
                 ):
                     by_channel.setdefault(frequency, []).append(value)
     figure, ax = canvas(3.2)
     names = list(dict.fromkeys(name for name, _ in sums))
-    for (name, within), by_channel in sums.items():
+    for (name, kind), by_channel in sums.items():
         freqs = sorted(by_channel)
         ax.plot(
             np.array(freqs) / 1e6,
             [mean_of(np.array(by_channel[each]), axis=0) for each in freqs],
-            ":" if within else "-",
+            "-" if kind == _ON_THE_SKY else ":",
             color=style.line(names.index(name))["color"],
-            label=f"{style.literal(name)}, {'within groups' if within else 'against the sky'}",
+            label=f"{style.literal(name)}, {kind}",
         )
     ax.axhline(1, color="0.6", linewidth=0.8, zorder=0)
     ax.set(xlabel=style.FREQUENCY, ylabel="χ² per datum")

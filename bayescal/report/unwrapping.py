@@ -20,7 +20,8 @@ def unwrapped(solutions: Iterable[Solution]) -> Iterator[Solution]:
         baselines = sky.ideal_baselines
         if sky.subarray_steps is not None:
             baselines = baselines[~sky.subarray_steps.any(axis=1)]
-        if not len(baselines) or not (lattice := Lattice.of(baselines, _TOLERANCE)).exact:
+        sloped = solution.gain_errors is None and len(baselines)
+        if not sloped or not (lattice := Lattice.of(baselines, _TOLERANCE)).exact:
             yield solution
             continue
         slopes = np.dstack([solution.tip, solution.tilt])

@@ -2,10 +2,11 @@
 
 import attrs
 
+from bayescal.reduction.inspection import left_without_gains
 from bayescal.results.solution import Solution
 from bayescal.results.store import StoredResults
 from bayescal.results.summary import comparison_of
-from bayescal.results.wording import flux_scale_text
+from bayescal.results.wording import error_text
 
 _UNRELIABLE = {"optimiser_unconverged", "unrelated", "gain_model_rejected"}
 
@@ -20,9 +21,10 @@ class Block:
     title: str
     start: float
     varies: bool
+    by_antenna: bool
     chi2: float
     amplitude: str
-    flux_scale: str
+    error: str
     evidence: str
     hyperparameters: dict[str, str]
     warnings: tuple[str, ...]
@@ -39,9 +41,10 @@ class Block:
             title=solution.title,
             start=float(solution.axes.times[0]),
             varies=len(solution.amplitude) > 1,
+            by_antenna=solution.gain_errors is not None,
             chi2=solution.reduced_chi2,
             amplitude=dict(solution.summary_rows())["amplitude"],
-            flux_scale=flux_scale_text(solution),
+            error=error_text(solution),
             evidence=solution.evidence_text,
             hyperparameters={
                 name: f"{mean:.3g} ± {std:.2g}"
@@ -101,6 +104,8 @@ def verdict(results: StoredResults, blocks: list[Block], cautions: list[str]) ->
     if lost := len(results.inspection.get("lost_files", ())):
         count = len(results.configuration["data_files"])
         return "bad", f"{lost} of {count} files could not be used, and their times have no gains."
+    if empty := [text for text, bad in left_without_gains(results.inspection).items() if bad]:
+        return "bad", " ".join(empty)
     if failed:
         return (
             "bad",

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayescal.core.data import Json, Real
 from bayescal.formats import atomic, autocorrelations
+from bayescal.reduction.relative.antenna_fit import median
 from bayescal.results import smooth, store
 from bayescal.results.comparison import Comparison
 from bayescal.results.solution import Solution
@@ -49,6 +50,9 @@ def _further_terms(solution: Solution) -> Json:
     if solution.cross_phase is not None and solution.cross_phase_std is not None:
         found["cross_phase"] = _nullable(solution.cross_phase)
         found["cross_phase_std"] = _nullable(solution.cross_phase_std)
+    if solution.gain_errors is not None:
+        found["antennas"] = solution.antennas.numbers.tolist()
+        found["gain_errors"] = _nullable(median(solution.gain_errors, axis=(0, 1)))
     if solution.drift is not None:
         means = solution.drift.mean(axis=1).T
         found["drift"] = dict(zip(("log_amplitude", "tip", "tilt"), means.tolist(), strict=False))

@@ -3,18 +3,41 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
+from bayescal.core.errors import InputError
 from bayescal.results.solution import Solution
 
-LEGEND = (
+_LEGEND = (
     "A is the amplitude that all gains share, in data units per Jy. The flux scale error comes "
     "from the model and the beam, on top of A's own. ln Z is the log of the evidence."
+)
+_BY_ANTENNA = (
+    "A is the geometric mean of the antennas' |gain|², in data units per Jy. The gain error is the "
+    "median stated error of one antenna's gain in one channel. ln Z is the log of the evidence."
 )
 
 _NUMBERS = re.compile(r"\d[\d., ]*")
 
 
-def flux_scale_text(solution: Solution) -> str:
-    """Give the error of the flux scale. Zero means only that no check has shown one."""
+def check_has_slopes(solution: Solution) -> None:
+    """Refuse to judge the slopes of a solution that has none."""
+    if solution.gain_errors is not None:
+        raise InputError(
+            "This solution fits each antenna, so it has no tip and tilt of its own. Compare its "
+            "gains with the true ones by metrics.gain_error."
+        )
+
+
+def legend(*, by_antenna: bool) -> tuple[str, str]:
+    """Return the heading for `error_text` in a table of solutions, and what explains the table."""
+    return ("gain error", _BY_ANTENNA) if by_antenna else ("flux scale error", _LEGEND)
+
+
+def error_text(solution: Solution) -> str:
+    """Give a typical gain's error, or else the flux scale's, where zero means that none showed."""
+    if solution.gain_errors is not None:
+        return f"{np.nanmedian(solution.gain_errors):.2%}"
     error = solution.flux_scale_error
     return f"{error:.2%}" if error > 0 else "none found" if error == 0 else "not stored"
 

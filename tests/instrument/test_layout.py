@@ -38,8 +38,8 @@ def test_a_hexagon_is_found_among_other_antennas(side, seed):
     mixed = layout_of(Placed(np.r_[hexagon, others]))
     assert not mixed.redundant
     assert mixed.tied[: len(hexagon)].all()
-    # Two of the others may stand one of the hexagon's baselines apart, which does tie them.
-    assert mixed.tied[len(hexagon) :].sum() <= 4
+    # One of the others may stand on the hexagon's grid, which does tie it.
+    assert mixed.tied[len(hexagon) :].sum() <= 1
 
 
 def test_averages_of_a_redundant_array_are_told_from_an_irregular_one():

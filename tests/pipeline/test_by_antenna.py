@@ -3,10 +3,11 @@
 import attrs
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import bayescal as bc
 from tests.mocks import summary_of
-from tests.raw_mocks import gain_error, simulate_raw
+from tests.raw_mocks import Placed, gain_error, simulate_raw
 
 ARRAY = bc.RandomArray(count=12, radius=60, seed=3)
 
@@ -121,3 +122,77 @@ def test_the_simulator_gives_an_irregular_array_every_pair_or_says_why_not():
     assert len(pairs) == 12 * 13 / 2
     with pytest.raises(bc.InputError, match=r"Raise it: \d+ m takes all"):
         attrs.evolve(simulation, raw=bc.RawEffects()).run()
+
+
+def test_what_needs_redundancy_refuses_an_irregular_array_at_once(raw, tmp_path, run):
+    data, out = raw[0] / "data.uvh5", ("--out", tmp_path / "out")
+    for command in (
+        ("calibrate", data, "--model", raw[0] / "model.uvh5", "--solver", "redundant"),
+        ("relative", data),
+    ):
+        status, printed = run(*command, *out)
+        assert (status, "tie none of the 12 antennas" in printed) == (2, True)
+        assert not (tmp_path / "out").exists()
+
+
+def test_a_solver_of_antennas_refuses_redundant_averages():
+    sky = bc.PointSource(ra="165 deg", dec="-30 deg", flux=5)
+    mock = bc.Simulation(sky=sky, array=bc.HexArray(side=3), integrations=1).run()
+    with pytest.raises(bc.InputError, match="one baseline for each redundant group"):
+        bc.Calibrator(sky=sky, solver=Alternating()).calibrate(mock.visibilities)
+
+
+def test_relative_gains_of_a_partly_redundant_array_are_its_grids_with_their_noise(tmp_path):
+    places = [each.antennas().positions[:, :2] for each in (bc.HexArray(side=3), ARRAY)]
+    array = Placed(np.r_[places[0], places[1][:8] + np.array([120, 0])])
+    mock = simulate_raw(tmp_path, array=array, channels=4, integration_time=1, missing=())
+    found = bc.RelativeCalibrator().calibrate(tmp_path / "data.uvh5")
+    assert found.flagged_antennas("ee") == dict.fromkeys(range(19, 27), "untied")
+    sizes = np.log(abs(found.gains("ee") / mock.antenna_gains("ee"))[..., :19])
+    stated = found._night.inspection["relative_gain_error"]["ee"]
+    # Half of the variance is in the size. The fitted visibilities add a little in a small array.
+    assert 0.8 < np.sqrt(2 * sizes.var(axis=2).mean()) / stated < 1.5
+
+
+class NoNorth(bc.Flagger):
+    def flag(self, data):
+        yield bc.Flagged(reason="storm", where=np.full((1, 1, 1), data.pol == "nn"))
+
+
+def test_the_mwa_hexagons_are_solved_and_a_lost_polarisation_is_a_failure(shared, tmp_path, run):
+    command = ("relative", shared / "other/mwa_one_channel.uvh5", "--no-report")
+    status, printed = run(*command, "--flagger", f"{__name__}:NoNorth", "--out", tmp_path)
+    assert (status, "FAILED: No nn gain is left: every" in printed) == (1, True)
+    assert "storm" in printed.split("FAILED")[1]
+    assert "nn: " not in printed
+    # The hexagons' tiles are numbered from 1001.
+    antennas = [each for each in summary_of(tmp_path)["antennas"] if each["pol"] == "ee"]
+    assert [each["number"] for each in antennas if not each["flags"]] == list(range(1001, 1073))
+
+
+def test_plots_metrics_and_the_summary_show_antennas_in_place_of_slopes(raw, tmp_path):
+    options = bc.DataOptions(block_duration="25 s")
+    results = calibrate(raw, options=options, out=tmp_path, report=True)
+    page, first = (tmp_path / "report.html").read_text("utf-8"), results[0]
+    assert "Gain error" in page
+    assert "slopes" not in page
+    truth = raw[1].antenna_gains("ee")[:2]
+    expected = gain_error(first.antenna_gains(), truth)
+    assert bc.metrics.gain_error(first, truth) == pytest.approx(expected)
+    stated = np.array(summary_of(tmp_path)["solutions"][0]["gain_errors"], dtype=float)
+    assert np.flatnonzero(np.isnan(stated)).tolist() == [5, 8]
+    assert 0.5 < expected / np.nanmedian(stated) < 2
+    with pytest.raises(bc.InputError, match="no tip and tilt"):
+        bc.metrics.slope_bias(first, 0, 0)
+
+    axes = Figure().subplots(7)
+    bc.plots.plot_gains(axes[:3], first)
+    sizes = np.array([line.get_ydata() for line in axes[1].lines]).T
+    np.testing.assert_allclose(sizes**2 * first.amplitude.T, abs(first.antenna_gains()[0]) ** 2)
+    # Cable delays turn the phases many times. Reflections of 2% and the noise are what is left.
+    assert np.nanmax(np.abs([line.get_ydata() for line in axes[2].lines])) < 0.1
+    bc.plots.plot_waterfalls(axes[3:6], results)
+    # The true gains are constant, so two blocks differ by their noise, of which half is in phase.
+    assert 0.5 < axes[5].collections[0].get_array()[-1].mean() / expected < 2
+    bc.plots.plot_delay_spectrum(axes[6], first)
+    assert (axes[6].lines[0].get_ydata().mean() > axes[6].lines[1].get_ydata()).all()

@@ -12,6 +12,10 @@ from bayescal.reduction.relative.window import WindowFit
 WEAK_GAIN = 0.3
 """An antenna is uncorrelated if its correlation is under this share of the median antenna's."""
 
+# With this much information on a gain, noise takes a sound one below `WEAK_GAIN` only at 5σ, even
+# through a median, which has π/2 times the variance of a mean.
+_ENOUGH_TO_JUDGE = np.pi / 2 * (5 / (1 - WEAK_GAIN)) ** 2
+
 
 def median(values: Real, axis: int | tuple[int, ...] | None = None) -> Real:
     """Return the median of what is not NaN, and NaN if all is."""
@@ -26,7 +30,7 @@ class AntennaFit:
 
     Attributes:
         chi2: Shape (antenna,): per degree of freedom; NaN without data.
-        strength: Its correlation over the median antenna's.
+        strength: Its correlation over the median antenna's; NaN if the noise hides that.
     """
 
     chi2: Real
@@ -44,7 +48,8 @@ class AntennaFit:
             quiet &= values < 3 * median(values[quiet])
         misfits, freedoms = (joined(name)[quiet].sum(axis=0) for name in ("misfits", "freedoms"))
         sizes = np.abs(joined("gains")[quiet])
+        strength = median(sizes / median(sizes, axis=1)[:, None], axis=0)
         return cls(
             chi2=np.where(freedoms > 0, divide_or_zero(misfits, freedoms), np.nan),
-            strength=median(sizes / median(sizes, axis=1)[:, None], axis=0),
+            strength=np.where(joined("signal")[quiet].sum() > _ENOUGH_TO_JUDGE, strength, np.nan),
         )
