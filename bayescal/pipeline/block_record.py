@@ -14,6 +14,7 @@ def inspection_of(blocks: BlockStage) -> Json:
     """Join what the flaggers found in each block with what its solver made of the rest."""
     plan, solved = blocks.plan, set(blocks.solved)
     inspection, dataset = Inspection(plan.antennas), plan.dataset
+    lost = {str(path): reason for path, reason in dataset.files.unreadable.items()}
     for task in blocks.items:
         axes, flags = plan.axes(task), blocks.flags(task)
         solution = blocks.solution(task) if task in solved else None
@@ -21,10 +22,10 @@ def inspection_of(blocks: BlockStage) -> Json:
             return {}
         if flags is None and solution is not None:
             by_user = dataset.flags.antennas(axes, task.pol[0], plan.antennas.numbers)
-            flags = BlockFlags.by_user(by_user, solution.sky.weights.any(axis=2))
+            flags = BlockFlags.by_user(by_user, solution.sky.weights.sum(axis=2) > 0)
         if flags is not None:
+            lost |= flags.lost_files
             _count(inspection, flags.renumbered(inspection.table), solution, task.pol, axes.freqs)
-    lost = {str(path): reason for path, reason in dataset.files.unreadable.items()}
     return inspection.record() | ({"lost_files": lost} if lost else {})
 
 

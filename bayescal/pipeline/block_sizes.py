@@ -55,7 +55,7 @@ class Blocks:
             channels = int(np.ceil(channels / 2))
             selection = selection.with_widest_bands(channels)
         counts = range(fewest, times + 1)
-        over = bisect.bisect(counts, 1, key=lambda most: load(Blocks.of(selection, most).largest))
+        over = bisect.bisect(counts, 1.0, key=lambda most: load(Blocks.of(selection, most).largest))
         return Blocks.of(selection, counts[max(over - 1, 0)])
 
 

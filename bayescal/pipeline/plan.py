@@ -1,7 +1,7 @@
 """Cutting a job into blocks of time, band and polarisation."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from numbers import Integral
 
 import attrs
@@ -12,9 +12,11 @@ from bayescal.calibration.relative import flaggers_of
 from bayescal.calibration.settings import Settings
 from bayescal.config.components import describe
 from bayescal.config.configuration import departures
-from bayescal.core.data import Antennas, Axes, Json, Visibilities
+from bayescal.core.data import Antennas, Axes, Integer, Json, Visibilities
 from bayescal.core.errors import InputError
 from bayescal.formats.dataset import Dataset
+from bayescal.formats.file_header import finest_axes
+from bayescal.formats.headers import TIME_TOLERANCE, match
 from bayescal.instrument.arrays import placed
 from bayescal.pipeline.block_sizes import Blocks
 from bayescal.pipeline.selection import Selection
@@ -120,9 +122,7 @@ class Plan:
     @property
     def readable(self) -> Dataset:
         """The files, less any that the reduction has found to be damaged."""
-        files, lost = self.dataset.files, self.night.lost if self.night else {}
-        kept = tuple(file for file in files.files if str(file.path) not in lost)
-        return attrs.evolve(self.dataset, files=attrs.evolve(files, files=kept))
+        return _without(self.dataset, self.night.lost if self.night else {})
 
     def axes(self, task: Task) -> Axes:
         """Return a block's times and channels."""
@@ -136,12 +136,20 @@ class Plan:
         # Members of a group may be longer than its mean.
         longest = (calibrator.max_baseline or np.inf) + 2 * calibrator.tolerance
         pairs = dataset.pairs_within(longest, placed(calibrator.array, dataset.files.antennas))
-        block = dataset.read(axes, task.pol, pairs, longest)
-        relative = self.selection.relative
+        relative, lost = self.selection.relative, {}
+        try:
+            block = dataset.read(axes, task.pol, pairs, longest)
+        except InputError:
+            # As in a reduction, a damaged raw file costs only its own times, unless models compete.
+            tolerant = relative and len(self.calibrators) == 1
+            if not (tolerant and (lost := _damaged(dataset, axes, task.pol, pairs))):
+                raise
+            block = _without(dataset, lost).read(axes, task.pol, pairs, longest)
         flaggers = flaggers_of(relative) if relative else self.selection.flaggers
-        if flaggers or not self.uses_redundancy:
-            return flagged_block(block, flaggers, dataset.flags)
-        return block, None
+        if self.uses_redundancy and not flaggers:
+            return block, None
+        block, flags = flagged_block(block, flaggers, dataset.flags)
+        return block, attrs.evolve(flags, lost_files=lost)
 
     def configuration(self, model: str = "") -> Json:
         """Return everything that decides a model's result, in JSON's types."""
@@ -152,6 +160,23 @@ class Plan:
             **selected,
             "notes": [*selected["notes"], *self.notes[model]],
         }
+
+
+def _without(dataset: Dataset, paths: Container[str]) -> Dataset:
+    kept = tuple(file for file in dataset.files.files if str(file.path) not in paths)
+    return attrs.evolve(dataset, files=attrs.evolve(dataset.files, files=kept))
+
+
+def _damaged(dataset: Dataset, axes: Axes, pol: str, pairs: Integer) -> dict[str, str]:
+    """Try each file's part of a block. Return the reasons of those that fail, by path."""
+    found = {}
+    for file in dataset.files.files:
+        if (match(finest_axes(file.axes).times, axes.times, TIME_TOLERANCE) >= 0).any():
+            try:
+                attrs.evolve(dataset.files, files=(file,)).read(axes, pol, pairs)
+            except InputError as error:
+                found[str(file.path)] = str(error)
+    return found
 
 
 def _blocks(

@@ -1,13 +1,16 @@
 """Raw data of any layout on their way to a solver that fits each antenna, and back."""
 
+import shutil
+
 import attrs
+import h5py
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 import bayescal as bc
 from tests.mocks import summary_of
-from tests.raw_mocks import Placed, gain_error, simulate_raw
+from tests.raw_mocks import Placed, gain_error, simulate_raw, split_in_time
 
 ARRAY = bc.RandomArray(count=12, radius=60, seed=3)
 
@@ -65,6 +68,17 @@ def test_faults_are_flagged_and_recorded_without_redundancy(raw, tmp_path):
     assert summary["flagged"]["ee"] == pytest.approx(np.isnan(gains).mean())
     assert gain_error(gains, raw[1].antenna_gains("ee")) < 0.02
     assert (tmp_path / "autocorrelations.h5").exists()
+
+
+def test_damaged_files_cost_only_their_own_times(raw, tmp_path):
+    parts = split_in_time(shutil.copyfile(raw[0] / "data.uvh5", tmp_path / "data.uvh5"), 4)
+    parts[3].write_bytes(parts[3].read_bytes()[:2000])
+    with h5py.File(parts[1], "a") as file:
+        del file["Data/visdata"]
+    results = bc.calibrate(parts, model=raw[0] / "model.uvh5", solver=Alternating(), report=False)
+    assert sorted(results.inspection["lost_files"]) == [str(parts[1]), str(parts[3])]
+    assert results.failures == 2
+    assert np.isfinite(results[0].antenna_gains()).any(axis=(1, 2)).tolist() == [True, False, True]
 
 
 def test_a_remote_antenna_that_resolves_the_sky_is_not_taken_for_a_broken_one():

@@ -86,12 +86,14 @@ class BlockFlags:
 
     Attributes:
         names: What their numbers stand for.
+        lost_files: The reason for each file whose part of the block could not be read.
     """
 
     antennas: Integer = attrs.field(converter=np.asarray)
     samples: Integer = attrs.field(converter=np.asarray)
     partial: Real = attrs.field(converter=np.asarray)
     names: list[str]
+    lost_files: dict[str, str] = attrs.field(factory=dict)
 
     @classmethod
     def by_user(cls, marks: Boolean, seen: Boolean) -> "BlockFlags":
@@ -107,7 +109,8 @@ class BlockFlags:
         """Give the reasons the numbers of another table."""
         numbers, partial = table.numbers(self.names), np.zeros_like(self.partial)
         partial[:, numbers] = self.partial[:, : len(numbers)]
-        return BlockFlags(
+        return attrs.evolve(
+            self,
             antennas=numbers[self.antennas],
             samples=numbers[self.samples],
             partial=partial,
