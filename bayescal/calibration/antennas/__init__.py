@@ -1,0 +1,1 @@
+"""Calibrating each antenna against the sky, on any layout."""

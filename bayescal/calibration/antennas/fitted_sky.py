@@ -1,0 +1,97 @@
+"""The powers that `FittedSky` components with a stated covariance give to a class of length."""
+
+from functools import partial
+
+import attrs
+import numpy as np
+
+from bayescal.calibration.antennas.block import AntennaBlock
+from bayescal.core.data import Complex, Real
+from bayescal.core.errors import InputError
+from bayescal.core.priors import substituted
+from bayescal.inference.antennas.baselines import LengthClass
+from bayescal.inference.antennas.covariance import ModeBasis
+from bayescal.sky.base import FittedSky
+
+# A covariance is worked out for this many groups of a class. The others take the nearest one's.
+_EXAMPLES = 6
+
+
+class StatedSky:
+    """Each group's own covariance over time and frequency. That between groups is left out.
+
+    Args:
+        block: The data.
+        members: One class of its baselines.
+        whitening: Shape (time, frequency): the factor on its visibilities.
+    """
+
+    def __init__(self, block: AntennaBlock, members: LengthClass, whitening: Real) -> None:
+        self._block, self._whitening = block, whitening
+        rows = members.rows.start + np.cumsum(members.sizes) - 1
+        vectors = block.baselines.vectors[rows, :2]
+        distances, chosen = np.linalg.norm(vectors - vectors[:1], axis=1)[None], [0]
+        while len(chosen) < min(_EXAMPLES, len(rows)):
+            chosen.append(int(distances.min(axis=0).argmax()))
+            distances = np.r_[distances, [np.linalg.norm(vectors - vectors[chosen[-1]], axis=1)]]
+        self._rows, self._nearest = rows[chosen].tolist(), distances.argmin(axis=0)
+        self._projected: dict[tuple[FittedSky, ModeBasis], Complex] = {}
+
+    def _covariance(self, term: FittedSky, row: int) -> Complex:
+        """Return ⟨V V′*⟩ for `rms` = 1 and a flat spectrum, shape (time, frequency) twice."""
+        block, whole = self._block, self._block.problem.observation
+        sign, paths = -1 if block.reversed[row] else 1, whole.phase_paths
+        observation = attrs.evolve(
+            whole,
+            axes=whole.axes.select(block.times, block.channels),
+            baselines=block.baselines.vectors[[row]],
+            phase_paths=None if paths is None else sign * paths[block.times][:, block.pairs[[row]]],
+        )
+        key = ("covariance of one baseline", _shape_of(term), *observation.full_key)
+        real, size = whole.cache.get(key, partial(term.covariance, observation)), self._whitening.size
+        if real.shape != (2 * size, 2 * size):
+            raise InputError(
+                f"{type(term).__name__}.covariance gave shape {real.shape}; expected "
+                f"{(2 * size, 2 * size)}."
+            )
+        (upper, right), (left, lower) = real.reshape(2, size, 2, size).swapaxes(1, 2)
+        factors = (block.stopping(row) * self._whitening).ravel()
+        plain = (upper + lower + 1j * (left - right)) * np.outer(factors, factors.conj())
+        return plain.reshape(self._whitening.shape * 2)
+
+    def _spectrum(self, term: FittedSky) -> Real:
+        mean = float(term.rms) * term.spectrum.mean(self._block.freqs)  # type: ignore[arg-type]
+        return np.outer(mean, mean) * term.spectrum.scatter(self._block.freqs)
+
+    def modes(self, terms: tuple[FittedSky, ...]) -> ModeBasis:
+        """Return the eigenvectors of the terms' mean covariance in time, and in frequency."""
+        total = np.zeros(self._whitening.shape * 2, complex)
+        for term in terms:
+            for row in self._rows:
+                total += self._covariance(term, row) * self._spectrum(term)[:, None]
+        times, channels = (
+            np.linalg.eigh(np.einsum(rule, total))[1][:, ::-1].astype(self._block.data.dtype)
+            for rule in ("tfsf->ts", "tftg->fg")
+        )
+        return ModeBasis(times=times, channels=channels)
+
+    def powers(self, terms: tuple[FittedSky, ...], modes: ModeBasis) -> Real:
+        """Return the terms' power, shape (group, time mode, frequency mode), in Jy²."""
+        total = np.zeros((len(self._rows), *self._whitening.shape))
+        for term in terms:
+            if (key := (_shape_of(term), modes)) not in self._projected:
+                times = modes.times.astype(complex)
+                self._projected[key] = np.array(
+                    [
+                        np.einsum("tk,tfsg,sk->kfg", times.conj(), each, times, optimize=True)
+                        for each in map(partial(self._covariance, term), self._rows)
+                    ]
+                )
+            spectra = self._projected[key] * self._spectrum(term)
+            total += (modes.channels.conj() * (spectra @ modes.channels)).real.sum(axis=2)
+        return total.clip(0)[self._nearest]
+
+
+def _shape_of(term: FittedSky) -> FittedSky:
+    """Return a key for all that a term's `covariance` depends on."""
+    return substituted(term, {("rms",): 1.0, ("spectrum",): term.spectrum.reference})

@@ -1,0 +1,123 @@
+"""The fit of one block: the missing sky's covariance and the gains in turn, and then the model."""
+
+import attrs
+import numpy as np
+
+from bayescal.calibration.antennas.block import AntennaBlock
+from bayescal.calibration.antennas.gain_model import ChosenModel, prior_of
+from bayescal.calibration.antennas.misfit import Misfit
+from bayescal.calibration.antennas.templates import SkyTemplates
+from bayescal.core.data import Complex, Real
+from bayescal.gains.spectral import FreeGains
+from bayescal.inference.antennas.equations import Equations
+from bayescal.inference.antennas.hyperparameters import Hyperposterior
+from bayescal.inference.antennas.information import Information
+from bayescal.inference.antennas.posterior import AntennaPosterior
+from bayescal.inference.antennas.prior import AntennaPrior, as_complex
+from bayescal.inference.antennas.start import Start
+
+# The covariance is measured this many times. A further pass moves the gains by under 0.3σ.
+_PASSES = 3
+# The reference follows a gain only as far as that is known to this fraction. A noisier one would
+# put its noise into the weights.
+_WELL_KNOWN = 0.1
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class AntennaFit:
+    """The posterior of a block under its gain model.
+
+    Attributes:
+        misfit: The likelihood.
+        posterior: Of the gains, at the peak of the hyperparameters.
+        log_evidence: ln Z and its error.
+        hyperparameters: Draws of each, by name.
+    """
+
+    misfit: Misfit
+    posterior: AntennaPosterior
+    log_evidence: tuple[float, float]
+    hyperparameters: dict[str, Real]
+
+    @classmethod
+    def of(
+        cls, block: AntennaBlock, start: Start, draws: int, rng: np.random.Generator
+    ) -> "AntennaFit":
+        """Fit a block, and draw its hyperparameters.
+
+        The covariance is measured about free gains whatever the model, so that the evidences of
+        all gain models rest on the same likelihood.
+        """
+        stage, free = _Stage(block, start), prior_of(FreeGains(), block)
+        for number in range(_PASSES - 1):
+            block.problem.progress("Measuring the missing sky", number / _PASSES)
+            equations = stage.equations(free, stage.reference[:, 0])
+            information = Information.of(equations.likelihood, equations.jacobian, free.courses)
+            stage.follow(AntennaPosterior.near(equations, information, most_steps=1).equations)
+        block.problem.progress("Fitting the gains", None)
+        chosen = ChosenModel.of(block, stage.equations(free, stage.reference[:, 0]))
+        posterior = stage.posterior(chosen.prior, chosen.coefficients, chosen.information)
+        log_evidence, error = posterior.log_evidence(rng)
+        misfit, sizes = stage.misfit, stage.template_sizes
+        log_evidence += sum(
+            each.log_volume for each in (chosen.hyperposterior, misfit.hyperposterior, sizes)
+        )
+        hyperparameters = {
+            **chosen.unknowns.values(chosen.hyperposterior.draw(draws, rng)),
+            **misfit.unknowns.values(misfit.hyperposterior.draw(draws, rng)),
+            **{
+                name: prior.from_normal(deviates)
+                for (name, prior), deviates in zip(
+                    stage.templates.priors.items(), sizes.draw(draws, rng).T, strict=True
+                )
+            },
+        }
+        if len(chosen.prior.shapes) > 1:
+            # Until now, whatever the gains did in time has counted towards the missing sky.
+            stage.follow(found := posterior.equations)
+            posterior = stage.posterior(chosen.prior, as_complex(found.split(found.point)[0]), None)
+        return cls(
+            misfit=stage.misfit,
+            posterior=posterior,
+            log_evidence=(log_evidence, error),
+            hyperparameters=hyperparameters,
+        )
+
+
+class _Stage:
+    """The likelihood about the latest reference gains."""
+
+    misfit: Misfit
+    template_sizes: Hyperposterior
+
+    def __init__(self, block: AntennaBlock, start: Start) -> None:
+        self._block, self.reference, self.templates = block, start.logs, SkyTemplates.of(block)
+        self._trust = 1 / (1 + start.variances / _WELL_KNOWN**2)
+        self._measure(None, np.zeros(len(self.templates.shapes)))
+
+    def _measure(self, guess: Complex | None, amounts: Real) -> None:
+        self._amounts = amounts
+        fitted = np.tensordot(amounts, self.templates.shapes, axes=1) if amounts.size else None
+        self.misfit = Misfit.of(self._block, self.reference, guess, fitted)
+        self._likelihood, self.template_sizes = self.templates.added_to(self.misfit.likelihood)
+
+    def follow(self, found: Equations) -> None:
+        """Move the reference to some gains, and measure the covariance about them."""
+        self.reference = self.reference + self._trust * (found.logs - self.reference)
+        likelihood, whitening = found.likelihood, found.likelihood.noise.whitening
+        guess = (found.residuals + likelihood.known) / whitening - self._block.known
+        self._measure(guess.astype(likelihood.data.dtype), found.split(found.point)[1])
+
+    def equations(self, prior: AntennaPrior, coefficients: Complex) -> Equations:
+        """Linearise about some coefficients of the gains, and the templates as last fitted."""
+        equations = Equations.at(self._likelihood, prior, coefficients)
+        equations.split(equations.point)[1][:] = self._amounts
+        return equations
+
+    def posterior(
+        self, prior: AntennaPrior, coefficients: Complex, information: Information | None
+    ) -> AntennaPosterior:
+        """Climb to the peak from some coefficients."""
+        start = self.equations(prior, coefficients)
+        information = information or Information.of(start.likelihood, start.jacobian, prior.courses)
+        return AntennaPosterior.near(start, information)

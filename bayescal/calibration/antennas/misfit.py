@@ -1,0 +1,193 @@
+"""From the residuals of some gains to the likelihood: the sizes of the missing sky and the noise."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from bayescal.calibration.antennas.block import AntennaBlock, bridged
+from bayescal.calibration.antennas.fitted_sky import StatedSky
+from bayescal.calibration.antennas.noisy_model import shares_in_the_data
+from bayescal.calibration.specification import Specification, fitted_terms
+from bayescal.calibration.unknowns import Unknowns
+from bayescal.core.data import Complex, Real
+from bayescal.core.priors import Prior, at_medians, nested_priors
+from bayescal.inference.antennas import measuring
+from bayescal.inference.antennas.covariance import ClassCovariance, ModeBasis
+from bayescal.inference.antennas.hyperparameters import Hyperposterior
+from bayescal.inference.antennas.likelihood import AntennaLikelihood
+from bayescal.inference.antennas.noise import SeparableNoise
+from bayescal.sky.base import FittedSky
+
+SCAN = 17
+"""The number of values at which a size is first tried: every half σ of its prior."""
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Misfit:
+    """A likelihood, and what was learned in making it.
+
+    Attributes:
+        likelihood: It has no templates yet.
+        noise_ratio: The measured variance of the noise over the stated one.
+        noise_scale: The factor on σ that the likelihood has.
+        unknowns: The priors in the fitted skies that state their covariance.
+        hyperposterior: Their posterior.
+    """
+
+    likelihood: AntennaLikelihood
+    noise_ratio: float
+    noise_scale: float
+    unknowns: Unknowns[tuple[FittedSky, ...]]
+    hyperposterior: Hyperposterior
+
+    @classmethod
+    def of(
+        cls, block: AntennaBlock, reference: Complex, guess: Complex | None, fitted: Complex | None
+    ) -> "Misfit":
+        """Calibrate by a `reference` ln g, and describe what the known sky then leaves.
+
+        An earlier fit may give a `guess` at the residuals of the flagged samples, and the part of
+        the sky that templates have `fitted`. Both are in Jy.
+        """
+        return _Residuals(block, reference, guess, fitted).described()
+
+
+class _Residuals:
+    """A block at some gains. Visibilities are in Jy, and whitened."""
+
+    def __init__(
+        self, block: AntennaBlock, reference: Complex, guess: Complex | None, fitted: Complex | None
+    ) -> None:
+        self._block, self._reference = block, reference
+        self._spec: Specification = block.problem.settings.spec
+        terms, self._classes = fitted_terms(self._spec), block.baselines.classes
+        self._measured = [each.rms for term in terms if (each := term.envelopes())]
+        self._stated = tuple(term for term in terms if not term.envelopes())
+        products = np.exp(block.baselines.spread(reference)).astype(block.data.dtype)
+        with np.errstate(divide="ignore"):
+            self._variances = 1 / (block.weights * np.abs(products) ** 2)
+        self._seen = np.isfinite(self._variances)
+        if self._spec.weights == "equal":
+            self._variances[self._seen] = self._variances[self._seen].mean()
+        self._noise = SeparableNoise.of(self._variances)
+        if not terms:
+            self._noise = self._noise.flags_only()
+        self._whitening = self._noise.whitening.astype(block.data.real.dtype)
+        data, usual = block.data / products, np.ones(block.data.shape, bool)
+        usual.ravel()[self._noise.places] = False
+        guess = bridged(data - block.known, usual) if guess is None else guess
+        templates = 0 if fitted is None else fitted.astype(data.dtype)
+        self._steady = np.where(usual, data - templates, block.known + guess) * self._whitening
+        self._data = np.where(self._seen, data, block.known + guess + templates) * self._whitening
+        self._known, self._present = block.known * self._whitening, usual.mean(axis=(1, 2))
+
+    @cached_property
+    def _skies(self) -> list[StatedSky]:
+        return [StatedSky(self._block, each, self._whitening) for each in self._classes]
+
+    def _modes(self, number: int) -> ModeBasis:
+        block, rows = self._block, self._classes[number].rows
+        if self._measured:
+            residuals, noise = self._steady[rows] - self._known[rows], self._noise.by_baseline[rows]
+            points = block.seconds, block.freqs
+            return measuring.measured_modes(residuals, noise, points, self._whitening)
+        if self._stated:
+            return self._skies[number].modes(at_medians(self._stated))
+        times, channels = (np.eye(each, dtype=block.data.dtype) for each in self._whitening.shape)
+        return ModeBasis(times=times, channels=channels)
+
+    def _coefficients(self, number: int, modes: ModeBasis) -> Complex:
+        """Return those of a class's residuals, and clean its known sky if the powers are measured."""
+        members = self._classes[number]
+        data, known = (modes.forward(each[members.rows]) for each in (self._steady, self._known))
+        if self._measured:
+            shares = shares_in_the_data(data, known, self._noise.by_baseline[members.rows], members)
+            known *= shares
+            self._known[members.rows] = modes.back(known)
+        return data - known
+
+    def _noise_ratio(self, coefficients: list[Complex]) -> tuple[float, float]:
+        """Return the residuals' power over the stated noise where no sky is, and its freedom."""
+        baselines, times, channels = self._data.shape
+        fitted = (len(self._reference) - 0.5) / baselines / times
+        if not (self._measured or self._stated):
+            squares = np.abs(self._steady - self._known) ** 2 / self._whitening**2 / self._variances
+            freedom = max(self._seen.sum() - fitted * squares.size, 1)
+            return float(squares.sum() / freedom), freedom
+        if times * channels == 1:
+            return 1.0, 0.0
+        quiet = np.concatenate([each[:, times // 2 :, channels // 2 :] for each in coefficients])
+        expected = self._noise.by_baseline * self._present * (1 - fitted * (times == 1))
+        squares = (np.abs(quiet) ** 2)[expected > 0] / expected[expected > 0, None, None]
+        # A median is blind to the sky in a few of those modes, and half as precise as a mean.
+        return float(np.median(squares) / np.log(2)), squares.size / 2
+
+    def described(self) -> Misfit:
+        """Do what `Misfit.of` describes."""
+        bases = [self._modes(number) for number in range(len(self._classes))]
+        coefficients = [self._coefficients(*each) for each in enumerate(bases)]
+        ratio, freedom = self._noise_ratio(coefficients)
+        scale = _noise_scale(self._spec.noise_scale, ratio, freedom)
+        noise = self._noise.scaled(scale**2)
+        if self._measured or self._stated:
+            found = measuring.measured_covariances(
+                self._block.baselines, bases, coefficients, noise.by_baseline, self._measured
+            )
+        else:
+            # With no modes to spoil, each sample can have its own weight at no cost.
+            exact = np.where(self._seen, self._variances * self._whitening**2 * scale**2, 1)
+            found = [
+                ClassCovariance(
+                    members=members,
+                    modes=modes,
+                    noise=np.zeros(len(members.groups)),
+                    own=np.where(
+                        self._seen[members.rows],
+                        exact[members.rows],
+                        noise.by_baseline[members.rows, None, None],
+                    ),
+                    shared=np.zeros((1, 1, 1)),
+                )
+                for members, modes in zip(self._classes, bases, strict=True)
+            ]
+        unknowns = Unknowns(self._stated, nested_priors(self._stated))
+
+        def with_stated(deviates: Real) -> list[ClassCovariance]:
+            terms = unknowns.at(deviates)
+            return [
+                attrs.evolve(each, shared=np.maximum(each.shared, sky.powers(terms, each.modes)))
+                for each, sky in zip(found, self._skies, strict=True)
+            ]
+
+        def log_likelihood(deviates: Real) -> float:
+            return sum(map(ClassCovariance.log_likelihood, with_stated(deviates), coefficients))
+
+        hyperposterior = Hyperposterior.of(log_likelihood, [SCAN] * len(unknowns))
+        likelihood = AntennaLikelihood(
+            baselines=self._block.baselines,
+            reference=self._reference,
+            data=self._data,
+            known=self._known,
+            noise=noise,
+            covariances=with_stated(hyperposterior.best) if self._stated else found,
+        )
+        return Misfit(
+            likelihood=likelihood,
+            noise_ratio=ratio,
+            noise_scale=scale,
+            unknowns=unknowns,
+            hyperposterior=hyperposterior,
+        )
+
+
+def _noise_scale(scale: float | Prior, ratio: float, freedom: float) -> float:
+    """Return the likeliest factor on σ, given a ratio of variances from so many complex numbers."""
+    if not isinstance(scale, Prior):
+        return scale
+
+    def log_likelihood(deviates: Real) -> float:
+        variance = float(scale.from_normal(deviates[0])) ** 2
+        return -freedom * (ratio / variance + np.log(variance))
+
+    return float(scale.from_normal(Hyperposterior.of(log_likelihood, [SCAN]).best[0]))

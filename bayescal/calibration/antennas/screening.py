@@ -1,0 +1,85 @@
+"""Finding the antennas that have no signal, or whose baselines do not fit the known sky."""
+
+import attrs
+import numpy as np
+
+from bayescal.calibration.antennas.block import AntennaBlock
+from bayescal.calibration.problem import GainProblem
+from bayescal.core.data import Boolean, Integer, Real, divide_or_zero
+from bayescal.core.errors import NoDataError
+from bayescal.inference.antennas.start import Start
+from bayescal.reduction.reasons import Reason
+
+# In σ: noise alone passes it for one antenna in a few thousand.
+_DETECTED = 4.0
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Screened:
+    """A block of the good antennas, with a start for their gains.
+
+    Attributes:
+        flagged: The numbers of the other antennas that have data, by the reason.
+    """
+
+    block: AntennaBlock
+    start: Start
+    flagged: dict[str, Integer]
+
+    @classmethod
+    def of(cls, problem: GainProblem, max_chi2: float) -> "Screened":
+        """Fit by least squares again and again, until no bad antenna is left."""
+        numbers, live = problem.visibilities.antennas.numbers, problem.weights.any(axis=(0, 1))
+        reasons = np.full(len(numbers), Reason.NO_DATA)
+        reasons[np.concatenate([end[live] for end in problem.ends])] = Reason.NONE
+        while True:
+            block = AntennaBlock.of(problem, reasons == Reason.NONE)
+            start = Start.of(block.baselines, block.data, block.known, block.weights, block.freqs)
+            if (silent := _without_signal(start)).all():
+                raise NoDataError(
+                    f"No antenna's {problem.visibilities.pol} data correlate with the known sky "
+                    "above the noise. Check the model's field, or take a longer or wider block."
+                )
+            poor = ~silent & (_chi_squares(block, start) > max_chi2)
+            reasons[block.antennas[silent]] = Reason.NO_SIGNAL
+            reasons[block.antennas[poor]] = Reason.POOR_FIT
+            if not (silent | poor).any():
+                break
+        reasons[np.setdiff1d(np.flatnonzero(reasons == Reason.NONE), block.antennas)] = Reason.UNTIED
+        named = (Reason.NO_SIGNAL, Reason.POOR_FIT, Reason.UNTIED)
+        flagged = {each.text: numbers[reasons == each] for each in named if each in reasons}
+        return cls(block=block, start=start, flagged=flagged)
+
+
+def _without_signal(start: Start) -> Boolean:
+    """Mark the antennas that show the sky neither at their best delay nor channel by channel."""
+    counts = np.maximum(np.count_nonzero(start.spectra, axis=1), 1)
+    coherent = np.abs(start.spectra.sum(axis=1)) ** 2 / counts
+    incoherent = (np.abs(start.spectra) ** 2).sum(axis=1) - counts
+    limit = _DETECTED**2 / 2
+    return (coherent < limit + np.log(counts)) & (incoherent < limit + _DETECTED * np.sqrt(counts))
+
+
+def _chi_squares(block: AntennaBlock, start: Start) -> Real:
+    """Return each antenna's χ² per degree of freedom against the known sky.
+
+    The expected power is the noise plus the median misfit of baselines of that length. It is the
+    worse of two: one of the residuals, and one of their differences in time, which show excess
+    noise that the missing sky would hide. Each is the median over the antenna's baselines.
+    """
+    baselines = block.baselines
+    products = np.exp(baselines.spread(start.logs)).astype(block.data.dtype)
+    residuals, weights = block.data / products - block.known, block.weights * np.abs(products) ** 2
+    harmonic = divide_or_zero(weights[:, 1:] * weights[:, :-1], weights[:, 1:] + weights[:, :-1])
+    ends, worst = np.r_[baselines.first, baselines.second], np.zeros(len(block.antennas))
+    order = np.argsort(ends, kind="stable")
+    for values, weight in ((residuals, weights), (np.diff(residuals, axis=1), harmonic)):
+        total, counts = weight.sum(axis=(1, 2)), np.count_nonzero(weight, axis=(1, 2))
+        powers = divide_or_zero((weight * np.abs(values) ** 2).sum(axis=(1, 2)), total)
+        expected = divide_or_zero(counts * 1.0, total)
+        for each in baselines.classes:
+            expected[each.rows] += max(np.median((powers - expected)[each.rows]), 0)
+        ratios = np.tile(divide_or_zero(powers, expected), 2)[order]
+        by_antenna = np.split(ratios, np.flatnonzero(np.diff(ends[order])) + 1)
+        worst = np.maximum(worst, [np.median(each) for each in by_antenna])
+    return worst

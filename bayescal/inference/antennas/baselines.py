@@ -1,0 +1,105 @@
+"""The baselines of a fit, sorted by length, with their antennas and their redundant groups."""
+
+from functools import cached_property
+from itertools import pairwise
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from bayescal.core.data import Complex, Inexact, Integer, Real
+
+# A class of length has enough groups to give each mode's power to 30%, and spans at least this
+# ratio of lengths, so that the number of classes grows only as the logarithm of the array's size.
+_FEWEST_GROUPS, _LEAST_RATIO = 12, 1.15
+
+
+def membership(labels: Integer, count: int) -> sparse.csr_array:
+    """Return the matrix, shape (count, item), that sums the items of each label."""
+    items = np.arange(len(labels))
+    return sparse.csr_array((np.ones(len(items), np.float32), (labels, items)), (count, len(items)))
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class LengthClass:
+    """Baselines of about one length, whose errors are taken to be statistically alike.
+
+    Attributes:
+        rows: Their place among all baselines.
+        groups: Shape (baseline,): the redundant group of each, ascending from zero.
+    """
+
+    rows: slice
+    groups: Integer
+
+    @cached_property
+    def sizes(self) -> Integer:
+        """The number of baselines in each group."""
+        return np.bincount(self.groups)
+
+    @property
+    def repeats(self) -> int:
+        """The number of baselines beyond the first of each group."""
+        return len(self.groups) - len(self.sizes)
+
+    @cached_property
+    def _members(self) -> sparse.csr_array:
+        return membership(self.groups, len(self.sizes))
+
+    def total(self, values: Inexact) -> Inexact:
+        """Sum over each group along the first axis."""
+        return (self._members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Baselines:
+    """Pairs of antennas. The members of a group are adjacent, and point the same way.
+
+    Attributes:
+        first: Shape (baseline,): the row of antenna p in `positions`.
+        second: That of antenna q.
+        groups: The same shape: each baseline's group, ascending from zero as the length grows.
+        positions: Shape (antenna, 3), in m.
+    """
+
+    first: Integer
+    second: Integer
+    groups: Integer
+    positions: Real
+
+    @property
+    def vectors(self) -> Real:
+        """x_q − x_p, shape (baseline, 3)."""
+        return self.positions[self.second] - self.positions[self.first]
+
+    @cached_property
+    def classes(self) -> list[LengthClass]:
+        """The baselines, cut into classes of length."""
+        starts = np.flatnonzero(np.diff(self.groups, prepend=-1))
+        lengths, edges = np.hypot(*self.vectors[starts, :2].T), [0]
+        for group in range(_FEWEST_GROUPS, len(starts) - _FEWEST_GROUPS + 1):
+            enough = group - edges[-1] >= _FEWEST_GROUPS
+            if enough and lengths[group] > _LEAST_RATIO * lengths[edges[-1]]:
+                edges.append(group)
+        return [
+            LengthClass(rows=slice(low, high), groups=self.groups[low:high] - self.groups[low])
+            for low, high in pairwise([*starts[edges].tolist(), len(self.groups)])
+        ]
+
+    @cached_property
+    def _ends(self) -> list[sparse.csr_array]:
+        return [membership(end, len(self.positions)) for end in (self.first, self.second)]
+
+    def spread(self, logs: Complex, rows: slice = slice(None)) -> Complex:
+        """Return θ_p + θ_q* of each baseline, for θ with the antennas on its first axis."""
+        return logs[self.first[rows]] + logs[self.second[rows]].conj()
+
+    def gather(self, values: Inexact, partners: Real | None = None) -> Inexact:
+        """Sum over each antenna's baselines, conjugated where it is q: the adjoint of `spread`.
+
+        `partners`, shape (antenna,), weights each baseline by the antenna at its other end.
+        """
+        flat, (as_first, as_second) = values.reshape(len(values), -1), self._ends
+        if partners is not None:
+            as_first, as_second = as_first * partners[self.second], as_second * partners[self.first]
+        return (as_first @ flat + (as_second @ flat).conj()).reshape(-1, *values.shape[1:])

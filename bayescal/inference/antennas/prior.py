@@ -1,0 +1,115 @@
+"""A gain model as a prior on each antenna's θ = ln g."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from bayescal.core.data import Axes, Complex, Integer, Real
+from bayescal.gains.basis import GainBasis
+from bayescal.gains.feed import condensed
+
+# The standard deviation of a part that is not to be fitted. It is far below any error.
+_FIXED = 1e-9
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class AntennaPrior:
+    """θ = level + Σ_k c_k shape_k, with complex c_k that are independent for each antenna.
+
+    Attributes:
+        shapes: Real, shape (time or 1, frequency, mode).
+        level: The constant in ln |g|.
+        stds: Shape (2, mode): of Re c and Im c. A free one is uniform over √(2π) times this, where
+            it has the density that a Gaussian has at its peak.
+        free: The same shape: marks those that are uniform.
+    """
+
+    shapes: Real
+    level: float
+    stds: Real
+    free: np.ndarray
+
+    @classmethod
+    def of(cls, basis: GainBasis, axes: Axes, times: Integer, channels: Integer) -> "AntennaPrior":
+        """Take some times and channels of a basis that has numbers for its priors.
+
+        Since A = |g|², ln |g| gets half of each mode of ln A, and the phase gets the same modes.
+        Whatever the model, each antenna has a free phase and a free delay.
+        """
+        rows = times if basis.slots > 1 else np.zeros(1, int)
+        families = [*basis.amplitude, *basis.log_amplitude]
+        ranges = np.array([np.log(basis.limits[1] / basis.limits[0]) / 2, 2 * np.pi])
+        shapes, stds, free = [np.empty((len(rows), len(channels), 0))], [], []
+        for modes in families:
+            values = modes.shapes[rows if len(modes.shapes) > 1 else 0 * rows][:, channels]
+            used = values.any(axis=(0, 1))
+            sizes = np.ones((2, len(used))) * (
+                ranges[:, None] / np.sqrt(2 * np.pi)
+                if modes.std is None
+                else np.asarray(modes.std) / (2 * basis.mean if modes in basis.amplitude else 2)
+            )
+            shapes.append(values[..., used])
+            stds += list(sizes.T[used])
+            free += [(modes.std is None,) * 2] * used.sum()
+        # A delay repeats when it turns the phase once from one channel to the next.
+        steps = (axes.freqs - axes.freqs.mean()) / np.diff(axes.freqs).min(initial=np.inf)
+        for phase in (np.ones(len(channels)), steps[channels]):
+            column = np.broadcast_to(phase[:, None], (len(rows), len(channels), 1))
+            if not _spans(np.dstack(shapes)[..., [each[1] for each in free]], column):
+                shapes.append(column)
+                stds.append((_FIXED, np.sqrt(2 * np.pi)))
+                free.append((False, True))
+        return cls(
+            shapes=np.dstack(shapes),
+            level=np.log(basis.mean) / 2,
+            stds=np.transpose(stds),
+            free=np.transpose(free),
+        )
+
+    @cached_property
+    def courses(self) -> Real:
+        """Orthogonal functions of time that span the shapes, shape (time or 1, course).
+
+        The first is 1, and each has an RMS of 1.
+        """
+        slots = len(self.shapes)
+        changes = condensed((self.shapes - self.shapes.mean(axis=0)).reshape(slots, -1))
+        return np.c_[np.ones(slots), changes * np.sqrt(slots) / np.linalg.norm(changes, axis=0)]
+
+    def along(self, courses: Real) -> Real:
+        """Return the shapes in terms of some `courses`, shape (course × frequency, mode)."""
+        parts = np.tensordot(courses.T / len(courses), self.shapes, axes=1)
+        return parts.reshape(-1, self.shapes.shape[2])
+
+    def change(self, coefficients: Complex) -> Complex:
+        """Return Σ c shape, shape (..., time or 1, frequency), for c of shape (..., mode)."""
+        flat = self.shapes.reshape(-1, self.shapes.shape[2]).T
+        values = coefficients.real @ flat + 1j * (coefficients.imag @ flat)
+        return values.reshape(*coefficients.shape[:-1], *self.shapes.shape[:2])
+
+    def project(self, values: Complex) -> Complex:
+        """Apply the adjoint of `change` to values of shape (antenna, time or 1, frequency)."""
+        return values.reshape(len(values), -1) @ self.shapes.reshape(-1, self.shapes.shape[2])
+
+
+def _spans(shapes: Real, column: Real) -> bool:
+    flat, wanted = shapes.reshape(column.size, -1), column.ravel()
+    rest = wanted - flat @ np.linalg.lstsq(flat, wanted)[0]
+    return bool(np.linalg.norm(rest) <= 1e-6 * np.linalg.norm(wanted))
+
+
+def as_real(values: Complex) -> Real:
+    """Put the imaginary parts after the real ones, along the last axis."""
+    return np.concatenate([values.real, values.imag], axis=-1)
+
+
+def as_complex(values: Real) -> Complex:
+    """Undo `as_real`."""
+    real, imaginary = np.split(values, 2, axis=-1)
+    return real + 1j * imaginary
+
+
+def as_real_matrix(matrices: Complex) -> Real:
+    """Return the matrices that do to `as_real(x)` what some complex ones do to x."""
+    return np.block([[matrices.real, -matrices.imag], [matrices.imag, matrices.real]])
