@@ -4,6 +4,7 @@ from . import fields as fields
 from . import metrics as metrics
 from . import plots as plots
 from . import testing as testing
+from .calibration.antennas.solver import SkySolver as SkySolver
 from .calibration.calibrator import Calibrator as Calibrator
 from .calibration.cross_phase import tie_feeds as tie_feeds
 from .calibration.problem import GainProblem as GainProblem

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 from scipy.special import ndtri
 
-from bayescal.core.data import Complex, Real, Visibilities, divide_or_zero, usable
+from bayescal.core.data import Complex, Integer, Real, Visibilities, divide_or_zero, usable
 from bayescal.core.errors import InputError, NoDataError
 from bayescal.instrument.redundancy import Groups
 from bayescal.reduction.chi_square import chi_squares
@@ -14,6 +14,26 @@ from bayescal.results.solution import GainSamples, SkyFit, Solution
 
 # This many quantiles of a Gaussian have its standard deviation to 1%.
 _QUANTILES = 100
+# Without redundancy, a solution would hold the data several times over. This many groups are all
+# of HERA's core.
+_MOST_GROUPS = 630
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Marginalised:
+    """What a solver that fits the missing sky knows beyond the gains and their errors.
+
+    Attributes:
+        missing: The posterior mean of what the known sky lacks, (time, frequency, pair), in Jy.
+        missing_variances: Shape (pair,): that of its real or imaginary part.
+        misfits: Shaped as `missing`: each sample's χ², against what all the others predict of it.
+        common: Shape (draw, time or 1, frequency, 3): errors of ln A, tip and tilt.
+    """
+
+    missing: Complex
+    missing_variances: Real
+    misfits: Real
+    common: Real
 
 
 def antenna_solution(
@@ -23,6 +43,7 @@ def antenna_solution(
     gains: Complex,
     errors: Real,
     tolerance: float,
+    fitted: Marginalised | None = None,
 ) -> Solution:
     """Do what `GainProblem.solution` describes. `known` is the sky on the `pairs`."""
     antennas, given = visibilities.antennas, visibilities.relative_gains
@@ -38,12 +59,15 @@ def antenna_solution(
     if not (np.isfinite(errors) & (errors >= 0))[good].all():
         raise InputError("A solver's errors must be finite and not negative where it gives a gain.")
     gains, errors = np.where(good, gains, 1), np.where(good, errors, np.nan)
-    samples = _amplitudes(gains, errors)
+    samples = _samples(gains, errors, None if fitted is None else fitted.common)
     sizes = np.sqrt(np.nan_to_num(samples.mean(samples.amplitude), nan=1))[..., None]
 
     products = gains[..., first] * gains[..., second].conj()
     weights = pairs.weights * good[..., first] * good[..., second]
-    misfits = weights * np.abs(pairs.data - products * known) ** 2 / 2
+    if fitted is None:
+        misfits = weights * np.abs(pairs.data - products * known) ** 2 / 2
+    else:
+        misfits = fitted.misfits * (weights > 0)
     # Only the phase that all gains share, which is half of a complex number, changes no residual.
     chi2, antenna_chi2 = chi_squares(
         misfits, weights > 0, np.c_[first, second], good.shape[2], len(gains) / len(misfits), 0.5
@@ -55,8 +79,17 @@ def antenna_solution(
         "noise_scale": 1.0,
         "data_power": float((pairs.weights * np.abs(pairs.data) ** 2).sum()),
     }
-    shapes = products / sizes**2
-    grouped = attrs.evolve(pairs, data=pairs.data / shapes, weights=weights * np.abs(shapes) ** 2)
+    shown = _shown(visibilities, pairs, tolerance)
+    shapes = products[..., shown] / sizes**2
+    grouped = attrs.evolve(
+        pairs,
+        pairs=pairs.pairs[shown],
+        data=pairs.data[..., shown] / shapes,
+        weights=weights[..., shown] * np.abs(shapes) ** 2,
+    )
+    missing, variances = np.zeros_like(grouped.data), np.zeros_like(grouped.weights[0, 0])
+    if fitted is not None:
+        missing, variances = fitted.missing[..., shown], fitted.missing_variances[shown]
     return Solution(
         pol=visibilities.pol,
         axes=visibilities.axes,
@@ -67,7 +100,7 @@ def antenna_solution(
         gain_errors=errors,
         channel_order=visibilities.channel_order,
         samples=samples,
-        sky=_by_group(visibilities, grouped, known, tolerance),
+        sky=_by_group(visibilities, grouped, known[..., shown], missing, variances, tolerance),
         diagnostics=found,
         warnings=(*pairs.warnings, *diagnostics.misfit_warnings(found)),
         notes=(),
@@ -92,35 +125,50 @@ def _checked(visibilities: Visibilities, gains: Complex, errors: Real) -> tuple[
         ) from None
 
 
-def _amplitudes(gains: Complex, errors: Real) -> GainSamples:
-    """Return the spread of A for independent errors. They are NaN where the gains are 1."""
+def _samples(gains: Complex, errors: Real, common: Real | None) -> GainSamples:
+    """Return the spread of A and the slopes. Without `common`, the errors are independent.
+
+    The errors are NaN where the gains are 1.
+    """
     counts = np.isfinite(errors).sum(axis=2).astype(float)
     mean = np.where(counts, divide_or_zero(2 * np.log(np.abs(gains)).sum(axis=2), counts), np.nan)
-    std = divide_or_zero(np.sqrt(2 * np.nansum(errors**2, axis=2)), counts)
-    deviates = ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
-    amplitude = np.exp(mean + std * deviates[:, None, None])
+    if common is None:
+        std = divide_or_zero(np.sqrt(2 * np.nansum(errors**2, axis=2)), counts)
+        deviates = ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+        common = (std * deviates[:, None, None])[..., None] * [1, 0, 0]
     return GainSamples(
-        weights=np.full(_QUANTILES, 1 / _QUANTILES),
-        amplitude=amplitude,
-        tip=0 * amplitude,
-        tilt=0 * amplitude,
+        weights=np.full(len(common), 1 / len(common)),
+        amplitude=np.exp(mean + common[..., 0]),
+        tip=0 * mean + common[..., 1],
+        tilt=0 * mean + common[..., 2],
         hyperparameters={},
     )
 
 
+def _shown(visibilities: Visibilities, pairs: WeightedPairs, tolerance: float) -> Integer:
+    """Index the pairs of the shortest groups."""
+    groups = Groups.of(visibilities.antennas.baselines(pairs.pairs), tolerance)
+    return np.flatnonzero(groups.index < _MOST_GROUPS)
+
+
 def _by_group(
-    visibilities: Visibilities, pairs: WeightedPairs, known: Complex, tolerance: float
+    visibilities: Visibilities,
+    pairs: WeightedPairs,
+    known: Complex,
+    missing: Complex,
+    variances: Real,
+    tolerance: float,
 ) -> SkyFit:
-    """Average the data and the known sky alike. A baseline without a partner is a group of one."""
+    """Average the data and the sky alike. A baseline without a partner is a group of one."""
     baselines = visibilities.antennas.baselines(pairs.pairs)
     groups = Groups.of(baselines, tolerance)
     weights, vectors = groups.total(pairs.weights), groups.vectors(baselines)
-    data, known = (
+    data, known, missing = (
         divide_or_zero(
             groups.total(pairs.weights * groups.align(each, baselines, visibilities.axes.freqs)),
             weights,
         )
-        for each in (pairs.data, known)
+        for each in (pairs.data, known, missing)
     )
     return SkyFit(
         baselines=vectors,
@@ -128,6 +176,6 @@ def _by_group(
         data=data,
         weights=weights,
         known=known,
-        missing=np.zeros_like(known),
-        missing_std=np.zeros_like(weights),
+        missing=missing,
+        missing_std=np.sqrt(groups.total(variances)) / groups.sizes * (weights > 0),
     )

@@ -7,7 +7,7 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from bayescal.calibration.antenna_solution import antenna_solution
+from bayescal.calibration.antenna_solution import Marginalised, antenna_solution
 from bayescal.calibration.settings import Settings
 from bayescal.core.cache import Cache
 from bayescal.core.data import Complex, Integer, Real, Visibilities
@@ -89,6 +89,11 @@ class GainProblem:
         )
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        """Doubts about the data, which `solution` passes on."""
+        return self._pairs.warnings
+
+    @property
     def data(self) -> Complex:
         """In their own units, with any relative gains that the user gave divided out."""
         return self._pairs.data
@@ -123,13 +128,21 @@ class GainProblem:
             log_evidence: ln Z and its error, if the solver knows them.
             warnings: Reasons not to trust the gains.
         """
-        pairs = attrs.evolve(self._pairs, weights=self.weights)
-        found = antenna_solution(
-            self.visibilities, pairs, self.known, gains, errors, self.settings.spec.tolerance
-        )
+        found = self._solution(gains, errors)
         return attrs.evolve(
             found,
             evidence=None if log_evidence is None else np.array(log_evidence, dtype=float),
             warnings=(*warnings, *found.warnings),
-            notes=self.settings.notes,
         )
+
+    def _solution(
+        self, gains: Complex, errors: Real, fitted: Marginalised | None = None
+    ) -> Solution:
+        pairs, tolerance = (
+            attrs.evolve(self._pairs, weights=self.weights),
+            self.settings.spec.tolerance,
+        )
+        found = antenna_solution(
+            self.visibilities, pairs, self.known, gains, errors, tolerance, fitted
+        )
+        return attrs.evolve(found, notes=self.settings.notes)

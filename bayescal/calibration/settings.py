@@ -66,4 +66,7 @@ def beam_for(spec: Specification, antennas: Antennas) -> tuple[Beam, list[str]]:
     if antennas.diameter:
         return AiryBeam(diameter=antennas.diameter), []
     beam = AiryBeam()
-    return beam, [f"The data give no dish diameter, so the beam is that of {beam.diameter:g} m."]
+    return beam, [
+        f"The data give no dish diameter, so the beam is that of {beam.diameter:g} m, as HERA's "
+        "is. For another telescope, give its beam."
+    ]

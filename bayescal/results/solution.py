@@ -145,6 +145,10 @@ class Solution:
             and `tilt` are the block's means.
         gain_errors: Shape (time or 1, frequency, antenna): the RMS of each gain's complex
             fractional error, if the solver fits each antenna against the sky.
+        error_modes: Shape (time or 1, frequency, mode): how one antenna's errors are correlated.
+            With standard normal z, the error of its ln g is about `gain_errors` × Σ z × mode. None
+            means that they are independent.
+        flagged_antennas: The numbers of those that the solver has flagged, by the reason.
     """
 
     pol: str
@@ -166,6 +170,8 @@ class Solution:
     cross_phase_std: Real | None = None
     drift: Real | None = None
     gain_errors: Real | None = None
+    error_modes: Complex | None = None
+    flagged_antennas: dict[str, Integer] = attrs.field(factory=dict)
 
     @property
     def amplitude(self) -> Real:
@@ -286,7 +292,30 @@ class Solution:
 
     def antenna_gains(self) -> Complex:
         """Return g = h √A exp(iΦ·x), shape (time, frequency, antenna), NaN where flagged."""
-        amplitude, terms = self._drifting(self.amplitude, self._mean_phase_terms)
+        return self._gains(self.amplitude, self._mean_phase_terms)
+
+    def draw_gains(self, count: int, *, seed: int = 0) -> Complex:
+        """Return `count` draws of `antenna_gains` from the posterior, stacked on a first axis.
+
+        The redundant solver's relative gains are held fixed in them.
+        """
+        samples, rows = self.samples, self.samples.resample(count, seed)
+        gains = self._gains(samples.amplitude[rows], phase_terms(samples)[rows])
+        if self.gain_errors is None:
+            return gains
+        # The samples hold the part of each error that the antennas share.
+        phases = (phase_terms(samples) @ self.ideal_positions.T).var(axis=0)
+        common = np.log(samples.amplitude).var(axis=0)[..., None] / 4 + phases
+        sizes, rng = np.sqrt((self.gain_errors**2 - common).clip(0)), np.random.default_rng(seed)
+        if self.error_modes is None:
+            errors = rng.standard_normal((count, *sizes.shape, 2)) @ [1, 1j] / np.sqrt(2)
+        else:
+            shape = (count, 1, self.error_modes.shape[2], sizes.shape[2])
+            errors = self.error_modes @ rng.standard_normal(shape)
+        return gains * np.exp(sizes * errors)
+
+    def _gains(self, amplitude: Real, terms: Real) -> Complex:
+        amplitude, terms = self._drifting(amplitude, terms)
         phases = terms @ levers(self.ideal_positions, self.subarray_steps).T
         if self.cross_phase is not None:
             phases = phases - self.cross_phase[:, None]

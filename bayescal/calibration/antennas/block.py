@@ -2,10 +2,11 @@
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csgraph, csr_array
 
 from bayescal.calibration.problem import GainProblem
-from bayescal.core.data import SIDEREAL_RATE, Boolean, Complex, Inexact, Integer, Real, wavenumber
+from bayescal.core.data import SIDEREAL_RATE, Boolean, Complex, Integer, Number, Real, wavenumber
 from bayescal.core.errors import NoDataError
 from bayescal.inference.antennas.baselines import Baselines
 from bayescal.instrument.redundancy import Groups
@@ -74,7 +75,7 @@ class AntennaBlock:
         pairs, signs = pairs[order], groups.signs[order]
         ends = np.searchsorted(antennas, [first[pairs], second[pairs]])
         ends = np.where(signs < 0, ends[::-1], ends)
-        seen = (problem.weights > 0)[..., pairs].any(axis=2)
+        seen = np.asarray((problem.weights > 0)[..., pairs].any(axis=2))
         times, paths = np.flatnonzero(seen.any(axis=1)), observation.phase_paths
         if paths is None:
             zenith = _drifting_zenith(observation.axes.seconds, observation.site.latitude)
@@ -109,7 +110,7 @@ class AntennaBlock:
         """Return the factors that stop the fringes of some baselines."""
         return np.exp(-1j * self.paths[rows, :, None] * wavenumber(self.freqs))
 
-    def _selected(self, values: Inexact) -> Inexact:
+    def _selected(self, values: NDArray[Number]) -> NDArray[Number]:
         return values.transpose(2, 0, 1)[np.ix_(self.pairs, self.times, self.channels)]
 
     def visibilities(self, values: Complex) -> Complex:
@@ -119,7 +120,7 @@ class AntennaBlock:
         chosen *= self.stopping()
         return chosen.astype(np.complex64 if chosen.size > _LARGE else complex, copy=False)
 
-    def by_pair(self, values: Inexact) -> Inexact:
+    def by_pair(self, values: NDArray[Number]) -> NDArray[Number]:
         """Undo `visibilities`, with zeros elsewhere. Real values are only put in their places."""
         whole = np.zeros(self.problem.observation.shape, values.dtype)
         if np.iscomplexobj(values):
@@ -128,14 +129,22 @@ class AntennaBlock:
         whole.transpose(2, 0, 1)[np.ix_(self.pairs, self.times, self.channels)] = values
         return whole
 
-    def by_antenna(self, values: Inexact) -> Inexact:
-        """Turn (antenna, time or 1, frequency) into (time or 1, frequency, antenna), with NaN."""
-        data = self.problem.visibilities
-        times, slots = (self.times, len(data.axes.times)) if values.shape[1] > 1 else ([0], 1)
-        shape = (slots, len(data.axes.freqs), len(data.antennas.numbers))
-        whole = np.full(shape, np.nan, values.dtype)
-        whole.transpose(2, 0, 1)[np.ix_(self.antennas, times, self.channels)] = values
+    def on_axes(self, values: NDArray[Number]) -> NDArray[Number]:
+        """Put values of shape (time or 1, frequency, ...) on the problem's axes, with NaN."""
+        count, channels = self.problem.observation.axes.shape
+        times, slots = (self.times, count) if len(values) > 1 else (np.zeros(1, int), 1)
+        whole = np.full((slots, channels, *values.shape[2:]), np.nan, values.dtype)
+        whole[np.ix_(times, self.channels)] = values
         return whole
+
+    def by_antenna(self, values: NDArray[Number]) -> NDArray[Number]:
+        """Turn (antenna, time or 1, frequency) into (time or 1, frequency, antenna), with NaN."""
+        whole = np.full(
+            (len(self.problem.visibilities.antennas.numbers), *values.shape[1:]), np.nan
+        )
+        whole = whole.astype(values.dtype)
+        whole[self.antennas] = values
+        return self.on_axes(whole.transpose(1, 2, 0))
 
 
 def _drifting_zenith(seconds: Real, latitude: float) -> Real:
@@ -158,7 +167,10 @@ def bridged(values: Complex, seen: Boolean) -> Complex:
         rows, marks, steps = lines[partial], known[partial], np.arange(lines.shape[2])
         before = np.maximum.accumulate(np.where(marks, steps, -1), axis=1)
         after = np.minimum.accumulate(np.where(marks, steps, len(steps))[:, ::-1], axis=1)[:, ::-1]
-        before, after = np.where(before < 0, after, before), np.where(after < len(steps), after, before)
+        before, after = (
+            np.where(before < 0, after, before),
+            np.where(after < len(steps), after, before),
+        )
         share = (steps - before) / np.maximum(after - before, 1)
         low, high = (np.take_along_axis(rows, each, axis=1) for each in (before, after))
         lines[partial], known[partial] = low + share * (high - low), True

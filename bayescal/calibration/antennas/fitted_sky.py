@@ -45,10 +45,14 @@ class StatedSky:
             whole,
             axes=whole.axes.select(block.times, block.channels),
             baselines=block.baselines.vectors[[row]],
+            pairs=None,
             phase_paths=None if paths is None else sign * paths[block.times][:, block.pairs[[row]]],
         )
         key = ("covariance of one baseline", _shape_of(term), *observation.full_key)
-        real, size = whole.cache.get(key, partial(term.covariance, observation)), self._whitening.size
+        real, size = (
+            whole.cache.get(key, partial(term.covariance, observation)),
+            self._whitening.size,
+        )
         if real.shape != (2 * size, 2 * size):
             raise InputError(
                 f"{type(term).__name__}.covariance gave shape {real.shape}; expected "

@@ -32,12 +32,16 @@ class AntennaFit:
         posterior: Of the gains, at the peak of the hyperparameters.
         log_evidence: ln Z and its error.
         hyperparameters: Draws of each, by name.
+        at_edges: The names of those that the data push beyond their prior.
+        stiffness: How much higher χ² is than with free gains, and the degrees of freedom in that.
     """
 
     misfit: Misfit
     posterior: AntennaPosterior
     log_evidence: tuple[float, float]
     hyperparameters: dict[str, Real]
+    at_edges: list[str]
+    stiffness: tuple[float, int]
 
     @classmethod
     def of(
@@ -55,32 +59,39 @@ class AntennaFit:
             information = Information.of(equations.likelihood, equations.jacobian, free.courses)
             stage.follow(AntennaPosterior.near(equations, information, most_steps=1).equations)
         block.problem.progress("Fitting the gains", None)
-        chosen = ChosenModel.of(block, stage.equations(free, stage.reference[:, 0]))
+        equations = stage.equations(free, stage.reference[:, 0])
+        chosen, free_chi_square = ChosenModel.of(block, equations), equations.chi_square
+        del equations, information
         posterior = stage.posterior(chosen.prior, chosen.coefficients, chosen.information)
         log_evidence, error = posterior.log_evidence(rng)
         misfit, sizes = stage.misfit, stage.template_sizes
-        log_evidence += sum(
-            each.log_volume for each in (chosen.hyperposterior, misfit.hyperposterior, sizes)
+        named = (
+            (chosen.priors, chosen.hyperposterior),
+            (misfit.priors, misfit.hyperposterior),
+            (stage.templates.priors, sizes),
         )
-        hyperparameters = {
-            **chosen.unknowns.values(chosen.hyperposterior.draw(draws, rng)),
-            **misfit.unknowns.values(misfit.hyperposterior.draw(draws, rng)),
-            **{
-                name: prior.from_normal(deviates)
-                for (name, prior), deviates in zip(
-                    stage.templates.priors.items(), sizes.draw(draws, rng).T, strict=True
-                )
-            },
-        }
+        hyperparameters, at_edges = {}, []
+        for priors, found in named:
+            log_evidence += found.log_volume
+            for name, deviates, edge in zip(
+                priors, found.draw(draws, rng).T, found.edges, strict=True
+            ):
+                hyperparameters[name] = priors[name].from_normal(deviates)
+                # Less of something than was expected does no harm.
+                at_edges += [name] * (edge > 0 or (edge < 0 and not name.endswith(("rms", "std"))))
+        rise = posterior.equations.chi_square - free_chi_square
+        freedom = len(block.antennas) * (free.free.sum() - chosen.prior.free.sum())
         if len(chosen.prior.shapes) > 1:
             # Until now, whatever the gains did in time has counted towards the missing sky.
-            stage.follow(found := posterior.equations)
-            posterior = stage.posterior(chosen.prior, as_complex(found.split(found.point)[0]), None)
+            stage.follow(peak := posterior.equations)
+            posterior = stage.posterior(chosen.prior, as_complex(peak.split(peak.point)[0]), None)
         return cls(
             misfit=stage.misfit,
             posterior=posterior,
             log_evidence=(log_evidence, error),
             hyperparameters=hyperparameters,
+            at_edges=at_edges,
+            stiffness=(rise, int(freedom)),
         )
 
 

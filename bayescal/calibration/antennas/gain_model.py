@@ -7,7 +7,7 @@ from bayescal.calibration import unknowns
 from bayescal.calibration.antennas.block import AntennaBlock
 from bayescal.calibration.antennas.misfit import SCAN
 from bayescal.core.data import Complex, Real
-from bayescal.core.priors import nested_priors
+from bayescal.core.priors import Prior, nested_priors
 from bayescal.gains.base import GainModel
 from bayescal.inference.antennas.equations import Equations
 from bayescal.inference.antennas.hyperparameters import Hyperposterior
@@ -30,14 +30,14 @@ class ChosenModel:
     """A gain model at the peak of its hyperparameters.
 
     Attributes:
-        unknowns: Its priors.
+        priors: Its priors, by name.
         hyperposterior: Their posterior.
         prior: The model there.
         coefficients: Shape (antenna, mode): near their peak.
         information: On its functions of time.
     """
 
-    unknowns: unknowns.Unknowns[GainModel]
+    priors: dict[str, Prior]
     hyperposterior: Hyperposterior
     prior: AntennaPrior
     coefficients: Complex
@@ -48,14 +48,20 @@ class ChosenModel:
         """Choose by the quadratic form of the likelihood about the gains of some `equations`."""
         model, form = block.problem.gain_model, _Quadratic(equations)
         found = unknowns.Unknowns(model, nested_priors(model))
-        shaping = unknowns.of_gains(model, block.problem.observation.axes).priors
+        axes, names = block.problem.observation.axes, found.values(np.zeros((1, len(found))))
+        shaping = unknowns.of_gains(model, axes)
+        sized = {id(modes.std): modes.name for modes in shaping.at_medians.basis(axes).families}
+        priors: dict[str, Prior] = {}
+        for name, each in zip(names, found.priors.values(), strict=True):
+            size = f"gains.{sized[id(each)]}" if id(each) in sized else name
+            priors[name if size in priors else size] = each
         hyperposterior = Hyperposterior.of(
             lambda deviates: form.peak(prior_of(found.at(deviates), block))[1],
-            [_FINE_SCAN if place in shaping else SCAN for place in found.priors],
+            [_FINE_SCAN if place in shaping.priors else SCAN for place in found.priors],
         )
         prior = prior_of(found.at(hyperposterior.best), block)
         return cls(
-            unknowns=found,
+            priors=priors,
             hyperposterior=hyperposterior,
             prior=prior,
             coefficients=form.peak(prior)[0],
@@ -84,7 +90,9 @@ class _Quadratic:
         information, (count, times, _) = self.information(prior), self._pull.shape
         courses = np.broadcast_to(information.courses, (times, information.courses.shape[1]))
         logs = np.broadcast_to(self._equations.logs - prior.level, self._pull.shape)
-        wanted, pull = ((courses.T @ each).reshape(count, -1) for each in (logs / times, self._pull))
+        wanted, pull = (
+            (courses.T @ each).reshape(count, -1) for each in (logs / times, self._pull)
+        )
         shapes, centre = prior.along(information.courses), np.zeros((count, *prior.free.shape))
         for part, values in enumerate((wanted.real, wanted.imag)):
             free = prior.free[part]

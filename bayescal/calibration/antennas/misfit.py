@@ -1,4 +1,4 @@
-"""From the residuals of some gains to the likelihood: the sizes of the missing sky and the noise."""
+"""From the residuals of some gains to the sizes of the missing sky and the noise."""
 
 from functools import cached_property
 
@@ -10,6 +10,7 @@ from bayescal.calibration.antennas.fitted_sky import StatedSky
 from bayescal.calibration.antennas.noisy_model import shares_in_the_data
 from bayescal.calibration.specification import Specification, fitted_terms
 from bayescal.calibration.unknowns import Unknowns
+from bayescal.core import registry
 from bayescal.core.data import Complex, Real
 from bayescal.core.priors import Prior, at_medians, nested_priors
 from bayescal.inference.antennas import measuring
@@ -17,7 +18,6 @@ from bayescal.inference.antennas.covariance import ClassCovariance, ModeBasis
 from bayescal.inference.antennas.hyperparameters import Hyperposterior
 from bayescal.inference.antennas.likelihood import AntennaLikelihood
 from bayescal.inference.antennas.noise import SeparableNoise
-from bayescal.sky.base import FittedSky
 
 SCAN = 17
 """The number of values at which a size is first tried: every half σ of its prior."""
@@ -31,14 +31,14 @@ class Misfit:
         likelihood: It has no templates yet.
         noise_ratio: The measured variance of the noise over the stated one.
         noise_scale: The factor on σ that the likelihood has.
-        unknowns: The priors in the fitted skies that state their covariance.
+        priors: Those in the fitted skies that state their covariance, by name.
         hyperposterior: Their posterior.
     """
 
     likelihood: AntennaLikelihood
     noise_ratio: float
     noise_scale: float
-    unknowns: Unknowns[tuple[FittedSky, ...]]
+    priors: dict[str, Prior]
     hyperposterior: Hyperposterior
 
     @classmethod
@@ -98,7 +98,7 @@ class _Residuals:
         return ModeBasis(times=times, channels=channels)
 
     def _coefficients(self, number: int, modes: ModeBasis) -> Complex:
-        """Return those of a class's residuals, and clean its known sky if the powers are measured."""
+        """Return those of a class's residuals. Measured powers also clean its known sky."""
         members = self._classes[number]
         data, known = (modes.forward(each[members.rows]) for each in (self._steady, self._known))
         if self._measured:
@@ -176,7 +176,11 @@ class _Residuals:
             likelihood=likelihood,
             noise_ratio=ratio,
             noise_scale=scale,
-            unknowns=unknowns,
+            priors={
+                f"{name}.{place[-1]}": prior
+                for name, term in registry.named(self._stated).items()
+                for place, prior in nested_priors(term).items()
+            },
             hyperposterior=hyperposterior,
         )
 

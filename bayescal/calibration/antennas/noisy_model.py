@@ -26,7 +26,11 @@ def shares_in_the_data(data: Complex, known: Complex, noise: Real, members: Leng
     pools = ranks * max(min(pulls.size // _POOLED, len(ranks)), 1) // len(ranks)
 
     def pooled(values: Real) -> Real:
-        return np.bincount(pools, values.sum(axis=0).ravel())[pools].reshape(values.shape[1:])
+        return (
+            np.bincount(pools, values.sum(axis=0).ravel())
+            .astype(float)[pools]
+            .reshape(values.shape[1:])
+        )
 
     slopes = divide_or_zero(pooled(pulls), pooled(powers))
     errors = divide_or_zero(np.sqrt(pooled((pulls - slopes * powers) ** 2)), pooled(powers))

@@ -45,7 +45,9 @@ class Screened:
             reasons[block.antennas[poor]] = Reason.POOR_FIT
             if not (silent | poor).any():
                 break
-        reasons[np.setdiff1d(np.flatnonzero(reasons == Reason.NONE), block.antennas)] = Reason.UNTIED
+        reasons[np.setdiff1d(np.flatnonzero(reasons == Reason.NONE), block.antennas)] = (
+            Reason.UNTIED
+        )
         named = (Reason.NO_SIGNAL, Reason.POOR_FIT, Reason.UNTIED)
         flagged = {each.text: numbers[reasons == each] for each in named if each in reasons}
         return cls(block=block, start=start, flagged=flagged)

@@ -35,7 +35,9 @@ class Approximation:
         diagonals = np.tile(2 * np.einsum("akk->ak", own).real, 2)
         seen = likelihood.baselines.gather(likelihood.seen.astype(np.float32))
         seen = seen if len(prior.shapes) > 1 else seen.sum(axis=1, keepdims=True)
-        idle = np.tile((seen > 0).reshape(count, -1) @ prior.shapes.reshape(seen[0].size, -1) ** 2, 2)
+        idle = np.tile(
+            (seen > 0).reshape(count, -1) @ prior.shapes.reshape(seen[0].size, -1) ** 2, 2
+        )
         widths = np.broadcast_to(prior.stds.ravel() ** -2, precisions.shape)
         priors = np.where((idle == 0) & prior.free.ravel(), np.maximum(diagonals, widths), widths)
         self._damping, modes = priors - precisions, own.shape[1]
@@ -43,7 +45,7 @@ class Approximation:
         self._roots = np.empty((count, 2 * modes, 2 * modes))
         self._patterns = information.patterns
         turns = as_real_matrix(self._patterns.T[:, :, None, None] * np.ones((1, 1)))[..., 0]
-        within, self.log_determinant = np.zeros((3, modes, 3, modes)), 0.0
+        within, self.log_determinant = np.zeros((3 * modes, 3 * modes)), 0.0
         for root, block, ridge, turn in zip(
             self._roots, own, priors + _ROUNDING * diagonals, turns, strict=True
         ):
@@ -51,8 +53,7 @@ class Approximation:
             root[:] = _inverse_root(hessian)
             self.log_determinant += np.log(root.diagonal()).sum()
             mixed = np.tensordot(turn, hessian.reshape(2, modes, 2, modes), axes=1)
-            within += np.einsum("imbn,jb->imjn", mixed, turn)
-        within = within.reshape(3 * modes, -1)
+            within += np.einsum("imbn,jb->imjn", mixed, turn).reshape(within.shape)
         by_pattern = np.einsum("aib,abm->im", turns**2, priors.reshape(count, 2, modes))
         true = linalg.block_diag(*(2 * common.real)) + np.diag(by_pattern.ravel())
         true += _ROUNDING * np.diag(within.diagonal())
@@ -75,7 +76,9 @@ class Approximation:
         self.log_prior = np.log(proper).sum() / 2 + (of_fillings == 0).sum() * np.log(2 * np.pi) / 2
         phases, sharing = prior.stds[1] ** -2, np.maximum(self._active.sum(axis=0), 1)
         fixing = self._gauge * np.sqrt(np.outer(sharing, sharing)) / count
-        self.log_prior += (np.linalg.slogdet(fixing + np.diag(phases))[1] - np.log(phases).sum()) / 2
+        self.log_prior += (
+            np.linalg.slogdet(fixing + np.diag(phases))[1] - np.log(phases).sum()
+        ) / 2
         # A free common phase runs along the diagonal of the antennas' ranges, which is longer.
         self.log_prior += np.log(sharing[prior.free[1]]).sum() / 2
 

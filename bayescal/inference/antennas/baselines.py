@@ -5,9 +5,10 @@ from itertools import pairwise
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from bayescal.core.data import Complex, Inexact, Integer, Real
+from bayescal.core.data import Complex, Integer, Number, Real
 
 # A class of length has enough groups to give each mode's power to 30%, and spans at least this
 # ratio of lengths, so that the number of classes grows only as the logarithm of the array's size.
@@ -46,7 +47,7 @@ class LengthClass:
     def _members(self) -> sparse.csr_array:
         return membership(self.groups, len(self.sizes))
 
-    def total(self, values: Inexact) -> Inexact:
+    def total(self, values: NDArray[Number]) -> NDArray[Number]:
         """Sum over each group along the first axis."""
         return (self._members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
@@ -90,11 +91,11 @@ class Baselines:
     def _ends(self) -> list[sparse.csr_array]:
         return [membership(end, len(self.positions)) for end in (self.first, self.second)]
 
-    def spread(self, logs: Complex, rows: slice = slice(None)) -> Complex:
+    def spread(self, logs: NDArray[Number]) -> NDArray[Number]:
         """Return θ_p + θ_q* of each baseline, for θ with the antennas on its first axis."""
-        return logs[self.first[rows]] + logs[self.second[rows]].conj()
+        return logs[self.first] + logs[self.second].conj()
 
-    def gather(self, values: Inexact, partners: Real | None = None) -> Inexact:
+    def gather(self, values: partners: Real | None = None) -> NDArray[Number]:
         """Sum over each antenna's baselines, conjugated where it is q: the adjoint of `spread`.
 
         `partners`, shape (antenna,), weights each baseline by the antenna at its other end.

@@ -29,7 +29,7 @@ class Equations:
         return cls(likelihood=likelihood, prior=prior, point=np.r_[as_real(gains).ravel(), others])
 
     def split(self, unknowns: Real) -> tuple[Real, Real, Real]:
-        """Return views of the gains' part, (antenna, 2 × mode), the templates' and the fillings'."""
+        """Return views of the gains, shape (antenna, 2 × mode), the templates and the fillings."""
         count = len(self.likelihood.reference)
         edges = np.cumsum([count * self.prior.stds.size, len(self.likelihood.templates)])
         gains, templates, fillings = np.split(unknowns, edges)
@@ -64,6 +64,12 @@ class Equations:
             values += np.tensordot(templates.astype(values.dtype), self.likelihood.templates, 1)
         values.ravel()[self.likelihood.noise.places] += as_complex(fillings)
         return values
+
+    @property
+    def templates(self) -> Complex:
+        """The sky that the templates add."""
+        amounts = self.split(self.point)[1].astype(self.jacobian.dtype)
+        return np.tensordot(amounts, self.likelihood.templates, 1).astype(amounts.dtype)
 
     @cached_property
     def residuals(self) -> Complex:

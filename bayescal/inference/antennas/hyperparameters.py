@@ -53,6 +53,11 @@ class Hyperposterior:
             masses=list(masses.values()),
         )
 
+    @property
+    def edges(self) -> list[int]:
+        """For each peak, −1 or +1 if it lies at an end of the range that was tried, and else 0."""
+        return (np.sign(self.best) * (np.abs(self.best) > 0.9 * _RANGE)).astype(int).tolist()
+
     def draw(self, count: int, rng: np.random.Generator) -> Real:
         """Return deviates of shape (count, deviate)."""
         draws = [

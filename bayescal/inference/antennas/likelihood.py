@@ -12,7 +12,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from bayescal.core.data import Complex, Real
+from bayescal.core.data import Boolean, Complex, Real
 from bayescal.inference.antennas.baselines import Baselines
 from bayescal.inference.antennas.covariance import ClassCovariance
 from bayescal.inference.antennas.noise import SeparableNoise
@@ -43,7 +43,7 @@ class AntennaLikelihood:
     template_stds: Real = attrs.field(factory=lambda: np.zeros(0))
 
     @cached_property
-    def seen(self) -> np.ndarray:
+    def seen(self) -> Boolean:
         """Marks the samples that are not flagged."""
         seen = np.ones(self.data.shape, dtype=bool)
         seen.ravel()[self.noise.places[np.isinf(self.noise.excess)]] = False

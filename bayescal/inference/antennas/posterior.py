@@ -77,7 +77,7 @@ class AntennaPosterior:
         for _ in range(most_steps):
             equations, approximation = found.equations, found.approximation
             target = approximation.whiten(equations.gradient)
-            tolerance = max(close / 100, _PARTLY * (target @ target))
+            tolerance = max(close / 100, _PARTLY * float(target @ target))
             solution, _ = conjugate_gradients(found._curvature, target, tolerance, _MOST_ITERATIONS)
             step = approximation.colour(solution)
             gains, _, _ = equations.split(step)
@@ -124,7 +124,7 @@ class AntennaPosterior:
         return float(total - trace / 2), float(np.sqrt(squares / 2 / len(moments)))
 
     def draw(self, count: int, rng: np.random.Generator) -> Complex:
-        """Return errors of ln g, shape (draw, antenna, time or 1, frequency), of zero mean phase."""
+        """Return errors of ln g, shape (draw, antenna, time or 1, frequency), less their mean."""
         shape = self.equations.split(self.equations.point)[0].shape
         if self._root is None:
             deviates = rng.standard_normal((*shape, count))

@@ -5,7 +5,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from bayescal.core.data import Axes, Complex, Integer, Real
+from bayescal.core.data import Axes, Boolean, Complex, Inexact, Integer, Real
 from bayescal.gains.basis import GainBasis
 from bayescal.gains.feed import condensed
 
@@ -28,7 +28,7 @@ class AntennaPrior:
     shapes: Real
     level: float
     stds: Real
-    free: np.ndarray
+    free: Boolean
 
     @classmethod
     def of(cls, basis: GainBasis, axes: Axes, times: Integer, channels: Integer) -> "AntennaPrior":
@@ -40,11 +40,12 @@ class AntennaPrior:
         rows = times if basis.slots > 1 else np.zeros(1, int)
         families = [*basis.amplitude, *basis.log_amplitude]
         ranges = np.array([np.log(basis.limits[1] / basis.limits[0]) / 2, 2 * np.pi])
-        shapes, stds, free = [np.empty((len(rows), len(channels), 0))], [], []
+        shapes: list[Real] = [np.empty((len(rows), len(channels), 0))]
+        stds, free = [], []
         for modes in families:
             values = modes.shapes[rows if len(modes.shapes) > 1 else 0 * rows][:, channels]
             used = values.any(axis=(0, 1))
-            sizes = np.ones((2, len(used))) * (
+            sizes = np.ones((2, values.shape[2])) * (
                 ranges[:, None] / np.sqrt(2 * np.pi)
                 if modes.std is None
                 else np.asarray(modes.std) / (2 * basis.mean if modes in basis.amplitude else 2)
@@ -99,7 +100,7 @@ def _spans(shapes: Real, column: Real) -> bool:
     return bool(np.linalg.norm(rest) <= 1e-6 * np.linalg.norm(wanted))
 
 
-def as_real(values: Complex) -> Real:
+def as_real(values: Inexact) -> Real:
     """Put the imaginary parts after the real ones, along the last axis."""
     return np.concatenate([values.real, values.imag], axis=-1)
 

@@ -86,7 +86,7 @@ def _delay_phases(baselines: Baselines, ratios: Complex, freqs: Real) -> Real:
 
 
 def _levels(baselines: Baselines, pull: Complex, power: Real) -> Real:
-    """Return |g| as a level for each antenna times a bandpass for all, shape (antenna, frequency)."""
+    """Return |g| as each antenna's level times a common bandpass, shape (antenna, frequency)."""
     levels, bandpass = np.ones(len(baselines.positions)), np.ones(pull.shape[1])
     for _ in range(_DELAY_ROUNDS * 2):
         products = levels[baselines.first] * levels[baselines.second]

@@ -1,0 +1,95 @@
+"""A `Solution` from the posterior of each antenna's gain."""
+
+import attrs
+import numpy as np
+
+from bayescal.calibration.antenna_solution import Marginalised
+from bayescal.calibration.antennas import quality
+from bayescal.calibration.antennas.band_means import band_means
+from bayescal.calibration.antennas.block import AntennaBlock
+from bayescal.calibration.antennas.fitting import AntennaFit
+from bayescal.calibration.antennas.screening import Screened
+from bayescal.calibration.specification import fitted_terms
+from bayescal.core.data import Complex, Real, divide_or_zero
+from bayescal.inference.antennas.prior import as_complex, as_real
+from bayescal.results.solution import Solution
+
+DRAWS = 200
+"""The number of draws from which the errors are taken. It gives each to 4%."""
+
+# A gain is flagged if its error is as large as itself.
+_LARGEST_ERROR = 1.0
+# The errors' correlation is measured from this many draws of single antennas, and its weakest
+# modes are dropped while they hold less than this share of the variance.
+_POOLED, _DROPPED = 2048, 1e-4
+
+
+def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -> Solution:
+    """Summarise a fit, having fitted its band means again if the settings ask for that."""
+    block, equations = screened.block, fit.posterior.equations
+    spec, logs, shift = block.problem.settings.spec, equations.logs, 0.0
+    draws = fit.posterior.draw(DRAWS, rng)
+    sizes = [each.rms for term in fitted_terms(spec) if (each := term.envelopes())]
+    if sizes and "band_means" in spec.checks and equations.prior.free[0].any():
+        means = band_means(equations, sizes)
+        logs, shift = logs + means.equations.logs, 2 * means.equations.logs.real.mean()
+        draws += means.draw(DRAWS, rng) - draws.mean(axis=(2, 3), keepdims=True)
+    errors = draws.std(axis=0)
+    gains = np.where(errors < _LARGEST_ERROR, np.exp(logs), np.nan)
+    solution = block.problem._solution(
+        block.by_antenna(gains), block.by_antenna(errors), _marginalised(block, fit, logs, draws)
+    )
+    found = solution.diagnostics | quality.diagnostics(block, fit)
+    return attrs.evolve(
+        solution,
+        samples=attrs.evolve(
+            solution.samples,
+            hyperparameters={
+                **fit.hyperparameters,
+                "noise_scale": np.full(DRAWS, fit.misfit.noise_scale),
+            },
+        ),
+        error_modes=_error_modes(block, divide_or_zero(draws, errors), rng),
+        flagged_antennas=screened.flagged,
+        evidence=np.array(fit.log_evidence),
+        diagnostics=found | {"band_mean_shift": float(shift)},
+        warnings=(*block.problem.warnings, *quality.warnings(block, fit, found)),
+        notes=(*solution.notes, *quality.notes(block, screened.flagged)),
+    )
+
+
+def _marginalised(
+    block: AntennaBlock, fit: AntennaFit, logs: Complex, draws: Complex
+) -> Marginalised:
+    equations = fit.posterior.equations
+    likelihood, weighted = equations.likelihood, equations.weighted
+    whitening, variances = likelihood.noise.whitening, []
+    noise = np.empty_like(weighted)
+    for each in likelihood.covariances:
+        rows, level = each.members.rows, each.noise[:, None, None]
+        noise[rows] = weighted[rows] * level if level.any() else equations.residuals[rows]
+        variances.append((level - level**2 * each.own_weights).mean(axis=(1, 2)).clip(0) / 2)
+    sky = equations.residuals - noise + equations.jacobian + equations.templates
+    sky *= np.exp(block.baselines.spread(likelihood.reference - logs)) / whitening
+    by_pair = np.zeros(len(block.problem.ends[0]))
+    by_pair[block.pairs] = np.concatenate(variances)
+    places = block.problem.visibilities.antennas.positions[:, :2]
+    arms = places[block.antennas] - places[block.antennas].mean(axis=0)
+    slopes = np.tensordot(np.linalg.pinv(arms), draws.imag, axes=(1, 1))
+    common = np.stack([2 * draws.real.mean(axis=1), *slopes], axis=-1)
+    return Marginalised(
+        missing=block.by_pair(sky - block.known),
+        missing_variances=by_pair,
+        misfits=block.by_pair(np.abs(weighted) ** 2 / likelihood.sample_weights),
+        common=block.on_axes(common.transpose(1, 2, 0, 3)).transpose(2, 0, 1, 3),
+    )
+
+
+def _error_modes(block: AntennaBlock, deviates: Complex, rng: np.random.Generator) -> Complex:
+    """Return `Solution.error_modes`, from draws that are divided by their RMS."""
+    rows: Real = as_real(deviates.reshape(-1, np.prod(deviates.shape[2:])))
+    rows = rows[rng.permutation(len(rows))[:_POOLED]]
+    _, sizes, modes = np.linalg.svd(rows / np.sqrt(len(rows)), full_matrices=False)
+    kept = np.cumsum(sizes[::-1] ** 2)[::-1] > _DROPPED * (sizes @ sizes)
+    shapes = as_complex(modes[kept] * sizes[kept, None]).T.reshape(*deviates.shape[2:], -1)
+    return np.nan_to_num(block.on_axes(shapes)).astype(np.complex64)
