@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayescal.core.data import Complex, Integer, Number, Real
+from bayescal.core.data import Integer, Number, Real
 
 # A class of length has enough groups to give each mode's power to 30%, and spans at least this
 # ratio of lengths, so that the number of classes grows only as the logarithm of the array's size.
@@ -95,7 +95,7 @@ class Baselines:
         """Return θ_p + θ_q* of each baseline, for θ with the antennas on its first axis."""
         return logs[self.first] + logs[self.second].conj()
 
-    def gather(self, values: partners: Real | None = None) -> NDArray[Number]:
+    def gather(self, values: NDArray[Number], partners: Real | None = None) -> NDArray[Number]:
         """Sum over each antenna's baselines, conjugated where it is q: the adjoint of `spread`.
 
         `partners`, shape (antenna,), weights each baseline by the antenna at its other end.
