@@ -75,6 +75,8 @@ def solve_cross_phase(
     """Correlate the calibrated cross-hands with the known sky's. `first` is ee or xx."""
     if not cross_hands(dataset):
         return CrossPhase.without_data()
+    if (pointing := dataset.files.pointing) and pointing.mount == "steered":
+        return CrossPhase.unsolved("the parallactic angle of steered dishes is not modelled")
     forward = first.pol[0] + second.pol[0]
     try:
         models = {pol: _known(calibrator, first, pol) for pol in (forward, forward[::-1])}

@@ -66,6 +66,12 @@ class Dataset:
                 f"The long integrations of {summed[0]}{' and others' * (len(summed) > 1)} are "
                 "sums, not means. They are scaled for the fit, but not by bayescal apply."
             )
+        pointing = self.files.pointing
+        if pointing and pointing.mount == "steered" and len(pointing.centres) > 1:
+            notes.append(
+                f"The data track {len(pointing.centres)} fields, and all of them are fitted. If "
+                "the model is right for only some, split those into a file of their own."
+            )
         return notes
 
     def channels(self, band: tuple[float, float]) -> Integer:

@@ -30,6 +30,7 @@ class FileHeader:
         calibrated: Whether its header gives the data a physical unit.
         in_kelvin: Whether that unit is K sr.
         summed: Whether its longer integrations are sums of the shortest. They are read as means.
+        ragged: Whether some baselines lack some of its times.
         pointing: What it tracks, if all of it does.
         column: The column of a Measurement Set that is read, if it is not DATA.
         unit_weight: The stored weight that stands for an `nsample` of 1.
@@ -46,6 +47,7 @@ class FileHeader:
     calibrated: bool = False
     in_kelvin: bool = False
     summed: bool = False
+    ragged: bool = False
     pointing: Pointing | None = None
     column: str | None = None
     unit_weight: float = 1.0
@@ -89,6 +91,7 @@ def header_of(
         pol_convention=uvdata.pol_convention,
         calibrated=uvdata.vis_units.lower() != "uncalib",
         in_kelvin=uvdata.vis_units.lower().startswith("k"),
+        ragged=uvdata.Nblts < uvdata.Nbls * uvdata.Ntimes,
         pointing=phasing.pointing_of(uvdata, rows),
         column=column,
         unit_weight=measurement_sets.unit_weight(uvdata, path),

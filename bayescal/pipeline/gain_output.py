@@ -158,6 +158,11 @@ def application_notes(dataset: Dataset, layout: GainLayout, convention: str) -> 
         notes.append(
             "The data are averaged by baseline, which uvcalibrate may refuse. Use bayescal apply."
         )
+    elif any(file.ragged for file in files):
+        notes.append(
+            "Some baselines lack some of the times, which uvcalibrate may refuse. Use bayescal "
+            "apply."
+        )
     if files[0].feeds == "xy":
         notes.append(
             "The data do not say where their x feeds point. The beam and the gain file take it to "

@@ -107,7 +107,7 @@ def test_relative_gains_from_the_function_serve_as_an_object(night):
         ({"workers": 0}, "at least 1"),
         ({"workers": 2, "scheduler": "tcp://localhost:1"}, "do not go with"),
         ({"flaggers": ["antennas"]}, "instance of Flagger"),
-        ({"solver": "redundant"}, "instance of Solver"),
+        ({"solver": 3}, "instance of Solver"),
         ({"model": ()}, "no known sky"),
         ({"seed": -1}, "not negative"),
         ({"seed": 1.5}, "whole number"),
