@@ -5,6 +5,7 @@ from . import metrics as metrics
 from . import plots as plots
 from . import testing as testing
 from .calibration.antennas.solver import SkySolver as SkySolver
+from .calibration.automatic import AutomaticSolver as AutomaticSolver
 from .calibration.calibrator import Calibrator as Calibrator
 from .calibration.cross_phase import tie_feeds as tie_feeds
 from .calibration.problem import GainProblem as GainProblem

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import attrs
 
+from bayescal.calibration.antennas.solver import SkySolver
 from bayescal.calibration.circumstances import Circumstances
 from bayescal.calibration.problem import GainProblem
 from bayescal.calibration.redundant.solver import RedundantSolver
 from bayescal.calibration.solver import Solver
 from bayescal.calibration.specification import Specification, adapts, fitted_terms
-from bayescal.core import registry
 from bayescal.core.priors import nested_priors
 from bayescal.results.solution import Solution
 
@@ -48,7 +48,7 @@ class AutomaticSolver(Solver):
     ) -> tuple[Solver, tuple[str, ...]]:
         by_antenna, reason = _choice(spec, data())
         name = "sky" if by_antenna else "redundant"
-        solver = registry.lookup("solvers", "sky")() if by_antenna else RedundantSolver()
+        solver = SkySolver() if by_antenna else RedundantSolver()
         return solver, (f"The solver is “{name}”, because {reason}.",)
 
 

@@ -6,11 +6,11 @@ import attrs
 from threadpoolctl import threadpool_limits
 
 from bayescal import fields
+from bayescal.calibration.automatic import AutomaticSolver
 from bayescal.calibration.circumstances import Circumstances
 from bayescal.calibration.problem import GainProblem
 from bayescal.calibration.redundant.fitting import settle
 from bayescal.calibration.redundant.likelihood import Likelihood
-from bayescal.calibration.redundant.solver import RedundantSolver
 from bayescal.calibration.settings import Settings
 from bayescal.calibration.solver import Solver
 from bayescal.calibration.specification import Specification
@@ -34,7 +34,7 @@ class Calibrator(Specification):
         array: Antenna positions to use in place of the data's own.
         beam: By default, an Airy beam of the data's dish diameter.
         gains: How the gains may vary.
-        solver: What fits them.
+        solver: What fits them. By default, the sky solver or the redundant one, as the data suit.
         sampler: What explores the posterior.
         noise: How σ is told from the data.
         noise_scale: A factor on σ, or a prior on it.
@@ -53,7 +53,7 @@ class Calibrator(Specification):
         memory_limit: A block that would need more loses its longest baselines.
     """
 
-    solver: Solver = fields.part(Solver, default=RedundantSolver())
+    solver: Solver = fields.part(Solver, default=AutomaticSolver())
 
     def calibrate(
         self,

@@ -115,7 +115,7 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         help="leave out longer baselines (default: use all that the fitted sky allows)",
     )
     add("--min-baseline", type=float, metavar="METRES", help="leave out shorter baselines")
-    add("--solver", metavar="NAME", help="see 'bayescal components' (default: redundant)")
+    add("--solver", metavar="NAME", help="sky, redundant or a plug-in (default: automatic)")
     add(
         "--skip-check",
         action="append",

@@ -49,5 +49,8 @@ def _count(
     # A block without any gain says nothing of its antennas.
     lost = ~gains.any(axis=(0, 1)) & gains.any()
     antennas = np.where(flags.antennas, flags.antennas, cause * lost)
+    if solution is not None:
+        for reason, numbers in solution.flagged_antennas.items():
+            antennas[solution.antennas.index(numbers)] = inspection.table.number(reason)
     inspection.add(pol, freqs, samples, antennas, chi2)
     inspection.add_partial(pol, flags.partial * (antennas == Reason.NONE)[:, None])

@@ -26,9 +26,9 @@ _ANTENNAS = (
     "which adds errors that only the smooth gains' error bars allow for."
 )
 _ANTENNAS_ON_THE_SKY = (
-    "How well each antenna's baselines agree with the model. Noise alone gives 1. If all are high, "
-    "or those of a dense core, the model lacks some of the sky. One that stands out from its "
-    "neighbours has a fault or another beam."
+    "How well each antenna's baselines agree with the model and any fitted sky. Noise alone gives "
+    "1. If all are high, or those of a dense core, some of the sky is in neither. One that stands "
+    "out from its neighbours has a fault or another beam."
 )
 _SLOPES = "The amplitude A, and the east and north phase slopes, with 68% and 95% credible bands"
 _EACH_GAIN = (

@@ -16,7 +16,7 @@ from bayescal.results.solution import Solution
 from bayescal.smoothing.block_errors import mean_of
 
 _TITLES = ("A less its trend (%)", "Tip less its trend (rad/m)", "Tilt less its trend (rad/m)")
-_ON_THE_SKY = "against the sky"
+_WITHIN = "within groups"
 # This many posterior draws give the mean power of the error to about 10% at each delay.
 _DRAWS = 100
 # A hexagonal array has three groups of the shortest length.
@@ -77,12 +77,17 @@ def gain_errors(series: Mapping[str, Iterable[Solution]]) -> Figure:
 
 
 def chi2_by_channel(solutions: Iterable[tuple[str, Solution]]) -> Figure:
-    """χ² against the sky, and within the groups or of single baselines, averaged over all times."""
+    """χ² against the sky, and within the redundant groups, averaged over all times."""
     sums: dict[tuple[str, str], dict[float, list[float]]] = {}
     for name, each in solutions:
         squares = mean_of(np.abs(each.residuals()) ** 2 / 2, axis=2)
-        other = "within groups" if each.gain_errors is None else "each baseline"
-        for kind, values in ((_ON_THE_SKY, squares), (other, each.redundant_chi2)):
+        if each.gain_errors is None:
+            curves = {"against the sky": squares, _WITHIN: each.redundant_chi2}
+        else:
+            # Its sky holds only the shortest groups, but this χ² is of all baselines.
+            curves = {"against the sky": each.redundant_chi2}
+            squares = np.where(np.isfinite(each.amplitude), np.ones(each.axes.shape), np.nan)
+        for kind, values in curves.items():
             if values is not None:
                 values = np.where(np.isfinite(squares), values, np.nan)
                 by_channel = sums.setdefault((name, kind), {})
@@ -97,7 +102,7 @@ def chi2_by_channel(solutions: Iterable[tuple[str, Solution]]) -> Figure:
         ax.plot(
             np.array(freqs) / 1e6,
             [mean_of(np.array(by_channel[each]), axis=0) for each in freqs],
-            "-" if kind == _ON_THE_SKY else ":",
+            ":" if kind == _WITHIN else "-",
             color=style.line(names.index(name))["color"],
             label=f"{style.literal(name)}, {kind}",
         )

@@ -45,6 +45,8 @@ from bayescal.sky.observation import Observation
 _POLS = ("ee", "nn", "en", "ne")
 # A simulation is held whole in memory, where each copy of this many visibilities takes 800 MB.
 _MOST_VALUES = 5e7
+# In m: the paper's cut.
+_SHORT = 30.0
 # An amplitude closes on four antennas.
 _FEWEST_BASELINES = 3
 _NEEDS_AUTOCORRELATIONS = (
@@ -95,7 +97,7 @@ class Simulation:
     channels: int = fields.integer(default=10, minimum=1)
     channel_width: float = fields.quantity("Hz", default=1e6, within=(1e3, 1e10))
     pols: tuple[str, ...] = attrs.field(default=("nn",), converter=_to_tuple)
-    max_baseline: float = fields.quantity("m", default=30.0, within=(0.01, 1e7))
+    max_baseline: float = fields.quantity("m", default=_SHORT, within=(0.01, 1e7))
     averaged: bool = fields.flag(default=True)
     noise: RadiometerNoise = fields.part(RadiometerNoise, default=RadiometerNoise())
     gains: GainModel | None = fields.part(GainModel, default=None)
@@ -270,7 +272,7 @@ class Simulation:
         every = np.array(list(itertools.combinations(array.numbers, 2))).reshape(-1, 2)
         pairs = every[within_cut(array.baselines(every), self.max_baseline, DEFAULT_TOLERANCE)]
         redundant = Layout.of(array, every, DEFAULT_TOLERANCE).redundant
-        if self.raw and not redundant and len(pairs) < len(every):
+        if self.raw and not redundant and self.max_baseline == _SHORT and len(pairs) < len(every):
             self._check_closure(array, pairs, every)
         if self.raw or not (self.averaged and redundant):
             return pairs, np.ones(len(pairs)), False
@@ -279,7 +281,7 @@ class Simulation:
         return pairs[first], groups.sizes.astype(float), True
 
     def _check_closure(self, array: Antennas, pairs: Integer, every: Integer) -> None:
-        """Refuse a cut that leaves most antennas of an irregular array with no gain to solve."""
+        """Refuse the default cut if it leaves an irregular array with few gains to solve."""
         counts = np.bincount(array.index(pairs).ravel(), minlength=len(array.numbers))
         if np.median(counts) < _FEWEST_BASELINES:
             longest = np.hypot(*array.baselines(every)[:, :2].T).max()
