@@ -44,7 +44,7 @@ def _count(
         counts = counts.sum(axis=(0, 1))
         chi2 = np.nansum(solution.antenna_chi2, axis=(0, 1)) / np.where(counts, counts, np.nan)
         cause = Reason.NO_DATA if solution.gain_errors is None else Reason.POOR_FIT
-    poor = Reason.NO_DATA if solution is None else Reason.POOR_FIT
+    poor = inspection.table.number("unsolved block") if solution is None else Reason.POOR_FIT
     samples = np.where(flags.samples, flags.samples, poor * ~gains.any(axis=2))
     # A block without any gain says nothing of its antennas.
     lost = ~gains.any(axis=(0, 1)) & gains.any()

@@ -52,6 +52,7 @@ def plot_residuals(axes: Sequence[Axes], solution: Solution) -> None:
             title=f"{title}: RMS {np.sqrt((level**2).mean()):.3g} σ" if level.count() else title,
             yticks=[],
         )
+        ax.locator_params(axis="x", nbins=5)
     axes[0].set_yticks(
         ticks, [f"{round(east)}, {round(north)}" for east, north, _ in baselines[ticks]]
     )

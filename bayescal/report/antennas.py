@@ -9,6 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator
+from scipy.spatial import KDTree
 
 from bayescal.core.data import Json, Real
 from bayescal.plots import style
@@ -64,10 +65,14 @@ def _draw(ax: Axes, entries: list[Json], scale: ScalarMappable, reasons: list[st
     places = np.array([[each["east_m"], each["north_m"]] for each in entries])
     found = np.array([_reason(each) for each in entries])
     chi2 = np.array([each["chi2"] for each in entries], dtype=float)
-    size, good = float(np.clip(9000 / len(entries), 20, 250)), found == ""
+    # The map is about 280 points wide, and a dot should not cover its typical neighbour.
+    spacing = np.median(KDTree(places).query(places, [2])[0]) / max(np.ptp(places, axis=0).max(), 1)
+    size, good = (
+        float(np.clip(min(9000 / len(entries), (280 * spacing) ** 2), 20, 250)),
+        found == "",
+    )
     offsets = np.abs(places - np.median(places, axis=0)).max(axis=1)
     if offsets.max() > _SPREAD * (core := float(np.median(offsets))) > 0:
-        size = min(size, 60)
         ax.set_title("core enlarged", loc="right", fontsize="small")
         for scaled, centre in zip(
             (ax.set_xscale, ax.set_yscale), np.median(places, axis=0), strict=True

@@ -184,6 +184,19 @@ def test_the_mwa_hexagons_are_solved_and_a_lost_polarisation_is_a_failure(shared
     assert [each["number"] for each in antennas if not each["flags"]] == list(range(1001, 1073))
 
 
+class Deaf(Alternating):
+    def solve(self, problem):
+        if problem.visibilities.axes.freqs[0] > 170e6:
+            raise bc.NoDataError("Nothing correlates.")
+        return super().solve(problem)
+
+
+def test_a_block_that_has_data_but_no_solution_is_recorded_as_such(raw):
+    record = calibrate(raw, solver=Deaf(), options=bc.DataOptions(block_channels=8)).inspection
+    unsolved = [each["freq_hz"] for each in record["channels"] if "unsolved block" in each["flags"]]
+    assert unsolved == raw[1].visibilities.axes.freqs[8:].tolist()
+
+
 def test_plots_metrics_and_the_summary_show_antennas_in_place_of_slopes(raw, tmp_path):
     options = bc.DataOptions(block_duration="25 s")
     results = calibrate(raw, options=options, out=tmp_path, report=True)
