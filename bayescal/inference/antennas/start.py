@@ -87,7 +87,9 @@ def _delay_phases(baselines: Baselines, ratios: Complex, freqs: Real) -> Real:
 
 def _levels(baselines: Baselines, pull: Complex, power: Real) -> Real:
     """Return |g| as each antenna's level times a common bandpass, shape (antenna, frequency)."""
-    levels, bandpass = np.ones(len(baselines.positions)), np.ones(pull.shape[1])
+    # A dead antenna's baselines are so quiet that they would outweigh all others at equal levels.
+    sizes = np.log(divide_or_zero(np.abs(pull) ** 2, power).sum(axis=1) / power.sum(axis=1)) / 2
+    levels = np.exp(baselines.gather(sizes - sizes.mean()) / baselines.gather(np.ones(len(sizes))))
     for _ in range(_DELAY_ROUNDS * 2):
         products = levels[baselines.first] * levels[baselines.second]
         norms = products**2 @ power
