@@ -88,11 +88,14 @@ class Plain(bc.Solver):
 
     def solve(self, problem):
         (p, q), count = problem.ends, len(problem.visibilities.antennas.numbers)
-        pull, power = np.zeros((2, problem.data.shape[1], count, count), dtype=complex)
-        pull[:, p, q] = (problem.weights * problem.data * problem.known.conj()).sum(axis=0)
-        power[:, p, q] = (problem.weights * np.abs(problem.known) ** 2).sum(axis=0)
-        pull, power = pull + pull.conj().mT, (power + power.mT).real
-        gains = np.linalg.eigh(pull)[1][..., -1:]
-        for _ in range(200):
-            gains = (gains + pull @ gains / np.maximum(power @ np.abs(gains) ** 2, 1e-300)) / 2
+        gains = None
+        # Equal weights give the start, which a quiet, dead antenna would otherwise decide.
+        for weights in (1.0 * (problem.weights > 0), problem.weights):
+            pull, power = np.zeros((2, problem.data.shape[1], count, count), dtype=complex)
+            pull[:, p, q] = (weights * problem.data * problem.known.conj()).sum(axis=0)
+            power[:, p, q] = (weights * np.abs(problem.known) ** 2).sum(axis=0)
+            pull, power = pull + pull.conj().mT, (power + power.mT).real
+            gains = np.linalg.eigh(pull)[1][..., -1:] if gains is None else gains
+            for _ in range(100):
+                gains = (gains + pull @ gains / np.maximum(power @ np.abs(gains) ** 2, 1e-300)) / 2
         return problem.solution(gains[None, ..., 0], 0.01)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import bayescal as bc
+from bayescal import testing
 from bayescal.formats.reading import offline
 from tests.mocks import write_uvdata
 from tests.tracking import (
@@ -131,7 +132,7 @@ def test_circular_feeds_are_flagged_by_their_own_names(tmp_path):
 
 
 def test_circular_feeds_see_stokes_v():
-    observation = bc.testing.small_observation()
+    observation = testing.small_observation()
     dim, polarised = (
         bc.PointSource(ra="164.5 deg", dec="-30.5 deg", flux=1, polarisation=(0, 0, v))
         for v in (0, 0.3)
@@ -157,3 +158,30 @@ def test_the_vla_noise_is_that_between_its_channels(vla):
     by_pair = (squares * seen).sum(axis=(0, 1)) / seen.sum(axis=(0, 1))
     assert by_pair.mean() == pytest.approx(1, abs=0.1)
     assert by_pair.std() < 0.1
+
+
+@pytest.mark.parametrize("pol", ["rr", "ll"])
+def test_half_of_the_vla_scan_calibrates_the_other_half(pol, vla):
+    data = vla[pol]
+    used = np.round(data.axes.seconds / 10) % 2 == 1
+    half = attrs.evolve(
+        data,
+        axes=data.axes.select(times=used),
+        data=data.data[used],
+        nsamples=data.nsamples[used],
+        phase_paths=data.phase_paths[used],
+    )
+    fringes = np.exp(2j * np.pi * data.axes.freqs[:, None] * data.phase_paths[:, None] / 299792458)
+    weights = data.nsamples / bc.AutomaticNoise().checked_variance(data)
+    first, second = data.antennas.index(data.pairs).T
+
+    def misfit(solver, *fitted):
+        """Return χ² of the other half. A flagged gain predicts nothing."""
+        calibrator = bc.Calibrator(sky=[bc.PhaseCentreSource(), *fitted], solver=solver)
+        gains = np.ma.masked_invalid(calibrator.calibrate(half).antenna_gains())
+        gains = gains.mean(axis=0).filled(0)
+        residuals = data.data - gains[:, first] * gains[:, second].conj() * fringes
+        return (weights * np.abs(residuals) ** 2)[~used].sum()
+
+    nothing = (weights * np.abs(data.data) ** 2)[~used].sum()
+    assert misfit(bc.SkySolver(), bc.AutomaticSky()) < misfit(Plain()) < nothing
