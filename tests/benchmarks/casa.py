@@ -48,7 +48,8 @@ def _compare(label, data, folder):
     out = folder / data.stem
     results = bc.calibrate(data, point_source=True, solver="sky", casa=True, out=out, report=False)
     ours = bc.apply(data, results, log=lambda text: None)
-    _casa(f"applycal(vis={str(data)!r}, gaintable=[{str(out / 'gains.bcal')!r}])", folder)
+    table = str(out / "gains.bcal")
+    _casa(f"applycal(vis={str(data)!r}, gaintable=[{table!r}], interp='linear,linearflag')", folder)
     theirs = open_uvdata(data, column="CORRECTED_DATA")
     both = ~(ours.flag_array | theirs.flag_array)
     errors = np.abs(theirs.data_array[both] / ours.data_array[both] - 1)

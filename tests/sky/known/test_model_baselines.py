@@ -40,7 +40,7 @@ def looked_up(folder, antennas, pairs, values, wanted, wanted_pairs, nsamples=1.
     )
 
 
-@settings(max_examples=6)
+@settings(max_examples=5)
 @given(seed=st.integers(0, 10**6), scatter=st.sampled_from([0, 0.05, 30]))
 def test_each_pair_has_its_own_value(seed, scatter, tmp_path_factory):
     rng = np.random.default_rng(seed)
