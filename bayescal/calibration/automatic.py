@@ -1,6 +1,7 @@
 """The default choice between the built-in solvers."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import attrs
 
@@ -36,6 +37,9 @@ class AutomaticSolver(Solver):
     It takes the sky solver for an array that is not redundant or only partly so, for a field that
     is tracked, and for raw data of 80 or more antennas, unless a setting needs the redundant one.
     """
+
+    # That holds for a block of a redundant array. A job asks the solver that `chosen` gives.
+    uses_redundancy: ClassVar[bool] = True
 
     def solve(self, problem: GainProblem) -> Solution:
         data, spec = problem.visibilities, problem.settings.spec

@@ -139,7 +139,7 @@ def plot_delay_spectrum(
 
     The solid line is that of the mean amplitude, and the dashed one that of its posterior error.
     A ripple is real where the first lies above the second. For a solution that fits each antenna,
-    they are means over the antennas' |g|², with errors as if the channels were independent.
+    they are means over the antennas' |g|².
     """
     look = style.line(colour)["color"]
     try:
@@ -182,6 +182,9 @@ def _of_antennas(solution: Solution) -> tuple[Real, Real, Real]:
     delays, power = metrics.ripple_spectrum(
         sizes[kept] / np.nanmean(sizes[kept], axis=1, keepdims=True), freqs
     )
-    # The spectra of independent channels add, each as that of an impulse.
-    impulses = metrics.ripple_spectrum(np.eye(len(freqs)), freqs)[1]
-    return delays, power.mean(axis=0), np.nan_to_num(variances[kept]).mean(axis=0) @ impulses
+    # The spectra of independent modes add. Without any that are stated, each channel is one.
+    modes = np.eye(len(freqs))
+    if solution.error_modes is not None:
+        modes = np.sqrt(2) * solution.error_modes.real.mean(axis=0).T
+    errors = modes * np.sqrt(np.nan_to_num(variances[kept]).mean(axis=0))
+    return delays, power.mean(axis=0), metrics.ripple_spectrum(errors, freqs)[1].sum(axis=0)
