@@ -1,4 +1,4 @@
-"""The errors of the absolute calibration, which smoothing adds to its own."""
+"""What the solver says of its errors, which the smoother allows for and adds to its own."""
 
 import json
 from collections.abc import Iterable
@@ -15,6 +15,9 @@ from bayescal.results import smooth, store
 from bayescal.results.solution import Solution, levers, phase_terms
 from bayescal.smoothing.block_errors import mean_of
 
+DELAYS = 12.5e-9 * 2 ** np.arange(0, 8.5, 0.5)
+"""In s: where the spectrum of a solver's errors is given."""
+
 _DATASET = "absolute"
 
 
@@ -28,6 +31,8 @@ class AbsoluteError:
         freqs: The same, in Hz.
         numbers: Those of the antennas.
         variances: One for each.
+        densities: If the solver gives a covariance across channels: the variance of the median
+            antenna's ln g for each second of delay, at each of `DELAYS`, less that of white noise.
     """
 
     pol: str
@@ -35,6 +40,7 @@ class AbsoluteError:
     freqs: list[float]
     numbers: list[int]
     variances: list[float]
+    densities: list[float] | None = None
 
     @classmethod
     def of(cls, solution: Solution) -> "AbsoluteError":
@@ -55,7 +61,23 @@ class AbsoluteError:
             freqs=axes.freqs[[0, -1]].tolist(),
             numbers=solution.antennas.numbers.tolist(),
             variances=variances.tolist(),
+            densities=_densities(solution),
         )
+
+
+def _densities(solution: Solution) -> list[float] | None:
+    freqs, errors, modes = solution.axes.freqs, solution.gain_errors, solution.error_modes
+    if errors is None or modes is None or len(freqs) < 3:
+        return None
+    sizes = np.ma.median(np.ma.masked_invalid(errors), axis=2).filled(0)
+    shapes, seen = (sizes[..., None] * modes).mean(axis=0), sizes.any(axis=0)
+    shapes = shapes[seen] - shapes[seen].mean(axis=0)
+    taper, spacing = np.hanning(len(freqs) + 2)[1:-1][seen], np.median(np.diff(freqs))
+    # The slowest wave that a band resolves stands for all that are slower still.
+    delays = DELAYS.clip(1 / np.ptp(freqs), 0.5 / spacing)
+    waves = taper * np.exp(2j * np.pi * np.outer(np.r_[delays, -delays], freqs[seen]))
+    powers = (np.abs(waves @ shapes) ** 2).sum(axis=1).reshape(2, -1).mean(axis=0)
+    return ((powers - powers.min()) * spacing / (taper @ taper)).tolist()
 
 
 def errors_in(folder: Path) -> list[AbsoluteError]:
@@ -71,16 +93,27 @@ def keep(errors: Iterable[AbsoluteError], file: h5py.File) -> None:
     file[_DATASET] = json.dumps([attrs.asdict(each) for each in errors])
 
 
+def _of_feed(errors: Iterable[AbsoluteError], layout: GainLayout, pol: str) -> list[AbsoluteError]:
+    return [each for each in errors if layout.jones_number(each.pol) == layout.jones_number(pol)]
+
+
+def densities_of(
+    errors: Iterable[AbsoluteError], layout: GainLayout, pol: str, freqs: Real
+) -> Real | None:
+    """Return the mean `densities` of the blocks within a band, if they have any."""
+    found = [
+        each.densities
+        for each in _of_feed(errors, layout, pol)
+        if each.densities and each.freqs[0] <= freqs[-1] and each.freqs[1] >= freqs[0]
+    ]
+    return np.mean(found, axis=0) if found else None
+
+
 def variance_of(errors: Iterable[AbsoluteError], layout: GainLayout, pol: str, number: int) -> Real:
     """Return one feed's, shape (time, frequency)."""
     axes, variance = layout.axes, np.zeros(layout.axes.shape)
-    alike = {
-        name
-        for name in ("ee", "nn", "xx", "yy", "rr", "ll")
-        if layout.jones_number(name) == layout.jones_number(pol)
-    }
-    for block in errors:
-        if block.pol in alike and number in block.numbers:
+    for block in _of_feed(errors, layout, pol):
+        if number in block.numbers:
             first, last = match(np.array(block.times), axes.times, TIME_TOLERANCE)
             low, high = match(np.array(block.freqs), axes.freqs, FREQUENCY_TOLERANCE)
             value = block.variances[block.numbers.index(number)]

@@ -56,6 +56,7 @@ class Source:
         gains: Gives a feed's estimated gains by its row, zero where flagged.
         autos: Gives its autocorrelation, likewise.
         wedge: The longest delay in s at which the sky puts errors into the gains.
+        stated: The spectrum of those errors, as `AbsoluteError.densities`, if the solver gives it.
     """
 
     axes: Axes
@@ -63,6 +64,7 @@ class Source:
     gains: Callable[[int], Complex]
     autos: Callable[[int], Real]
     wedge: float
+    stated: Real | None
 
 
 class BandFit:
@@ -95,7 +97,11 @@ class BandFit:
         spectra = Measured.joined([each.spectrum for each in self.stretches])
         self._common = Common.of(about_the_night(spectra, self._series, self._spectra))
         self._errors = SpectrumErrors(
-            freqs=axes.freqs, seconds=max(axes.seconds[-1], 1.0), wedge=source.wedge
+            freqs=axes.freqs,
+            seconds=max(axes.seconds[-1], 1.0),
+            wedge=source.wedge,
+            stated=source.stated,
+            feeds=len(source.rows),
         )
         changes = np.ma.masked_invalid([each.change for each in self.stretches])
         self._change = changes.mean(axis=0, keepdims=True).filled(np.nan)

@@ -13,6 +13,7 @@ from bayescal.gains import shapes
 from bayescal.gains.delay_spectrum import ABSENT, ALIKE, BANDPASS, delay_waves, slow_courses
 from bayescal.gains.feed import AMPLITUDE, ANY_SIZE, PHASE, FeedModes
 from bayescal.smoothing import linear
+from bayescal.smoothing.absolute import DELAYS
 from bayescal.smoothing.common import Measured
 from bayescal.smoothing.noise import LEAST_VARIANCE
 from bayescal.smoothing.terms import Family, Role
@@ -27,6 +28,8 @@ _RARELY_HOT = 16.0
 _LEVEL_ERROR = 2.0
 # In both, those ripples grow as 1/τ from 170 ns down to about 35 ns.
 _STEEP_FROM, _STEEP_TO = 170e-9, 35e-9
+# A solver cannot see the errors that look like gains. In simulations they double the stated ones.
+_UNDERSTATED = 3.0
 # The time in s that a source takes to cross HERA's beam. In it, the sky's errors change wholly.
 _CROSSING = 2700.0
 # The stiffness of the fast ripples that only an autocorrelation has. Each has one cause and one
@@ -45,11 +48,15 @@ class SpectrumErrors:
         freqs: In Hz.
         seconds: The span of the observation.
         wedge: The longest delay in s at which the sky puts errors into the gains.
+        stated: The spectrum of those errors, as `AbsoluteError.densities`, if the solver gives it.
+        feeds: The number of feeds.
     """
 
     freqs: Real
     seconds: float
     wedge: float
+    stated: Real | None
+    feeds: int
 
     def families(self, measured: Measured, changes: Complex, *, common: bool) -> list[Family]:
         """Return the errors, and the level, phase and delay that every gain has.
@@ -80,7 +87,10 @@ class SpectrumErrors:
             limits = ANY_SIZE[0], np.sqrt(total)
             sizes = _steepness(delays[np.abs(delays) < self.wedge])
             sky = attrs.evolve(sky, std=sizes * np.sqrt(power / (sizes @ sizes)), limits=limits)
-        sky = sky if autos else self._cautious(sky, changes)
+        elif self.stated is None:
+            sky = self._cautious(sky, changes)
+        else:
+            sky = self._as_stated(chosen(np.abs(delays) <= DELAYS[-1]), self.feeds if common else 1)
         families = [(Role.SKY, _with_level(sky, _envelope(measured)))]
         if common:
             families += [(Role.GAIN, level)]
@@ -104,6 +114,22 @@ class SpectrumErrors:
             further = attrs.evolve(waves, shapes=level.shapes, std=_level_excess(measured, power))
             families.append((Role.SKY, further))
         return families + [(Role.RECEIVER, modes) for modes in receiver]
+
+    def _as_stated(self, sky: FeedModes, feeds: int) -> FeedModes:
+        """Take the solver's word for the errors of a mean over some feeds, or up to thrice that."""
+        assert sky.delays is not None
+        assert self.stated is not None
+        step = np.diff(sky.delays).min(initial=DELAYS[-1])
+        count = feeds * max(self.seconds / _CROSSING, 1)
+        sizes = np.sqrt(np.interp(np.abs(sky.delays), DELAYS, self.stated) * step / count / 2)
+        return attrs.evolve(
+            sky,
+            shapes=sky.shapes * sizes,
+            std=1.0,
+            limits=(1.0, _UNDERSTATED),
+            ranges=np.zeros(len(sizes), int),
+            stiffness=np.inf,
+        )
 
     def _cautious(self, sky: FeedModes, changes: Complex) -> FeedModes:
         """Without autocorrelations, all that may be an error from the sky is taken for one.

@@ -156,8 +156,8 @@ class Learner:
         """Return each feed's ln Z at the present variances, in a model that is a little changed."""
         return np.array(self._each(lambda _, posterior: posterior.log_evidence, terms, allowed))
 
-    def run(self, most_rounds: int) -> None:
-        """Go on until the evidence has settled."""
+    def run(self, most_rounds: int, *, ripples_pending: bool = False) -> None:
+        """Go on until the evidence has settled. Ripples that are pending do not count as noise."""
         before = -np.inf
         for _ in range(most_rounds):
             found = _Outcome.stacked(self._each(self._described, self.terms, self.allowed))
@@ -167,6 +167,8 @@ class Learner:
                 shift = self._recentred(self._common.shares)
                 residuals = residuals - self._common.absorb(residuals, trust, shift)
             self.noise.learn(residuals, found.spreads, weights)
+            if ripples_pending:
+                self.noise.lower(residuals)
             jumped, log_evidence = self._update(found), found.log_evidence.sum()
             if abs(log_evidence - before) < _SETTLED * len(self.mean) and not jumped:
                 return

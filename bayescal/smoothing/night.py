@@ -88,6 +88,7 @@ class NightSmoothing:
                 gains=partial(_within, self.feeds.read, pol, channels),
                 autos=partial(_within, self.autos, pol, channels),
                 wedge=float(np.clip(light_time + BANDPASS, _NARROWEST_WEDGE, _WIDEST_WEDGE)),
+                stated=absolute.densities_of(self.known, layout, pol, layout.axes.freqs[channels]),
             )
             found.append((channels, BandFit(source, self.model, self.mapper)))
         return found

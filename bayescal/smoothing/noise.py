@@ -126,6 +126,15 @@ class Noise:
         """1/variance."""
         return 1 / (self.usual + self.excess)
 
+    def lower(self, residuals: Real) -> None:
+        """Drop each autocorrelation's level to the flat part of its residuals' spectrum.
+
+        `learn` counts a ripple that is not yet fitted as noise, which hides it for many rounds.
+        """
+        relative = (self.relative * self.by_point)[:, AUTO]
+        flat = _flat_level(residuals[:, AUTO], relative) + LEAST_VARIANCE
+        self.by_feed[:, AUTO] = np.minimum(self.by_feed[:, AUTO], flat)
+
     def learn(self, residuals: Real, spreads: Real, weights: Real) -> None:
         """Judge each datum by what the fit would have predicted without it.
 

@@ -94,7 +94,7 @@ class Spectra:
         learner.allowed &= ~(self._ripples & (terms.delays < 0) & self._causal)
         learner.allowed &= ~(self._dirt & self._ripples.any())
         self._first_guess = learner.variances.copy()
-        learner.run(_FIRST_ROUNDS)
+        learner.run(_FIRST_ROUNDS, ripples_pending=True)
 
     def _signed(self, sign: int) -> Terms:
         return self._terms.with_phases(self._ripples, sign) if self._causal else self._terms
