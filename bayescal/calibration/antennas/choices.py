@@ -1,4 +1,4 @@
-"""What the sky solver can tell from headers alone: its memory, and the jobs that it cannot do."""
+"""What the sky solver can tell from headers alone: the memory that a block needs."""
 
 from collections.abc import Sequence
 
@@ -9,10 +9,8 @@ from bayescal.calibration.antennas.result import DRAWS
 from bayescal.calibration.settings import Settings, beam_for
 from bayescal.calibration.specification import Specification, fitted_terms, known_parts
 from bayescal.core.data import Antennas, Axes, Integer
-from bayescal.core.errors import InputError
 from bayescal.core.priors import at_medians
 from bayescal.inference.antennas.prior import AntennaPrior
-from bayescal.instrument.redundancy import Groups
 
 # Measured, in bytes: for each visibility, for each element of an antenna's matrices, and for each
 # element of a stated covariance.
@@ -26,7 +24,6 @@ def sky_settings(
     general = Settings.of(spec, antennas, pairs, blocks)
     lengths = np.hypot(*antennas.baselines(pairs)[:, :2].T)
     used = pairs[(lengths > spec.tolerance) & (lengths <= general.max_baseline)]
-    _refuse_averages(antennas, used, spec.tolerance)
     axes, count = max(blocks, key=lambda each: np.prod(each.shape)), len(np.unique(used))
     (times, channels), stated = axes.shape, any(not each.envelopes() for each in fitted_terms(spec))
     basis = at_medians(spec.gains).checked_basis(axes)
@@ -43,18 +40,3 @@ def sky_settings(
     guesses = beam_for(spec, antennas)[1] if unused else []
     notes = tuple(note for note in general.notes if note not in guesses)
     return attrs.evolve(general, memory=float(memory), notes=notes)
-
-
-def _refuse_averages(antennas: Antennas, pairs: Integer, tolerance: float) -> None:
-    """Refuse data that have one baseline for each redundant group, and lack its other members."""
-    numbers, baselines = np.unique(pairs), antennas.baselines(pairs)
-    possible = antennas.baselines(numbers[np.transpose(np.triu_indices(len(numbers), 1))])
-    longest = np.hypot(*baselines[:, :2].T).max(initial=0)
-    possible = possible[np.hypot(*possible[:, :2].T) <= longest + tolerance]
-    if len(possible) > 1.5 * len(pairs) and len(Groups.of(possible, tolerance)) <= len(
-        pairs
-    ) == len(Groups.of(baselines, tolerance)):
-        raise InputError(
-            "The data have one baseline for each redundant group, so they are averages that show "
-            "no single antenna's gain. Use --solver redundant, or give the raw data."
-        )

@@ -5,7 +5,7 @@ import numpy as np
 
 from bayescal.calibration.antennas.block import AntennaBlock
 from bayescal.calibration.antennas.gain_model import ChosenModel, prior_of
-from bayescal.calibration.antennas.misfit import Misfit
+from bayescal.calibration.antennas.misfit import Earlier, Misfit
 from bayescal.calibration.antennas.templates import SkyTemplates
 from bayescal.core.data import Complex, Real
 from bayescal.gains.spectral import FreeGains
@@ -104,20 +104,24 @@ class _Stage:
     def __init__(self, block: AntennaBlock, start: Start) -> None:
         self._block, self.reference, self.templates = block, start.logs, SkyTemplates.of(block)
         self._trust = 1 / (1 + start.variances / _WELL_KNOWN**2)
-        self._measure(None, np.zeros(len(self.templates.shapes)))
+        self._amounts = np.zeros(len(self.templates.shapes))
+        self._measure(None)
 
-    def _measure(self, guess: Complex | None, amounts: Real) -> None:
-        self._amounts = amounts
-        fitted = np.tensordot(amounts, self.templates.shapes, axes=1) if amounts.size else None
-        self.misfit = Misfit.of(self._block, self.reference, guess, fitted)
+    def _measure(self, earlier: Earlier | None) -> None:
+        self.misfit = Misfit.of(self._block, self.reference, earlier)
         self._likelihood, self.template_sizes = self.templates.added_to(self.misfit.likelihood)
 
     def follow(self, found: Equations) -> None:
         """Move the reference to some gains, and measure the covariance about them."""
         self.reference = self.reference + self._trust * (found.logs - self.reference)
-        likelihood, whitening = found.likelihood, found.likelihood.noise.whitening
-        guess = (found.residuals + likelihood.known) / whitening - self._block.known
-        self._measure(guess.astype(likelihood.data.dtype), found.split(found.point)[1])
+        likelihood, self._amounts = found.likelihood, found.split(found.point)[1]
+        whitening = likelihood.noise.whitening.astype(likelihood.data.real.dtype)
+        earlier = Earlier(
+            residuals=(found.residuals + likelihood.known) / whitening - self._block.known,
+            templates=found.templates / whitening,
+            noise_ratio=self.misfit.noise_ratio,
+        )
+        self._measure(earlier)
 
     def equations(self, prior: AntennaPrior, coefficients: Complex) -> Equations:
         """Linearise about some coefficients of the gains, and the templates as last fitted."""

@@ -108,7 +108,9 @@ class _Quadratic:
             - count * np.log(prior.stds).sum()
             - np.vdot(offset, target + pull).real
         )
-        coefficients = as_complex(centre.reshape(count, -1) + steps)
+        coefficients = as_complex(centre.reshape(count, -1))
+        # At a low signal-to-noise ratio, free gains are safer to climb to from the reference.
+        coefficients += as_complex(steps) * (not prior.free.all())
         return coefficients - 1j * coefficients.imag.mean(axis=0), float(log_evidence)
 
 

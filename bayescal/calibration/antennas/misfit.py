@@ -11,7 +11,7 @@ from bayescal.calibration.antennas.noisy_model import shares_in_the_data
 from bayescal.calibration.specification import Specification, fitted_terms
 from bayescal.calibration.unknowns import Unknowns
 from bayescal.core import registry
-from bayescal.core.data import Complex, Real
+from bayescal.core.data import Boolean, Complex, Real, divide_or_zero
 from bayescal.core.priors import Prior, at_medians, nested_priors
 from bayescal.inference.antennas import measuring
 from bayescal.inference.antennas.covariance import ClassCovariance, ModeBasis
@@ -21,6 +21,21 @@ from bayescal.inference.antennas.noise import SeparableNoise
 
 SCAN = 17
 """The number of values at which a size is first tried: every half σ of its prior."""
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Earlier:
+    """What an earlier fit says of a block. Visibilities are in Jy.
+
+    Attributes:
+        residuals: The data less the known sky and the templates, as predicted where flagged.
+        templates: The sky that those add.
+        noise_ratio: As `Misfit` has it.
+    """
+
+    residuals: Complex
+    templates: Complex
+    noise_ratio: float
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -42,23 +57,15 @@ class Misfit:
     hyperposterior: Hyperposterior
 
     @classmethod
-    def of(
-        cls, block: AntennaBlock, reference: Complex, guess: Complex | None, fitted: Complex | None
-    ) -> "Misfit":
-        """Calibrate by a `reference` ln g, and describe what the known sky then leaves.
-
-        An earlier fit may give a `guess` at the residuals of the flagged samples, and the part of
-        the sky that templates have `fitted`. Both are in Jy.
-        """
-        return _Residuals(block, reference, guess, fitted).described()
+    def of(cls, block: AntennaBlock, reference: Complex, earlier: Earlier | None) -> "Misfit":
+        """Calibrate by a `reference` ln g, and describe what the known sky then leaves."""
+        return _Residuals(block, reference, earlier).described()
 
 
 class _Residuals:
     """A block at some gains. Visibilities are in Jy, and whitened."""
 
-    def __init__(
-        self, block: AntennaBlock, reference: Complex, guess: Complex | None, fitted: Complex | None
-    ) -> None:
+    def __init__(self, block: AntennaBlock, reference: Complex, earlier: Earlier | None) -> None:
         self._block, self._reference = block, reference
         self._spec: Specification = block.problem.settings.spec
         terms, self._classes = fitted_terms(self._spec), block.baselines.classes
@@ -76,11 +83,24 @@ class _Residuals:
         self._whitening = self._noise.whitening.astype(block.data.real.dtype)
         data, usual = block.data / products, np.ones(block.data.shape, bool)
         usual.ravel()[self._noise.places] = False
-        guess = bridged(data - block.known, usual) if guess is None else guess
-        templates = 0 if fitted is None else fitted.astype(data.dtype)
-        self._steady = np.where(usual, data - templates, block.known + guess) * self._whitening
-        self._data = np.where(self._seen, data, block.known + guess + templates) * self._whitening
-        self._known, self._present = block.known * self._whitening, usual.mean(axis=(1, 2))
+        earlier = earlier or self._first_guess(data - block.known, usual)
+        guess = block.known + earlier.residuals
+        self._data = np.where(self._seen, data, guess + earlier.templates) * self._whitening
+        self._known = block.known * self._whitening
+        self._steady = np.where(usual, data - earlier.templates, guess) * self._whitening
+        # A filled sample needs its share of noise, or the gaps would pass for a smooth sky.
+        places, rng = self._noise.places, np.random.default_rng(block.problem.seed)
+        levels = self._noise.by_baseline[places // self._whitening.size] * earlier.noise_ratio
+        draws = rng.standard_normal((len(places), 2)) @ [1, 1j]
+        self._steady.ravel()[places] += np.sqrt(levels / 2) * draws
+
+    def _first_guess(self, residuals: Complex, usual: Boolean) -> Earlier:
+        """Interpolate each baseline's residuals, as far as they stand above the noise."""
+        squares = (np.abs(residuals * self._whitening) ** 2).sum(axis=(1, 2), where=usual)
+        shares = 1 - divide_or_zero(usual.sum(axis=(1, 2)) * self._noise.by_baseline, squares)
+        guess = bridged(residuals, usual)
+        guess *= shares.clip(0)[:, None, None]
+        return Earlier(residuals=guess, templates=np.zeros(1, guess.dtype), noise_ratio=1.0)
 
     @cached_property
     def _skies(self) -> list[StatedSky]:
@@ -117,11 +137,14 @@ class _Residuals:
             return float(squares.sum() / freedom), freedom
         if times * channels == 1:
             return 1.0, 0.0
-        quiet = np.concatenate([each[:, times // 2 :, channels // 2 :] for each in coefficients])
-        expected = self._noise.by_baseline * self._present * (1 - fitted * (times == 1))
-        squares = (np.abs(quiet) ** 2)[expected > 0] / expected[expected > 0, None, None]
-        # A median is blind to the sky in a few of those modes, and half as precise as a mean.
-        return float(np.median(squares) / np.log(2)), squares.size / 2
+        squares = np.abs(np.concatenate(coefficients)) ** 2 / self._noise.by_baseline[:, None, None]
+        # Medians are blind to the sky on a few baselines, and half as precise as means.
+        levels = np.median(squares, axis=0) / np.log(2) / (1 - fitted * (times == 1))
+        quiet = levels[times // 2 :, channels // 2 :]
+        # The last modes may be low only because the gains, or a smoothing of the channels, have
+        # emptied them. So the noise counts as overstated only if most modes say so.
+        ratio = max(np.median(quiet), min(np.median(levels), 1))
+        return float(ratio), baselines * quiet.size / 2
 
     def described(self) -> Misfit:
         """Do what `Misfit.of` describes."""

@@ -77,6 +77,6 @@ def notes(block: AntennaBlock, flagged: dict[str, Integer]) -> Iterator[str]:
     for reason, numbers in flagged.items():
         listed = ", ".join(map(str, numbers))
         yield (
-            f"The solver flagged {counted(len(numbers), 'antenna')} in "
-            f"{block.problem.visibilities.pol} ({reason}): {listed}."
+            f"{counted(len(numbers), 'antenna')} flagged in {block.problem.visibilities.pol} by "
+            f"the solver ({reason}): {listed}."
         )

@@ -12,13 +12,15 @@ from bayescal.calibration.antennas.screening import Screened
 from bayescal.calibration.specification import fitted_terms
 from bayescal.core.data import Complex, Real, divide_or_zero
 from bayescal.inference.antennas.prior import as_complex, as_real
+from bayescal.reduction.reasons import Reason
 from bayescal.results.solution import Solution
 
 DRAWS = 200
 """The number of draws from which the errors are taken. It gives each to 4%."""
 
-# A gain is flagged if its error is as large as itself.
-_LARGEST_ERROR = 1.0
+# A gain is flagged if its error is as large as itself. So are all of an antenna's if their median
+# error is near the 1.2 that noise alone gives, for the rest would be the noise's peaks.
+_LARGEST_ERROR, _LARGEST_MEDIAN = 1.0, 0.8
 # The errors' correlation is measured from this many draws of single antennas, and its weakest
 # modes are dropped while they hold less than this share of the variance.
 _POOLED, _DROPPED = 2048, 1e-4
@@ -35,7 +37,14 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
         logs, shift = logs + means.equations.logs, 2 * means.equations.logs.real.mean()
         draws += means.draw(DRAWS, rng) - draws.mean(axis=(2, 3), keepdims=True)
     errors = draws.std(axis=0)
-    gains = np.where(errors < _LARGEST_ERROR, np.exp(logs), np.nan)
+    faint = np.median(errors, axis=(1, 2)) > _LARGEST_MEDIAN
+    gains = np.where((errors < _LARGEST_ERROR) & ~faint[:, None, None], np.exp(logs), np.nan)
+    flagged, numbers = dict(screened.flagged), block.problem.visibilities.antennas.numbers
+    if faint.any():
+        reason = Reason.NO_SIGNAL.text
+        flagged[reason] = np.union1d(
+            numbers[block.antennas[faint]], flagged.get(reason, numbers[:0])
+        )
     solution = block.problem._solution(
         block.by_antenna(gains), block.by_antenna(errors), _marginalised(block, fit, logs, draws)
     )
@@ -50,11 +59,11 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
             },
         ),
         error_modes=_error_modes(block, divide_or_zero(draws, errors), rng),
-        flagged_antennas=screened.flagged,
+        flagged_antennas=flagged,
         evidence=np.array(fit.log_evidence),
         diagnostics=found | {"band_mean_shift": float(shift)},
         warnings=(*block.problem.warnings, *quality.warnings(block, fit, found)),
-        notes=(*solution.notes, *quality.notes(block, screened.flagged)),
+        notes=(*solution.notes, *quality.notes(block, flagged)),
     )
 
 

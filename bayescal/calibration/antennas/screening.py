@@ -2,16 +2,22 @@
 
 import attrs
 import numpy as np
+from scipy import ndimage
 
 from bayescal.calibration.antennas.block import AntennaBlock
 from bayescal.calibration.problem import GainProblem
-from bayescal.core.data import Boolean, Integer, Real, divide_or_zero
+from bayescal.core.data import Boolean, Complex, Integer, Real, divide_or_zero
 from bayescal.core.errors import NoDataError
+from bayescal.inference.antennas.baselines import Baselines
 from bayescal.inference.antennas.start import Start
 from bayescal.reduction.reasons import Reason
 
 # In σ: noise alone passes it for one antenna in a few thousand.
 _DETECTED = 4.0
+# In a smaller group, one bad baseline would move the mean so far as to blame its partners.
+_FEWEST_MEMBERS = 4
+# An antenna is judged only on this share of its baselines. A few may join groups by chance.
+_LEAST_SHARE = 0.25
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -63,25 +69,40 @@ def _without_signal(start: Start) -> Boolean:
 
 
 def _chi_squares(block: AntennaBlock, start: Start) -> Real:
-    """Return each antenna's χ² per degree of freedom against the known sky.
+    """Return each antenna's χ² per degree of freedom, the worst of three.
 
-    The expected power is the noise plus the median misfit of baselines of that length. It is the
-    worse of two: one of the residuals, and one of their differences in time, which show excess
-    noise that the missing sky would hide. Each is the median over the antenna's baselines.
+    They are of the residuals against the known sky, of their differences in time, and of their
+    departures from their groups. The last two show faults that the missing sky would hide.
     """
     baselines = block.baselines
     products = np.exp(baselines.spread(start.logs)).astype(block.data.dtype)
     residuals, weights = block.data / products - block.known, block.weights * np.abs(products) ** 2
     harmonic = divide_or_zero(weights[:, 1:] * weights[:, :-1], weights[:, 1:] + weights[:, :-1])
-    ends, worst = np.r_[baselines.first, baselines.second], np.zeros(len(block.antennas))
-    order = np.argsort(ends, kind="stable")
-    for values, weight in ((residuals, weights), (np.diff(residuals, axis=1), harmonic)):
-        total, counts = weight.sum(axis=(1, 2)), np.count_nonzero(weight, axis=(1, 2))
-        powers = divide_or_zero((weight * np.abs(values) ** 2).sum(axis=(1, 2)), total)
-        expected = divide_or_zero(counts * 1.0, total)
-        for each in baselines.classes:
-            expected[each.rows] += max(np.median((powers - expected)[each.rows]), 0)
-        ratios = np.tile(divide_or_zero(powers, expected), 2)[order]
-        by_antenna = np.split(ratios, np.flatnonzero(np.diff(ends[order])) + 1)
-        worst = np.maximum(worst, [np.median(each) for each in by_antenna])
-    return worst
+    worst = np.maximum(
+        _by_antenna(baselines, residuals, weights),
+        _by_antenna(baselines, np.diff(residuals, axis=1), harmonic),
+    )
+    for each in baselines.classes:
+        values, weight = residuals[each.rows], weights[each.rows]
+        values -= divide_or_zero(each.total(weight * values), each.total(weight))[each.groups]
+        weight *= (each.sizes[each.groups] >= _FEWEST_MEMBERS)[:, None, None]
+    return np.maximum(worst, _by_antenna(baselines, residuals, weights))
+
+
+def _by_antenna(baselines: Baselines, values: Complex, weights: Real) -> Real:
+    """Return the median over each antenna's baselines of their power over the usual one.
+
+    That is their noise, plus the median excess of baselines of their length.
+    """
+    total, counts = weights.sum(axis=(1, 2)), np.count_nonzero(weights, axis=(1, 2))
+    powers = divide_or_zero((weights * np.abs(values) ** 2).sum(axis=(1, 2)), total)
+    expected, used = divide_or_zero(counts * 1.0, total), counts > 0
+    for each in baselines.classes:
+        if (excess := (powers - expected)[each.rows][used[each.rows]]).size:
+            expected[each.rows] += max(np.median(excess), 0)
+    ends = np.r_[baselines.first[used], baselines.second[used]]
+    shares = baselines.gather(used * 1.0) / baselines.gather(np.ones(len(used)))
+    found, judged = np.zeros(len(shares)), np.flatnonzero(shares >= _LEAST_SHARE)
+    if judged.size:
+        found[judged] = ndimage.median(np.tile(powers[used] / expected[used], 2), ends, judged)
+    return found

@@ -33,7 +33,7 @@ class SkySolver(Solver):
             squares flags no antenna for this.
     """
 
-    max_chi2: float = fields.quantity(default=5.0, within=(1, 1e30))
+    max_chi2: float = fields.quantity(default=3.0, within=(1, 1e30))
 
     def solve(self, problem: GainProblem) -> Solution:
         spec, rng = problem.settings.spec, np.random.default_rng(problem.seed)

@@ -93,7 +93,7 @@ class Baselines:
 
     def spread(self, logs: NDArray[Number]) -> NDArray[Number]:
         """Return θ_p + θ_q* of each baseline, for θ with the antennas on its first axis."""
-        return logs[self.first] + logs[self.second].conj()
+        return np.add(logs[self.first], logs[self.second].conj())
 
     def gather(self, values: NDArray[Number], partners: Real | None = None) -> NDArray[Number]:
         """Sum over each antenna's baselines, conjugated where it is q: the adjoint of `spread`.

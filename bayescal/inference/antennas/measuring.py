@@ -135,8 +135,9 @@ def _power(squares: Real, factors: Real, rest: Real, count: int) -> Real:
     """Fit ⟨squares⟩ = factors × power + rest along the first axis, which holds `count` numbers."""
     factors, rest = factors[:, None, None], np.reshape(rest, (*rest.shape, 1, 1)[:3])
     width = 2 * int(_ENOUGH / count / 2 + 0.5) + 1 if count > _ENOUGH / 9 else 9
-    excess, power = squares - rest, np.zeros(squares.shape[1:])
+    excess = squares - rest
     weights: Real = np.ones(1)
+    power: Real
     # The second round gives noisy baselines less weight where the noise matters.
     for _ in range(2):
         weights = np.broadcast_to(weights, squares.shape)

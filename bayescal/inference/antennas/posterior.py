@@ -11,15 +11,13 @@ from bayescal.core.data import Complex, Real
 from bayescal.inference.antennas.approximation import Approximation
 from bayescal.inference.antennas.equations import Equations
 from bayescal.inference.antennas.information import Information
-from bayescal.inference.antennas.prior import as_complex
+from bayescal.inference.antennas.prior import as_complex, as_real
 
-# The peak is reached when each unknown is typically within this many σ of it, squared.
-_CLOSE = 1e-3
+# In σ² for each gain: the climb stops after a step this small, and has converged after this one.
+_CLOSE, _NEAR = 3e-3, 3e-2
 # A linear step need only gain this share of what is left, for another follows.
 _PARTLY = 1e-4
 _MOST_STEPS, _MOST_ITERATIONS = 12, 60
-# exp(θ) is far from linear beyond this change in θ.
-_LONGEST_STEP = 1.0
 # The Hessian is formed whole if that touches fewer samples than this, which takes about a second.
 _AFFORDABLE, _OVERHEAD = 2e7, 1e4
 # Gauss's quadrature of ln λ with this many nodes is good to 1% for a condition number of 100.
@@ -73,19 +71,18 @@ class AntennaPosterior:
         found = cls(
             equations=start, approximation=Approximation(start, information), converged=False
         )
-        close = _CLOSE * start.split(start.point)[0].size
+        least = _CLOSE * start.split(start.point)[0].size / 100
         for _ in range(most_steps):
             equations, approximation = found.equations, found.approximation
             target = approximation.whiten(equations.gradient)
-            tolerance = max(close / 100, _PARTLY * float(target @ target))
+            tolerance = max(least, _PARTLY * float(target @ target))
             solution, _ = conjugate_gradients(found._curvature, target, tolerance, _MOST_ITERATIONS)
             step = approximation.colour(solution)
             gains, _, _ = equations.split(step)
-            sizes = np.abs(equations.prior.change(as_complex(gains))).max(axis=(1, 2))
-            gains /= np.maximum(sizes / _LONGEST_STEP, 1)[:, None]
-            converged = bool(solution @ target < close)
-            found = attrs.evolve(found, equations=equations.moved(step), converged=converged)
-            if converged:
+            gains[:] = as_real(equations.prior.tempered(as_complex(gains)))
+            left = float(solution @ target) / gains.size
+            found = attrs.evolve(found, equations=equations.moved(step), converged=left < _NEAR)
+            if left < _CLOSE:
                 break
         return found
 

@@ -11,6 +11,8 @@ from bayescal.gains.feed import condensed
 
 # The standard deviation of a part that is not to be fitted. It is far below any error.
 _FIXED = 1e-9
+# exp(θ) is far from linear beyond this change in θ.
+_LONGEST_STEP = 1.0
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -88,6 +90,17 @@ class AntennaPrior:
         flat = self.shapes.reshape(-1, self.shapes.shape[2]).T
         values = coefficients.real @ flat + 1j * (coefficients.imag @ flat)
         return values.reshape(*coefficients.shape[:-1], *self.shapes.shape[:2])
+
+    def tempered(self, steps: Complex) -> Complex:
+        """Turn the steps of a linear fit, shape (antenna, mode), into safe ones for exp(θ).
+
+        If all modes are free, each scales its own cells, and the fit asks for a factor of 1 + step.
+        """
+        if self.free.all():
+            sizes = np.abs(1 + steps).clip(np.exp(-_LONGEST_STEP), np.exp(_LONGEST_STEP))
+            return np.log(sizes) + 1j * np.angle(1 + steps)
+        largest = np.abs(self.change(steps)).max(axis=(1, 2))
+        return steps / np.maximum(largest / _LONGEST_STEP, 1)[:, None]
 
     def project(self, values: Complex) -> Complex:
         """Apply the adjoint of `change` to values of shape (antenna, time or 1, frequency)."""
