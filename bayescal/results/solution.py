@@ -232,7 +232,7 @@ class Solution:
 
     @property
     def log_evidence(self) -> float:
-        """ln Z of the redundantly averaged data. It is an error if the sampler gives none."""
+        """ln Z of the data that the solver has fitted. It is an error if there is none."""
         return self._evidence()[0]
 
     @property
@@ -394,6 +394,8 @@ class Solution:
             )
             for name, unit in (("amplitude", ""), ("tip", " (rad/m)"), ("tilt", " (rad/m)"))
         ]
+        if self.gain_errors is not None:
+            rows[1:] = [("median gain error", f"{np.nanmedian(self.gain_errors):.2%}")]
         if self.flux_scale_error > 0:
             rows.append(("flux scale error", f"{self.flux_scale_error:.2%}"))
         rows += [

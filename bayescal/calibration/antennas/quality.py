@@ -22,7 +22,11 @@ def diagnostics(block: AntennaBlock, fit: AntennaFit) -> dict[str, float]:
     """Return the figures that `Solution.diagnostics` holds beyond those of every solver."""
     equations = fit.posterior.equations
     coherence = _coherence(block, block.known, equations.logs)
+    problem = block.problem
+    powers = (problem.weights * np.abs(problem.data) ** 2).sum(axis=(0, 1))
     return {
+        # Evidences compare only if the same antennas were kept.
+        "data_power": float(powers[np.sort(block.pairs)].sum()),
         "reduced_chi2": fit.misfit.noise_ratio,
         "noise_scale": fit.misfit.noise_scale,
         "coherence": coherence,

@@ -13,6 +13,7 @@ from bayescal.calibration.specification import fitted_terms
 from bayescal.core.data import Complex, Real, divide_or_zero
 from bayescal.inference.antennas.prior import as_complex, as_real
 from bayescal.reduction.reasons import Reason
+from bayescal.results.diagnostics import bad_channel_warning
 from bayescal.results.solution import Solution
 
 DRAWS = 200
@@ -21,6 +22,8 @@ DRAWS = 200
 # A gain is flagged if its error is as large as itself. So are all of an antenna's if their median
 # error is near the 1.2 that noise alone gives, for the rest would be the noise's peaks.
 _LARGEST_ERROR, _LARGEST_MEDIAN = 1.0, 0.8
+# Beyond this many times its neighbours' misfit, a channel holds something other than the sky.
+_BAD_CHANNEL = 10.0
 # The errors' correlation is measured from this many draws of single antennas, and its weakest
 # modes are dropped while they hold less than this share of the variance.
 _POOLED, _DROPPED = 2048, 1e-4
@@ -35,10 +38,17 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
     if sizes and "band_means" in spec.checks and equations.prior.free[0].any():
         means = band_means(equations, sizes)
         logs, shift = logs + means.equations.logs, 2 * means.equations.logs.real.mean()
-        draws += means.draw(DRAWS, rng) - draws.mean(axis=(2, 3), keepdims=True)
+        weights = 1 / np.median(draws.var(axis=0), axis=0)
+        before = np.tensordot(draws, weights / weights.sum(), axes=2)
+        draws += means.draw(DRAWS, rng) - before[..., None, None]
     errors = draws.std(axis=0)
     faint = np.median(errors, axis=(1, 2)) > _LARGEST_MEDIAN
-    gains = np.where((errors < _LARGEST_ERROR) & ~faint[:, None, None], np.exp(logs), np.nan)
+    bad = screened.channel_misfits > (_BAD_CHANNEL if fitted_terms(spec) else np.inf)
+    gains = np.where((errors < _LARGEST_ERROR) & ~faint[:, None, None] & ~bad, np.exp(logs), np.nan)
+    doubts = [*block.problem.warnings]
+    if bad.any():
+        worst = screened.channel_misfits.max()
+        doubts.append(bad_channel_warning(block.freqs[bad], worst, refitted=True))
     flagged, numbers = dict(screened.flagged), block.problem.visibilities.antennas.numbers
     if faint.any():
         reason = Reason.NO_SIGNAL.text
@@ -62,7 +72,7 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
         flagged_antennas=flagged,
         evidence=np.array(fit.log_evidence),
         diagnostics=found | {"band_mean_shift": float(shift)},
-        warnings=(*block.problem.warnings, *quality.warnings(block, fit, found)),
+        warnings=(*doubts, *quality.warnings(block, fit, found)),
         notes=(*solution.notes, *quality.notes(block, flagged)),
     )
 

@@ -1,4 +1,4 @@
-"""Finding the antennas that have no signal, or whose baselines do not fit the known sky."""
+"""Finding the antennas that have no signal, and the antennas and channels that fit badly."""
 
 import attrs
 import numpy as np
@@ -18,6 +18,8 @@ _DETECTED = 4.0
 _FEWEST_MEMBERS = 4
 # An antenna is judged only on this share of its baselines. A few may join groups by chance.
 _LEAST_SHARE = 0.25
+# A channel is judged against the median of at least this many, of which five may be bad.
+_NEIGHBOURS = 11
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -26,11 +28,14 @@ class Screened:
 
     Attributes:
         flagged: The numbers of the other antennas that have data, by the reason.
+        channel_misfits: Shape (frequency,): the power of each channel's residuals over its
+            neighbours'. Where that is high, the block's weights are lowered to match.
     """
 
     block: AntennaBlock
     start: Start
     flagged: dict[str, Integer]
+    channel_misfits: Real
 
     @classmethod
     def of(cls, problem: GainProblem, max_chi2: float) -> "Screened":
@@ -46,6 +51,12 @@ class Screened:
                     f"No antenna's {problem.visibilities.pol} data correlate with the known sky "
                     "above the noise. Check the model's field, or take a longer or wider block."
                 )
+            misfits, excess = _channel_misfits(block, start, max_chi2)
+            if excess.any():
+                block.weights[:] /= 1 + excess
+                start = Start.of(
+                    block.baselines, block.data, block.known, block.weights, block.freqs
+                )
             poor = ~silent & (_chi_squares(block, start) > max_chi2)
             reasons[block.antennas[silent]] = Reason.NO_SIGNAL
             reasons[block.antennas[poor]] = Reason.POOR_FIT
@@ -56,7 +67,7 @@ class Screened:
         )
         named = (Reason.NO_SIGNAL, Reason.POOR_FIT, Reason.UNTIED)
         flagged = {each.text: numbers[reasons == each] for each in named if each in reasons}
-        return cls(block=block, start=start, flagged=flagged)
+        return cls(block=block, start=start, flagged=flagged, channel_misfits=misfits)
 
 
 def _without_signal(start: Start) -> Boolean:
@@ -68,15 +79,33 @@ def _without_signal(start: Start) -> Boolean:
     return (coherent < limit + np.log(counts)) & (incoherent < limit + _DETECTED * np.sqrt(counts))
 
 
+def _residuals(block: AntennaBlock, start: Start) -> tuple[Complex, Real]:
+    """Return the calibrated data less the known sky, and their weights."""
+    products = np.exp(block.baselines.spread(start.logs)).astype(block.data.dtype)
+    return block.data / products - block.known, block.weights * np.abs(products) ** 2
+
+
+def _channel_misfits(block: AntennaBlock, start: Start, limit: float) -> tuple[Real, Real]:
+    """Return each channel's misfit over its neighbours', and the noise that would explain it.
+
+    That is a multiple of the stated noise, for what lies beyond `limit` times the neighbours'
+    misfit. The cause, such as RFI or a dead edge of the band, may be the same at all times.
+    """
+    residuals, weights = _residuals(block, start)
+    counts = np.count_nonzero(weights, axis=1)
+    squares = divide_or_zero((weights * np.abs(residuals) ** 2).sum(axis=1), counts)
+    powers = np.ma.median(np.ma.array(squares, mask=counts == 0), axis=0).filled(0)
+    usual = ndimage.median_filter(powers, max(_NEIGHBOURS, len(powers) // 8), mode="mirror").clip(1)
+    return powers / usual, (powers / usual - limit).clip(0) * usual * counts.max(axis=0)
+
+
 def _chi_squares(block: AntennaBlock, start: Start) -> Real:
     """Return each antenna's χ² per degree of freedom, the worst of three.
 
     They are of the residuals against the known sky, of their differences in time, and of their
     departures from their groups. The last two show faults that the missing sky would hide.
     """
-    baselines = block.baselines
-    products = np.exp(baselines.spread(start.logs)).astype(block.data.dtype)
-    residuals, weights = block.data / products - block.known, block.weights * np.abs(products) ** 2
+    baselines, (residuals, weights) = block.baselines, _residuals(block, start)
     harmonic = divide_or_zero(weights[:, 1:] * weights[:, :-1], weights[:, 1:] + weights[:, :-1])
     worst = np.maximum(
         _by_antenna(baselines, residuals, weights),

@@ -29,8 +29,8 @@ class SkySolver(Solver):
 
     Attributes:
         max_chi2: An antenna is flagged if its χ² per degree of freedom against the known sky is
-            higher. The usual misfit of each length of baseline counts as noise. Plain least
-            squares flags no antenna for this.
+            higher. The usual misfit of each length of baseline counts as noise. A channel that
+            is this much worse than its neighbours loses weight. Plain least squares does neither.
     """
 
     max_chi2: float = fields.quantity(default=3.0, within=(1, 1e30))
