@@ -15,7 +15,7 @@ from bayescal.results import smooth, store
 from bayescal.results.solution import Solution, levers, phase_terms
 from bayescal.smoothing.block_errors import mean_of
 
-DELAYS = 12.5e-9 * 2 ** np.arange(0, 8.5, 0.5)
+DELAYS = np.r_[0, 12.5e-9 * 2 ** np.arange(0, 8.5, 0.5)]
 """In s: where the spectrum of a solver's errors is given."""
 
 _DATASET = "absolute"
@@ -33,6 +33,7 @@ class AbsoluteError:
         variances: One for each.
         densities: If the solver gives a covariance across channels: the variance of the median
             antenna's ln g for each second of delay, at each of `DELAYS`, less that of white noise.
+            At zero delay it is the variance of the mean over the band.
     """
 
     pol: str
@@ -71,13 +72,15 @@ def _densities(solution: Solution) -> list[float] | None:
         return None
     sizes = np.ma.median(np.ma.masked_invalid(errors), axis=2).filled(0)
     shapes, seen = (sizes[..., None] * modes).mean(axis=0), sizes.any(axis=0)
-    shapes = shapes[seen] - shapes[seen].mean(axis=0)
+    level = np.average(shapes[seen], axis=0, weights=sizes.mean(axis=0)[seen] ** -2)
+    shapes = shapes[seen] - level
     taper, spacing = np.hanning(len(freqs) + 2)[1:-1][seen], np.median(np.diff(freqs))
     # The slowest wave that a band resolves stands for all that are slower still.
-    delays = DELAYS.clip(1 / np.ptp(freqs), 0.5 / spacing)
+    delays = DELAYS[1:].clip(1 / np.ptp(freqs), 0.5 / spacing)
     waves = taper * np.exp(2j * np.pi * np.outer(np.r_[delays, -delays], freqs[seen]))
     powers = (np.abs(waves @ shapes) ** 2).sum(axis=1).reshape(2, -1).mean(axis=0)
-    return ((powers - powers.min()) * spacing / (taper @ taper)).tolist()
+    densities = (powers - powers.min()) * spacing / (taper @ taper)
+    return np.r_[np.vdot(level, level).real, densities].tolist()
 
 
 def errors_in(folder: Path) -> list[AbsoluteError]:

@@ -87,11 +87,11 @@ class SpectrumErrors:
             limits = ANY_SIZE[0], np.sqrt(total)
             sizes = _steepness(delays[np.abs(delays) < self.wedge])
             sky = attrs.evolve(sky, std=sizes * np.sqrt(power / (sizes @ sizes)), limits=limits)
-        elif self.stated is None:
-            sky = self._cautious(sky, changes)
+        if autos or self.stated is None:
+            sky = _with_level(sky if autos else self._cautious(sky, changes), _envelope(measured))
         else:
             sky = self._as_stated(chosen(np.abs(delays) <= DELAYS[-1]), self.feeds if common else 1)
-        families = [(Role.SKY, _with_level(sky, _envelope(measured)))]
+        families = [(Role.SKY, sky)]
         if common:
             families += [(Role.GAIN, level)]
         else:
@@ -120,8 +120,10 @@ class SpectrumErrors:
         assert sky.delays is not None
         assert self.stated is not None
         step = np.diff(sky.delays).min(initial=DELAYS[-1])
-        count = feeds * max(self.seconds / _CROSSING, 1)
-        sizes = np.sqrt(np.interp(np.abs(sky.delays), DELAYS, self.stated) * step / count / 2)
+        variances = np.interp(np.abs(sky.delays), DELAYS[1:], self.stated[1:]) * step
+        variances /= max(self.seconds / _CROSSING, 1)
+        # An antenna's own beam shifts its level alike at all times.
+        sizes = np.sqrt((variances + self.stated[0] * (sky.delays == 0)) / feeds / 2)
         return attrs.evolve(
             sky,
             shapes=sky.shapes * sizes,

@@ -6,6 +6,7 @@ import platform
 
 from tests.benchmarks import (
     all_groups,
+    antennas,
     as_built,
     casa,
     fast,
@@ -33,6 +34,8 @@ BENCHMARKS = {
     "smooth-errors": smoothing.errors,
     "smooth-speed": smoothing.speed,
     "smooth-real": real_smoothing.run,
+    "layouts": as_built.layouts,
+    "antennas": antennas.growth,
     "as-built": as_built.smooth_gains,
     "casa": casa.applycal,
     "report": report.whole_night,

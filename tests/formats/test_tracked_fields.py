@@ -161,10 +161,14 @@ def test_the_vla_noise_is_that_between_its_channels(vla):
 
 
 @pytest.mark.parametrize("pol", ["rr", "ll"])
-def test_half_of_the_vla_scan_calibrates_the_other_half(pol, vla):
+@pytest.mark.parametrize("half", ["odd", "even", "early", "late"])
+def test_half_of_the_vla_scan_calibrates_the_other_half(half, pol, vla):
     data = vla[pol]
-    used = np.round(data.axes.seconds / 10) % 2 == 1
-    half = attrs.evolve(
+    steps = np.round(data.axes.seconds / 10)
+    used = {"odd": steps % 2 == 1, "even": steps % 2 == 0, "early": steps < 4, "late": steps >= 4}[
+        half
+    ]
+    part = attrs.evolve(
         data,
         axes=data.axes.select(times=used),
         data=data.data[used],
@@ -178,7 +182,7 @@ def test_half_of_the_vla_scan_calibrates_the_other_half(pol, vla):
     def misfit(solver, *fitted):
         """Return χ² of the other half. A flagged gain predicts nothing."""
         calibrator = bc.Calibrator(sky=[bc.PhaseCentreSource(), *fitted], solver=solver)
-        gains = np.ma.masked_invalid(calibrator.calibrate(half).antenna_gains())
+        gains = np.ma.masked_invalid(calibrator.calibrate(part).antenna_gains())
         gains = gains.mean(axis=0).filled(0)
         residuals = data.data - gains[:, first] * gains[:, second].conj() * fringes
         return (weights * np.abs(residuals) ** 2)[~used].sum()

@@ -81,7 +81,7 @@ class AntennaFit:
                 at_edges += [name] * (edge > 0 or (edge < 0 and not name.endswith(("rms", "std"))))
         rise = posterior.equations.chi_square - free_chi_square
         freedom = len(block.antennas) * (free.free.sum() - chosen.prior.free.sum())
-        if len(chosen.prior.shapes) > 1:
+        for _ in range(_PASSES - 1 if len(chosen.prior.shapes) > 1 else 0):
             # Until now, whatever the gains did in time has counted towards the missing sky.
             stage.follow(peak := posterior.equations)
             posterior = stage.posterior(chosen.prior, as_complex(peak.split(peak.point)[0]), None)
@@ -117,7 +117,8 @@ class _Stage:
         likelihood, self._amounts = found.likelihood, found.split(found.point)[1]
         whitening = likelihood.noise.whitening.astype(likelihood.data.real.dtype)
         earlier = Earlier(
-            residuals=(found.residuals + likelihood.known) / whitening - self._block.known,
+            known=likelihood.known / whitening,
+            residuals=found.residuals / whitening,
             templates=found.templates / whitening,
             noise_ratio=self.misfit.noise_ratio,
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayescal.calibration.antennas.block import AntennaBlock, bridged
 from bayescal.calibration.antennas.fitted_sky import StatedSky
-from bayescal.calibration.antennas.noisy_model import shares_in_the_data
+from bayescal.calibration.antennas.noisy_model import cleaned
 from bayescal.calibration.specification import Specification, fitted_terms
 from bayescal.calibration.unknowns import Unknowns
 from bayescal.core import registry
@@ -28,11 +28,13 @@ class Earlier:
     """What an earlier fit says of a block. Visibilities are in Jy.
 
     Attributes:
-        residuals: The data less the known sky and the templates, as predicted where flagged.
+        known: The known sky, less whatever the data lack.
+        residuals: The data less that sky and the templates, as predicted where flagged.
         templates: The sky that those add.
         noise_ratio: As `Misfit` has it.
     """
 
+    known: Complex
     residuals: Complex
     templates: Complex
     noise_ratio: float
@@ -45,6 +47,7 @@ class Misfit:
     Attributes:
         likelihood: It has no templates yet.
         noise_ratio: The measured variance of the noise over the stated one.
+        noise_freedom: The number of complex values on which that rests.
         noise_scale: The factor on σ that the likelihood has.
         priors: Those in the fitted skies that state their covariance, by name.
         hyperposterior: Their posterior.
@@ -52,6 +55,7 @@ class Misfit:
 
     likelihood: AntennaLikelihood
     noise_ratio: float
+    noise_freedom: float
     noise_scale: float
     priors: dict[str, Prior]
     hyperposterior: Hyperposterior
@@ -83,10 +87,10 @@ class _Residuals:
         self._whitening = self._noise.whitening.astype(block.data.real.dtype)
         data, usual = block.data / products, np.ones(block.data.shape, bool)
         usual.ravel()[self._noise.places] = False
-        earlier = earlier or self._first_guess(data - block.known, usual)
-        guess = block.known + earlier.residuals
+        earlier = earlier or self._first_guess(data, usual)
+        guess = earlier.known + earlier.residuals
         self._data = np.where(self._seen, data, guess + earlier.templates) * self._whitening
-        self._known = block.known * self._whitening
+        self._known = earlier.known * self._whitening
         self._steady = np.where(usual, data - earlier.templates, guess) * self._whitening
         # A filled sample needs its share of noise, or the gaps would pass for a smooth sky.
         places, rng = self._noise.places, np.random.default_rng(block.problem.seed)
@@ -94,13 +98,19 @@ class _Residuals:
         draws = rng.standard_normal((len(places), 2)) @ [1, 1j]
         self._steady.ravel()[places] += np.sqrt(levels / 2) * draws
 
-    def _first_guess(self, residuals: Complex, usual: Boolean) -> Earlier:
+    def _first_guess(self, data: Complex, usual: Boolean) -> Earlier:
         """Interpolate each baseline's residuals, as far as they stand above the noise."""
-        squares = (np.abs(residuals * self._whitening) ** 2).sum(axis=(1, 2), where=usual)
+        block, known = self._block, self._block.known
+        if self._measured:
+            points = block.seconds, block.freqs
+            known = cleaned(known, data, usual, block.baselines, self._noise, points)
+        squares = (np.abs((data - known) * self._whitening) ** 2).sum(axis=(1, 2), where=usual)
         shares = 1 - divide_or_zero(usual.sum(axis=(1, 2)) * self._noise.by_baseline, squares)
-        guess = bridged(residuals, usual)
+        guess = bridged(data - known, usual)
         guess *= shares.clip(0)[:, None, None]
-        return Earlier(residuals=guess, templates=np.zeros(1, guess.dtype), noise_ratio=1.0)
+        return Earlier(
+            known=known, residuals=guess, templates=np.zeros(1, guess.dtype), noise_ratio=1
+        )
 
     @cached_property
     def _skies(self) -> list[StatedSky]:
@@ -116,16 +126,6 @@ class _Residuals:
             return self._skies[number].modes(at_medians(self._stated))
         times, channels = (np.eye(each, dtype=block.data.dtype) for each in self._whitening.shape)
         return ModeBasis(times=times, channels=channels)
-
-    def _coefficients(self, number: int, modes: ModeBasis) -> Complex:
-        """Return those of a class's residuals. Measured powers also clean its known sky."""
-        members = self._classes[number]
-        data, known = (modes.forward(each[members.rows]) for each in (self._steady, self._known))
-        if self._measured:
-            shares = shares_in_the_data(data, known, self._noise.by_baseline[members.rows], members)
-            known *= shares
-            self._known[members.rows] = modes.back(known)
-        return data - known
 
     def _noise_ratio(self, coefficients: list[Complex]) -> tuple[float, float]:
         """Return the residuals' power over the stated noise where no sky is, and its freedom."""
@@ -149,7 +149,10 @@ class _Residuals:
     def described(self) -> Misfit:
         """Do what `Misfit.of` describes."""
         bases = [self._modes(number) for number in range(len(self._classes))]
-        coefficients = [self._coefficients(*each) for each in enumerate(bases)]
+        coefficients = [
+            modes.forward(self._steady[each.rows] - self._known[each.rows])
+            for each, modes in zip(self._classes, bases, strict=True)
+        ]
         ratio, freedom = self._noise_ratio(coefficients)
         scale = _noise_scale(self._spec.noise_scale, ratio, freedom)
         noise = self._noise.scaled(scale**2)
@@ -198,6 +201,7 @@ class _Residuals:
         return Misfit(
             likelihood=likelihood,
             noise_ratio=ratio,
+            noise_freedom=float(freedom),
             noise_scale=scale,
             priors={
                 f"{name}.{place[-1]}": prior

@@ -16,6 +16,8 @@ from bayescal.results import diagnostics as common
 # A gain model is rejected if it raises χ² by this many σ, and to this many times its expectation.
 # The second allows for a covariance that is itself only measured.
 _REJECTED, _TOO_STIFF = 4.5, 2.0
+# In ln A. Sidelobes that are 12% wrong, as in simulations of HERA, shift it by up to 0.15.
+_LARGEST_SHIFT = 0.4
 
 
 def diagnostics(block: AntennaBlock, fit: AntennaFit) -> dict[str, float]:
@@ -28,6 +30,7 @@ def diagnostics(block: AntennaBlock, fit: AntennaFit) -> dict[str, float]:
         # Evidences compare only if the same antennas were kept.
         "data_power": float(powers[np.sort(block.pairs)].sum()),
         "reduced_chi2": fit.misfit.noise_ratio,
+        "degrees_of_freedom": max(2 * fit.misfit.noise_freedom, 1.0),
         "noise_scale": fit.misfit.noise_scale,
         "coherence": coherence,
         "missing_to_known_power": (coherence**-2 - 1)
@@ -59,6 +62,12 @@ def warnings(block: AntennaBlock, fit: AntennaFit, found: dict[str, float]) -> I
         mirrored = _coherence(block, known, start.logs)
     unknown = {"conjugate_coherence": mirrored, "sky_prior_excess": 0, "rival_peak_margin": np.inf}
     yield from common.warnings(found | unknown)
+    if abs(shift := found["band_mean_shift"]) > _LARGEST_SHIFT:
+        yield CodedWarning(
+            "amplitude_unlike_plain",
+            f"The bright part of the known sky gives {np.exp(shift):.2f} times the mean amplitude "
+            "that its faint part does. The former is used. Check the model's beam and its noise.",
+        )
     for name in fit.at_edges:
         yield CodedWarning(
             "prior_tension",

@@ -11,6 +11,7 @@ from bayescal.calibration.antennas.fitting import AntennaFit
 from bayescal.calibration.antennas.screening import Screened
 from bayescal.calibration.specification import fitted_terms
 from bayescal.core.data import Complex, Real, divide_or_zero
+from bayescal.core.errors import NoDataError
 from bayescal.inference.antennas.prior import as_complex, as_real
 from bayescal.reduction.reasons import Reason
 from bayescal.results.diagnostics import bad_channel_warning
@@ -55,10 +56,13 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
         flagged[reason] = np.union1d(
             numbers[block.antennas[faint]], flagged.get(reason, numbers[:0])
         )
+    found = quality.diagnostics(block, fit) | {"band_mean_shift": float(shift)}
+    doubts += quality.warnings(block, fit, found)
+    if np.isnan(gains).all():
+        raise NoDataError(" ".join(["No gain is known better than its own size.", *doubts]))
     solution = block.problem._solution(
         block.by_antenna(gains), block.by_antenna(errors), _marginalised(block, fit, logs, draws)
     )
-    found = solution.diagnostics | quality.diagnostics(block, fit)
     return attrs.evolve(
         solution,
         samples=attrs.evolve(
@@ -71,8 +75,8 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
         error_modes=_error_modes(block, divide_or_zero(draws, errors), rng),
         flagged_antennas=flagged,
         evidence=np.array(fit.log_evidence),
-        diagnostics=found | {"band_mean_shift": float(shift)},
-        warnings=(*doubts, *quality.warnings(block, fit, found)),
+        diagnostics=solution.diagnostics | found,
+        warnings=tuple(doubts),
         notes=(*solution.notes, *quality.notes(block, flagged)),
     )
 

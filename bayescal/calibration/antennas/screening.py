@@ -20,6 +20,9 @@ _FEWEST_MEMBERS = 4
 _LEAST_SHARE = 0.25
 # A channel is judged against the median of at least this many, of which five may be bad.
 _NEIGHBOURS = 11
+# Healthy baselines of a group differ by this share of the sky, from their beams and their places.
+_ALIKE = 0.05
+_ROUNDS, _DAMPING = 4, 0.8
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -111,17 +114,45 @@ def _chi_squares(block: AntennaBlock, start: Start) -> Real:
         _by_antenna(baselines, residuals, weights),
         _by_antenna(baselines, np.diff(residuals, axis=1), harmonic),
     )
-    for each in baselines.classes:
-        values, weight = residuals[each.rows], weights[each.rows]
-        values -= divide_or_zero(each.total(weight * values), each.total(weight))[each.groups]
-        weight *= (each.sizes[each.groups] >= _FEWEST_MEMBERS)[:, None, None]
-    return np.maximum(worst, _by_antenna(baselines, residuals, weights))
+    if not any(each.sizes.max() >= _FEWEST_MEMBERS for each in baselines.classes):
+        return worst
+    floors = _ALIKE**2 * np.mean(np.abs(block.known) ** 2, axis=(1, 2))
+    return np.maximum(
+        worst, _by_antenna(baselines, *_departures(block, residuals, weights), floors)
+    )
 
 
-def _by_antenna(baselines: Baselines, values: Complex, weights: Real) -> Real:
+def _departures(block: AntennaBlock, residuals: Complex, weights: Real) -> tuple[Complex, Real]:
+    """Return what redundant calibration would leave in the larger groups, and its weights."""
+    baselines = block.baselines
+
+    def group_means(values: Complex) -> Complex:
+        means = np.empty_like(values)
+        for each in baselines.classes:
+            sums = (each.total(weights[each.rows] * part) for part in (values[each.rows], 1))
+            means[each.rows] = divide_or_zero(*sums)[each.groups]
+        return means
+
+    sky = block.known + group_means(residuals)
+    weights = (
+        weights * (np.bincount(baselines.groups) >= _FEWEST_MEMBERS)[baselines.groups, None, None]
+    )
+    departures, pulling = residuals - group_means(residuals), weights * sky.conj()
+    information = baselines.gather((pulling * sky).real.sum(axis=1))
+    # The errors of the start are not the antennas' fault. Each round takes out most of them.
+    for _ in range(_ROUNDS):
+        steps = divide_or_zero(baselines.gather((pulling * departures).sum(axis=1)), information)
+        departures -= sky * baselines.spread(_DAMPING * steps)[:, None]
+        departures -= group_means(departures)
+    return departures, weights
+
+
+def _by_antenna(
+    baselines: Baselines, values: Complex, weights: Real, floors: Real | float = 0.0
+) -> Real:
     """Return the median over each antenna's baselines of their power over the usual one.
 
-    That is their noise, plus the median excess of baselines of their length.
+    That is their noise, plus the median excess of baselines of their length, plus any `floors`.
     """
     total, counts = weights.sum(axis=(1, 2)), np.count_nonzero(weights, axis=(1, 2))
     powers = divide_or_zero((weights * np.abs(values) ** 2).sum(axis=(1, 2)), total)
@@ -129,6 +160,7 @@ def _by_antenna(baselines: Baselines, values: Complex, weights: Real) -> Real:
     for each in baselines.classes:
         if (excess := (powers - expected)[each.rows][used[each.rows]]).size:
             expected[each.rows] += max(np.median(excess), 0)
+    expected += floors
     ends = np.r_[baselines.first[used], baselines.second[used]]
     shares = baselines.gather(used * 1.0) / baselines.gather(np.ones(len(used)))
     found, judged = np.zeros(len(shares)), np.flatnonzero(shares >= _LEAST_SHARE)
