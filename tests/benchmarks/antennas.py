@@ -15,7 +15,7 @@ def growth():
     costs = []
     for count in (50, 100, 200, 350):
         mock = bc.Simulation(
-            array=bc.RandomArray(count=count, radius=250),
+            array=bc.RandomArray(count=count, radius=250, min_spacing=6),
             sky=bc.SyntheticSources(min_flux=3),
             missing=bc.SyntheticSources(min_flux=2, max_flux=3),
             beam=bc.AiryBeam(diameter=4.4),

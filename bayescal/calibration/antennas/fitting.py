@@ -104,7 +104,7 @@ class _Stage:
     def __init__(self, block: AntennaBlock, start: Start) -> None:
         self._block, self.reference, self.templates = block, start.logs, SkyTemplates.of(block)
         self._trust = 1 / (1 + start.variances / _WELL_KNOWN**2)
-        self._amounts = np.zeros(len(self.templates.shapes))
+        self._amounts: Real = np.zeros(len(self.templates.shapes))
         self._measure(None)
 
     def _measure(self, earlier: Earlier | None) -> None:

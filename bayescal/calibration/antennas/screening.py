@@ -129,8 +129,8 @@ def _departures(block: AntennaBlock, residuals: Complex, weights: Real) -> tuple
     def group_means(values: Complex) -> Complex:
         means = np.empty_like(values)
         for each in baselines.classes:
-            sums = (each.total(weights[each.rows] * part) for part in (values[each.rows], 1))
-            means[each.rows] = divide_or_zero(*sums)[each.groups]
+            sums = each.total(weights[each.rows] * values[each.rows])
+            means[each.rows] = divide_or_zero(sums, each.total(weights[each.rows]))[each.groups]
         return means
 
     sky = block.known + group_means(residuals)

@@ -95,7 +95,8 @@ def measured_covariances(
     absorbed = min(antennas / (repeats if repeats > 2 * antennas else len(noise)), 0.5)
     factor, found = sum(size**2 for size in sizes), []
     for members, modes, values in zip(baselines.classes, bases, coefficients, strict=True):
-        level, nothing = noise[members.rows], np.zeros(values.shape[1:])
+        level = noise[members.rows]
+        nothing: Real = np.zeros(values.shape[1:])
         own, shared = _departure_power(values, level, members), nothing
         if sizes and own is None:
             # s and e cannot be told apart. To call it all e assumes the least.

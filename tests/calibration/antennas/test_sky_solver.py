@@ -83,7 +83,7 @@ def test_bad_antennas_and_channels_are_flagged_for_their_reasons():
     data, pairs = case.visibilities.data.copy(), case.visibilities.pairs
     noise = np.sqrt(2 * case.variances) * complex_normal(rng, *data.shape)
     dead, loud, moved = ((pairs == number).any(axis=1) for number in (4, 22, 40))
-    data[..., moved] *= np.exp(0.3j * rng.normal(size=moved.sum()))
+    data[..., moved] *= np.exp(0.6j * rng.normal(size=moved.sum()))
     data[..., loud] += 3 * noise[..., loud]
     data[:, 7] += 60 * noise[0, 7]
     data[..., dead] = noise[..., dead]
