@@ -5,6 +5,7 @@ nav:
   - tutorial.md
   - calibrating.md
   - raw-data.md
+  - sky-solver.md
   - smoothing.md
   - method.md
   - configuration.md

@@ -50,7 +50,7 @@ def simulated():
             print(
                 f"relative {flags}: {seconds:.1f} s, {first / seconds:.1f}× faster, {peak:.2f} GB"
             )
-        seconds, peak = bayescal("calibrate", *common, "--model", model)
+        seconds, peak = bayescal("calibrate", *common, "--model", model, "--solver", "redundant")
         print(
             f"calibrate: {seconds:.0f} s, {whole / seconds:.1f}× faster, {peak:.2f} GB; "
             f"RMS error {error_against(truth, raw, f'{scratch}/gains.calh5'):.2%}"
