@@ -35,7 +35,8 @@ class DriftingGains(GainModel):
 
     Attributes:
         base: The gains without the drift.
-        amplitude_std: Of each c_k of ln A, or a prior on it.
+        amplitude_std: Of each c_k of ln A, or a prior on it. With the sky solver, each antenna's
+            ln |g| and phase drift by half of this.
         slope_std: Of each c_k of the slopes, or a prior on it. Without it the slopes are constant.
         per_channel: Whether each channel drifts by itself.
     """

@@ -148,6 +148,14 @@ def understatement(data: Weighted, axes: Axes, latitude: float) -> float:
         None if paths is None else paths[:, short],
     )
     highest = min(HIGHEST_ORDER, len(axes.times) - 1)
+    if highest > 1:
+        # A header is wrong for all baselines alike, so a noisy antenna's are left out.
+        sums, numbers = (
+            each.sum(axis=0) for each in difference_sums(data, axes, latitude, highest)
+        )
+        own = divide_or_zero(sums, numbers)
+        usual = own <= _CONTRADICTION * np.median(own[numbers > 0] if numbers.any() else 0)
+        data = data._replace(weights=data.weights * usual)
     levels = []
     for order in (highest, highest - 1) if highest > 1 else ():
         ratios, counts = difference_variance(data, axes, latitude, order, order)

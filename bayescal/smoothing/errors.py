@@ -112,6 +112,10 @@ class SpectrumErrors:
                 attrs.evolve(level, std=_RECEIVER_LEVEL, stiffness=_RARELY_HOT),
             ]
             further = attrs.evolve(waves, shapes=level.shapes, std=_level_excess(measured, power))
+            if self.stated is not None:
+                # The receivers' levels would hide it, so the solver's word is a floor.
+                least = float(np.sqrt(self.stated[0] / 2).clip(*ANY_SIZE))
+                further = attrs.evolve(further, limits=(least, ANY_SIZE[1]))
             families.append((Role.SKY, further))
         return families + [(Role.RECEIVER, modes) for modes in receiver]
 

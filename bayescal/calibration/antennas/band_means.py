@@ -1,4 +1,4 @@
-"""Each antenna's mean over the block, fitted again to the bright part of the known sky.
+"""Each antenna's mean over the band, fitted again to the bright part of the known sky.
 
 The full fit leans on the sky's faint modes, which come through sidelobes. Those differ most from
 the model's and from one antenna to the next, and they would shift a gain that is meant for the main
@@ -7,7 +7,7 @@ lobe. So each baseline is projected on its known sky, and the same likelihood fi
 
 import numpy as np
 
-from bayescal.core.data import Complex
+from bayescal.core.data import Complex, Real, divide_or_zero
 from bayescal.inference.antennas import measuring
 from bayescal.inference.antennas.covariance import ModeBasis
 from bayescal.inference.antennas.equations import Equations
@@ -17,7 +17,9 @@ from bayescal.inference.antennas.noise import SeparableNoise
 from bayescal.inference.antennas.posterior import AntennaPosterior
 from bayescal.inference.antennas.prior import AntennaPrior
 
-_PASSES = 3
+_PASSES, _DRAWS = 3, 30
+# The sky's errors change slowly, so their mean square may well be this many times its expectation.
+_BY_CHANCE = 2.0
 
 
 def band_means(fitted: Equations, sizes: list[float]) -> AntennaPosterior:
@@ -25,15 +27,41 @@ def band_means(fitted: Equations, sizes: list[float]) -> AntennaPosterior:
 
     `sizes` are the factors on the measured missing sky.
     """
-    whole, baselines = fitted.likelihood, fitted.likelihood.baselines
-    known, count = fitted.jacobian * whole.seen, len(whole.reference)
-    norms = np.sqrt((np.abs(known) ** 2).sum(axis=(1, 2), keepdims=True, dtype=float))
-    data = norms + (known.conj() * fitted.residuals).sum(axis=(1, 2), keepdims=True) / norms
-    one, variances = np.ones((1, 1), complex), whole.noise.by_baseline
-    prior = AntennaPrior(
-        shapes=np.ones((1, 1, 1)), level=0, stds=np.ones((2, 1)), free=np.ones((2, 1), bool)
-    )
-    logs: Complex = np.zeros((count, 1, 1), complex)
+    pulls, powers = (each.sum(axis=2, keepdims=True) for each in _projections(fitted))
+    return _fitted(fitted.likelihood, pulls / powers, powers, sizes)
+
+
+def unfollowed_change(fitted: Equations, rng: np.random.Generator) -> Real:
+    """Return the variance in time of each antenna's ln g that the gain model does not follow."""
+    pulls, powers = _projections(fitted)
+    if powers.shape[2] == 1:
+        return np.zeros(len(fitted.logs))
+    means = pulls.sum(axis=2, keepdims=True) / powers.sum(axis=2, keepdims=True)
+    ratios = np.where(powers > 0, divide_or_zero(pulls, powers) - means, 0)
+    found = _fitted(fitted.likelihood, ratios, powers, [1.0])
+    changes, variances = found.equations.logs[:, 0], found.draw(_DRAWS, rng)[:, :, 0].var(axis=0)
+    excess = np.abs(changes) ** 2 - _BY_CHANCE * variances
+    return np.average(
+        excess, axis=1, weights=fitted.likelihood.baselines.gather(powers)[:, 0]
+    ).clip(0)
+
+
+def _projections(fitted: Equations) -> tuple[Complex, Real]:
+    """Return Σ m* r and Σ |m|² over the band, shape (baseline, 1, time)."""
+    known = fitted.jacobian * fitted.likelihood.seen
+    pulls = (known.conj() * fitted.residuals).sum(axis=2, dtype=complex)
+    return pulls[:, None], (np.abs(known) ** 2).sum(axis=2, dtype=float)[:, None]
+
+
+def _fitted(
+    whole: AntennaLikelihood, ratios: Complex, powers: Real, sizes: list[float]
+) -> AntennaPosterior:
+    """Fit ratios ≈ θ_p + θ_q*, with a free θ at each point of their last axis."""
+    baselines, variances, points = whole.baselines, whole.noise.by_baseline, powers.shape[2]
+    norms, one, each_point = np.sqrt(powers), np.ones((1, 1), complex), np.eye(points)
+    data, stds = norms * (1 + ratios), np.ones((2, points))
+    prior = AntennaPrior(shapes=each_point[None], level=0, stds=stds, free=stds > 0)
+    logs: Complex = np.zeros((len(whole.reference), 1, points), complex)
     for _ in range(_PASSES):
         calibrated = data * np.exp(-baselines.spread(logs))
         likelihood = AntennaLikelihood(
@@ -41,10 +69,10 @@ def band_means(fitted: Equations, sizes: list[float]) -> AntennaPosterior:
             reference=logs,
             data=calibrated,
             known=norms + 0j,
-            noise=SeparableNoise.of(variances[:, None, None]),
+            noise=SeparableNoise.of(variances[:, None, None] + 0 * powers),
             covariances=measuring.measured_covariances(
                 baselines,
-                [ModeBasis(times=one, channels=one)] * len(baselines.classes),
+                [ModeBasis(times=one, channels=each_point + 0j)] * len(baselines.classes),
                 [(calibrated - norms)[each.rows] for each in baselines.classes],
                 variances,
                 sizes,

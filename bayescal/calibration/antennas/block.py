@@ -1,5 +1,7 @@
 """A problem's data as the fit needs them: sorted by length, and following the phase centre."""
 
+from functools import cached_property
+
 import attrs
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +15,8 @@ from bayescal.instrument.redundancy import Groups
 
 # Above this many samples, single precision halves the time and the memory.
 _LARGE = 100_000
+# It holds the squares of data within this factor of 1, and their sums.
+_WIDEST_RANGE = 1e12
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -64,9 +68,9 @@ class AntennaBlock:
         pairs, antennas = np.flatnonzero(live & joined[first]), np.flatnonzero(joined)
         if len(antennas) < 3 or len(pairs) < len(antennas):
             raise NoDataError(
-                f"{len(pairs)} baselines with {problem.visibilities.pol} data and a known sky "
-                f"cannot fix the gains of {len(antennas)} antennas. That takes three antennas or "
-                "more, and as many baselines."
+                f"Too few baselines have {problem.visibilities.pol} data and a known sky: "
+                f"{len(pairs)}, among {len(antennas)} antennas. Fitting each antenna takes three "
+                "antennas or more, and as many baselines."
             )
         groups = Groups.of(observation.baselines[pairs], problem.settings.spec.tolerance)
         lengths = np.hypot(*groups.vectors(observation.baselines[pairs])[:, :2].T)
@@ -110,6 +114,12 @@ class AntennaBlock:
         """Return the factors that stop the fringes of some baselines."""
         return np.exp(-1j * self.paths[rows, :, None] * wavenumber(self.freqs))
 
+    @cached_property
+    def _precision(self) -> type[np.complexfloating]:
+        data = self.problem.data
+        ordinary = 1 / _WIDEST_RANGE < np.abs(data).max() < _WIDEST_RANGE
+        return np.complex64 if data.size > _LARGE and ordinary else np.complex128
+
     def _selected(self, values: NDArray[Number]) -> NDArray[Number]:
         return values.transpose(2, 0, 1)[np.ix_(self.pairs, self.times, self.channels)]
 
@@ -118,7 +128,7 @@ class AntennaBlock:
         chosen = self._selected(values).astype(complex, copy=False)
         chosen[self.reversed] = chosen[self.reversed].conj()
         chosen *= self.stopping()
-        return chosen.astype(np.complex64 if chosen.size > _LARGE else complex, copy=False)
+        return chosen.astype(self._precision, copy=False)
 
     def by_pair(self, values: NDArray[Number]) -> NDArray[Number]:
         """Undo `visibilities`, with zeros elsewhere. Real values are only put in their places."""

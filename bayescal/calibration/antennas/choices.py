@@ -14,7 +14,7 @@ from bayescal.inference.antennas.prior import AntennaPrior
 
 # Measured, in bytes: for each visibility, for each element of an antenna's matrices, and for each
 # element of a stated covariance.
-_A_VISIBILITY, _AN_ELEMENT, _A_COVARIANCE = 260, 130, 100
+_A_VISIBILITY, _AN_ELEMENT, _A_COVARIANCE = 290, 130, 100
 
 
 def sky_settings(
@@ -39,4 +39,8 @@ def sky_settings(
     unused = not stated and all(part.stored_in() for part in known_parts(spec))
     guesses = beam_for(spec, antennas)[1] if unused else []
     notes = tuple(note for note in general.notes if note not in guesses)
+    if spec.sampler != Specification(sky=spec.sky).sampler:
+        notes += ("The sky solver's posterior is Gaussian, so the given sampler is not used.",)
+    if any(modes.std is not None for modes in basis.slope):
+        notes += ("The sky solver does not use what the gain model says of the phase slopes.",)
     return attrs.evolve(general, memory=float(memory), notes=notes)

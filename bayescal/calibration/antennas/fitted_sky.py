@@ -1,5 +1,6 @@
 """The powers that `FittedSky` components with a stated covariance give to a class of length."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import attrs
@@ -15,6 +16,8 @@ from bayescal.sky.base import FittedSky
 
 # A covariance is worked out for this many groups of a class. The others take the nearest one's.
 _EXAMPLES = 6
+# Groups are asked for together, which shares the work, while their matrix takes under 130 MB.
+_LARGEST_SIDE = 4000
 
 
 class StatedSky:
@@ -37,31 +40,30 @@ class StatedSky:
         self._rows, self._nearest = rows[chosen].tolist(), distances.argmin(axis=0)
         self._projected: dict[tuple[FittedSky, ModeBasis], Complex] = {}
 
-    def _covariance(self, term: FittedSky, row: int) -> Complex:
-        """Return ⟨V V′*⟩ for `rms` = 1 and a flat spectrum, shape (time, frequency) twice."""
-        block, whole = self._block, self._block.problem.observation
-        sign, paths = -1 if block.reversed[row] else 1, whole.phase_paths
-        observation = attrs.evolve(
-            whole,
-            axes=whole.axes.select(block.times, block.channels),
-            baselines=block.baselines.vectors[[row]],
-            pairs=None,
-            phase_paths=None if paths is None else sign * paths[block.times][:, block.pairs[[row]]],
-        )
-        key = ("covariance of one baseline", _shape_of(term), *observation.full_key)
-        real, size = (
-            whole.cache.get(key, partial(term.covariance, observation)),
-            self._whitening.size,
-        )
-        if real.shape != (2 * size, 2 * size):
-            raise InputError(
-                f"{type(term).__name__}.covariance gave shape {real.shape}; expected "
-                f"{(2 * size, 2 * size)}."
+    def _covariances(self, term: FittedSky) -> Iterator[Complex]:
+        """Yield each example's ⟨V V′*⟩, shape (time, frequency) twice, for a flat `rms` of 1."""
+        block, whole, size = self._block, self._block.problem.observation, self._whitening.size
+        batches = min(-(-2 * size * len(self._rows) // _LARGEST_SIDE), len(self._rows))
+        for rows in np.array_split(self._rows, batches):
+            observation = attrs.evolve(
+                whole,
+                axes=whole.axes.select(block.times, block.channels),
+                baselines=block.baselines.vectors[rows],
+                pairs=None,
+                phase_paths=None if whole.phase_paths is None else block.paths[rows].T,
             )
-        (upper, right), (left, lower) = real.reshape(2, size, 2, size).swapaxes(1, 2)
-        factors = (block.stopping(row) * self._whitening).ravel()
-        plain = (upper + lower + 1j * (left - right)) * np.outer(factors, factors.conj())
-        return plain.reshape(self._whitening.shape * 2)
+            key = ("covariance of some baselines", _shape_of(term), *observation.full_key)
+            real = whole.cache.get(key, partial(term.covariance, observation))
+            if real.shape != (expected := (2 * size * len(rows),) * 2):
+                raise InputError(
+                    f"{type(term).__name__}.covariance gave shape {real.shape}, not {expected}."
+                )
+            for number, row in enumerate(rows):
+                own = real.reshape((2, size, len(rows)) * 2)[:, :, number, :, :, number]
+                (upper, right), (left, lower) = own.swapaxes(1, 2)
+                factors = (block.stopping(row) * self._whitening).ravel()
+                plain = (upper + lower + 1j * (left - right)) * np.outer(factors, factors.conj())
+                yield plain.reshape(self._whitening.shape * 2)
 
     def _spectrum(self, term: FittedSky) -> Real:
         mean = float(term.rms) * term.spectrum.mean(self._block.freqs)  # type: ignore[arg-type]
@@ -71,8 +73,8 @@ class StatedSky:
         """Return the eigenvectors of the terms' mean covariance in time, and in frequency."""
         total = np.zeros(self._whitening.shape * 2, complex)
         for term in terms:
-            for row in self._rows:
-                total += self._covariance(term, row) * self._spectrum(term)[:, None]
+            for covariance in self._covariances(term):
+                total += covariance * self._spectrum(term)[:, None]
         times, channels = (
             np.linalg.eigh(np.einsum(rule, total))[1][:, ::-1].astype(self._block.data.dtype)
             for rule in ("tfsf->ts", "tftg->fg")
@@ -88,7 +90,7 @@ class StatedSky:
                 self._projected[key] = np.array(
                     [
                         np.einsum("tk,tfsg,sk->kfg", times.conj(), each, times, optimize=True)
-                        for each in map(partial(self._covariance, term), self._rows)
+                        for each in self._covariances(term)
                     ]
                 )
             spectra = self._projected[key] * self._spectrum(term)

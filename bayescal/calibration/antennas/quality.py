@@ -7,7 +7,7 @@ import numpy as np
 from bayescal.calibration.antennas.block import AntennaBlock
 from bayescal.calibration.antennas.fitting import AntennaFit
 from bayescal.calibration.specification import fitted_terms
-from bayescal.core.data import Complex, Integer
+from bayescal.core.data import Complex, Integer, Real
 from bayescal.core.errors import counted
 from bayescal.core.warning import CodedWarning
 from bayescal.inference.antennas.start import Start
@@ -18,13 +18,16 @@ from bayescal.results import diagnostics as common
 _REJECTED, _TOO_STIFF = 4.5, 2.0
 # In ln A. Sidelobes that are 12% wrong, as in simulations of HERA, shift it by up to 0.15.
 _LARGEST_SHIFT = 0.4
+# In units of the usual error. Beams that differ made simulated gains seem to change by up to 2.
+_CHANGING = 3.0
 
 
 def diagnostics(block: AntennaBlock, fit: AntennaFit) -> dict[str, float]:
     """Return the figures that `Solution.diagnostics` holds beyond those of every solver."""
     equations = fit.posterior.equations
     coherence = _coherence(block, block.known, equations.logs)
-    problem = block.problem
+    problem, prior = block.problem, equations.prior
+    deviates = equations.split(equations.point)[0] * (~prior.free / prior.stds).ravel()
     powers = (problem.weights * np.abs(problem.data) ** 2).sum(axis=(0, 1))
     return {
         # Evidences compare only if the same antennas were kept.
@@ -35,6 +38,7 @@ def diagnostics(block: AntennaBlock, fit: AntennaFit) -> dict[str, float]:
         "coherence": coherence,
         "missing_to_known_power": (coherence**-2 - 1)
         * bool(fitted_terms(block.problem.settings.spec)),
+        "gains_tension": float(np.sqrt(np.mean(deviates**2, axis=0)).max()),
         "optimiser_converged": float(fit.posterior.converged),
     }
 
@@ -82,6 +86,18 @@ def warnings(block: AntennaBlock, fit: AntennaFit, found: dict[str, float]) -> I
             f"The data reject the gain model: it raises χ² by {rise:.0f} over free gains, where "
             f"chance would give {freedom}. It is too stiff, so its gains and error bars are wrong. "
             "Add terms to it, or use free gains.",
+        )
+
+
+def change_warnings(block: AntennaBlock, changes: Real, variance: float) -> Iterator[str]:
+    """Say so if gains change in time by more than their error. Both are given as variances."""
+    if (changing := changes > _CHANGING**2 * variance).any():
+        numbers = block.problem.visibilities.antennas.numbers[block.antennas[changing]]
+        yield CodedWarning(
+            "gains_jump",
+            f"The gains of antennas {numbers.tolist()} change within the block, by up to "
+            f"{np.sqrt(changes.max()):.1%} RMS more than the gain model follows. Their error bars "
+            'include that. Use gains = "independent", a wider prior on a drift, or shorter blocks.',
         )
 
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from bayescal.calibration.antenna_solution import Marginalised
 from bayescal.calibration.antennas import quality
-from bayescal.calibration.antennas.band_means import band_means
+from bayescal.calibration.antennas.band_means import band_means, unfollowed_change
 from bayescal.calibration.antennas.block import AntennaBlock
 from bayescal.calibration.antennas.fitting import AntennaFit
 from bayescal.calibration.antennas.screening import Screened
@@ -42,6 +42,9 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
         weights = 1 / np.median(draws.var(axis=0), axis=0)
         before = np.tensordot(draws, weights / weights.sum(), axes=2)
         draws += means.draw(DRAWS, rng) - before[..., None, None]
+    changes, stated = unfollowed_change(equations, rng), np.median(draws.var(axis=0))
+    shifts = rng.standard_normal((DRAWS, len(changes), 2)) @ [1, 1j] * np.sqrt(changes / 2)
+    draws += (shifts - shifts.mean(axis=0))[..., None, None]
     errors = draws.std(axis=0)
     faint = np.median(errors, axis=(1, 2)) > _LARGEST_MEDIAN
     bad = screened.channel_misfits > (_BAD_CHANNEL if fitted_terms(spec) else np.inf)
@@ -58,6 +61,7 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
         )
     found = quality.diagnostics(block, fit) | {"band_mean_shift": float(shift)}
     doubts += quality.warnings(block, fit, found)
+    doubts += quality.change_warnings(block, changes, float(stated))
     if np.isnan(gains).all():
         raise NoDataError(" ".join(["No gain is known better than its own size.", *doubts]))
     solution = block.problem._solution(

@@ -9,7 +9,7 @@ from bayescal.calibration.problem import GainProblem
 from bayescal.core.data import Boolean, Complex, Integer, Real, divide_or_zero
 from bayescal.core.errors import NoDataError
 from bayescal.inference.antennas.baselines import Baselines
-from bayescal.inference.antennas.start import Start
+from bayescal.inference.antennas.start import Start, band_factors
 from bayescal.reduction.reasons import Reason
 
 # In σ: noise alone passes it for one antenna in a few thousand.
@@ -17,7 +17,8 @@ _DETECTED = 4.0
 # In a smaller group, one bad baseline would move the mean so far as to blame its partners.
 _FEWEST_MEMBERS = 4
 # An antenna is judged only on this share of its baselines. A few may join groups by chance.
-_LEAST_SHARE = 0.25
+# The median of fewer baselines than the second number is too rough to judge by.
+_LEAST_SHARE, _FEWEST_BASELINES = 0.25, 4
 # A channel is judged against the median of at least this many, of which five may be bad.
 _NEIGHBOURS = 11
 # Healthy baselines of a group differ by this share of the sky, from their beams and their places.
@@ -83,9 +84,16 @@ def _without_signal(start: Start) -> Boolean:
 
 
 def _residuals(block: AntennaBlock, start: Start) -> tuple[Complex, Real]:
-    """Return the calibrated data less the known sky, and their weights."""
-    products = np.exp(block.baselines.spread(start.logs)).astype(block.data.dtype)
-    return block.data / products - block.known, block.weights * np.abs(products) ** 2
+    """Return the calibrated data less the known sky, and their weights.
+
+    Each antenna's level and phase may change in time, for that is the gain model's business.
+    """
+    baselines, dtype = block.baselines, block.data.dtype
+    products = np.exp(baselines.spread(start.logs)).astype(dtype)
+    data, weights = block.data / products, block.weights * np.abs(products) ** 2
+    logs = np.log(band_factors(baselines, data, block.known, weights))
+    products = np.exp(baselines.spread(logs))[..., None].astype(dtype)
+    return data / products - block.known, weights * np.abs(products) ** 2
 
 
 def _channel_misfits(block: AntennaBlock, start: Start, limit: float) -> tuple[Real, Real]:
@@ -162,8 +170,9 @@ def _by_antenna(
             expected[each.rows] += max(np.median(excess), 0)
     expected += floors
     ends = np.r_[baselines.first[used], baselines.second[used]]
-    shares = baselines.gather(used * 1.0) / baselines.gather(np.ones(len(used)))
-    found, judged = np.zeros(len(shares)), np.flatnonzero(shares >= _LEAST_SHARE)
+    counts, every = (baselines.gather(each * 1.0) for each in (used, np.ones(len(used))))
+    found = np.zeros(len(counts))
+    judged = np.flatnonzero(counts >= np.maximum(_LEAST_SHARE * every, _FEWEST_BASELINES))
     if judged.size:
         found[judged] = ndimage.median(np.tile(powers[used] / expected[used], 2), ends, judged)
     return found

@@ -92,7 +92,7 @@ def measured_covariances(
     """
     antennas, repeats = len(baselines.positions), sum(each.repeats for each in baselines.classes)
     # The gains have absorbed one part of the residuals for each antenna.
-    absorbed = min(antennas / (repeats if repeats > 2 * antennas else len(noise)), 0.5)
+    absorbed = (antennas - 0.5) / (repeats if repeats > 2 * antennas else len(noise))
     factor, found = sum(size**2 for size in sizes), []
     for members, modes, values in zip(baselines.classes, bases, coefficients, strict=True):
         level = noise[members.rows]

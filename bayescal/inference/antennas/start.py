@@ -52,6 +52,20 @@ class Start:
         )
 
 
+def band_factors(baselines: Baselines, data: Complex, known: Complex, weights: Real) -> Complex:
+    """Return the least-squares gain of each antenna at each time, common to all channels.
+
+    The data are calibrated, so it is near 1. The shape is (antenna, time).
+    """
+    pull = (weights * data * known.conj()).sum(axis=2, dtype=complex)
+    power = (weights * np.abs(known) ** 2).sum(axis=2, dtype=float)
+    factors = np.ones((len(baselines.positions), pull.shape[1]), complex)
+    for _ in range(_ROUNDS):
+        sums, information = _normal_equations(baselines, pull, power, factors)
+        factors = (factors + (sums + _ROUGHNESS**-2) / (information + _ROUGHNESS**-2)) / 2
+    return factors
+
+
 def _normal_equations(
     baselines: Baselines, pull: Complex, power: Real, gains: Complex
 ) -> tuple[Complex, Real]:

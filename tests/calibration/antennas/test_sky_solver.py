@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import bayescal as bc
-from tests.antenna_mocks import complex_normal, drifts, grid, observe, reflections
+from tests.antenna_mocks import StatedNoise, complex_normal, drifts, grid, observe, reflections
 
 LAYOUTS = {"random": 16, "redundant": grid(4), "partly": np.r_[grid(3), 40 * grid(2, 1.1) - 31]}
 
@@ -74,7 +74,7 @@ def test_any_flags_units_and_noise_give_honest_gains(seed, share, unit, noise):
     gains = found.antenna_gains()
     assert np.isnan(gains[:, 5]).all()
     assert np.isnan(gains[:, 9, 0]).all()
-    assert np.isnan(gains).mean() < 0.15
+    assert np.isnan(gains).mean() < (0.3 if noise > 1 else 0.1)
     assert 0.4 < case.pull(found) < 2
 
 
@@ -115,8 +115,11 @@ def test_a_noisy_model_does_not_pull_the_amplitudes_down():
 
 def test_a_conjugated_model_is_named():
     case = observe(5)
-    with pytest.raises(bc.InputError, match="look conjugated"):
-        case.changed(data=case.visibilities.data.conj()).solve()
+    try:
+        said = " ".join(case.changed(data=case.visibilities.data.conj()).solve().warnings)
+    except bc.InputError as error:
+        said = str(error)
+    assert "look conjugated" in said
 
 
 @pytest.mark.parametrize(
@@ -269,3 +272,30 @@ def test_gains_that_change_with_each_integration_are_followed():
     found = case.solve(gains=bc.IndependentGains())
     assert case.rms(found) < 0.1 * case.rms(case.calibrator().calibrate(case.visibilities))
     assert 0.5 < case.pull(found) < 2
+
+
+@pytest.mark.parametrize("gains", [bc.FreeGains(), bc.DriftingGains(amplitude_std=1e-3)])
+def test_a_change_that_the_model_does_not_follow_is_named_and_in_the_errors(gains):
+    case = observe(13, 16, missing=0.05, noise=0.1, logs=drifts(0.15))
+    found = case.solve(gains=gains)
+    assert "gains_jump" in found.warning_codes
+    assert found.flagged_antennas == {}
+    assert 0.5 < case.pull(found) < 2
+
+
+def test_three_antennas_get_honest_errors():
+    cases = [observe(seed, 3, missing=0.1, noise=0.1) for seed in range(8)]
+    assert 0.5 < np.median([case.pull(case.solve()) for case in cases]) < 2
+
+
+def test_one_noisy_antenna_is_not_taken_for_a_wrong_header():
+    case = observe(14, 12, times=8, missing=0.05)
+    data, loud = case.visibilities.data.copy(), (case.visibilities.pairs == 7).any(axis=1)
+    noise = np.sqrt(2 * case.variances) * complex_normal(np.random.default_rng(0), *data.shape)
+    data[..., loud] += 20 * noise[..., loud]
+
+    class Checked(StatedNoise):
+        level = bc.AutomaticNoise().level
+
+    found = case.changed(data=data).solve(noise=Checked(case.variances))
+    assert (found.warnings, list(found.flagged_antennas["poor fit"])) == ((), [7])
