@@ -8,6 +8,7 @@ from bayescal.calibration.antennas.block import AntennaBlock
 from bayescal.calibration.problem import GainProblem
 from bayescal.core.data import Boolean, Complex, Integer, Real, divide_or_zero
 from bayescal.core.errors import NoDataError
+from bayescal.core.scatter import robust_variance
 from bayescal.inference.antennas.baselines import Baselines
 from bayescal.inference.antennas.start import Start, band_factors
 from bayescal.reduction.reasons import Reason
@@ -160,7 +161,8 @@ def _by_antenna(
 ) -> Real:
     """Return the median over each antenna's baselines of their power over the usual one.
 
-    That is their noise, plus the median excess of baselines of their length, plus any `floors`.
+    That is their noise, plus the median excess of baselines of their length, plus any `floors`. It
+    is zero if chance could give it.
     """
     total, counts = weights.sum(axis=(1, 2)), np.count_nonzero(weights, axis=(1, 2))
     powers = divide_or_zero((weights * np.abs(values) ** 2).sum(axis=(1, 2)), total)
@@ -174,5 +176,9 @@ def _by_antenna(
     found = np.zeros(len(counts))
     judged = np.flatnonzero(counts >= np.maximum(_LEAST_SHARE * every, _FEWEST_BASELINES))
     if judged.size:
-        found[judged] = ndimage.median(np.tile(powers[used] / expected[used], 2), ends, judged)
+        logs = np.log((powers[used] / expected[used]).clip(1e-30))
+        medians = ndimage.median(np.tile(logs, 2), ends, judged)
+        # A missing sky has few modes, so its power scatters widely from baseline to baseline.
+        errors = np.sqrt(np.pi / 2 * robust_variance(logs - np.median(logs)) / counts[judged])
+        found[judged] = np.exp(medians) * (medians > _DETECTED * errors)
     return found
