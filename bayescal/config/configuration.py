@@ -1,6 +1,5 @@
 """The TOML configuration. docs/configuration.md describes it."""
 
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,7 +18,7 @@ from bayescal.core.errors import InputError, unknown_name
 from bayescal.core.registry import named
 from bayescal.formats.dataset import Paths
 from bayescal.formats.flags import Flags, to_band
-from bayescal.formats.text import read_text
+from bayescal.formats.toml_files import read_toml
 from bayescal.reduction.flagging.base import Flagger
 from bayescal.samplers.base import Sampler
 from bayescal.simulation.simulator import Simulation
@@ -93,13 +92,7 @@ class Configuration:
         """Parse a file. None gives the defaults."""
         if path is None:
             return cls()
-        try:
-            table = tomllib.loads(read_text(path, "a TOML configuration"))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f"{path} is not valid TOML: {error}. Text and quantities need straight quotes, as "
-                'in "14.5 m", and numbers need a decimal point.'
-            ) from error
+        table = read_toml(path, "a TOML configuration")
         version = table.pop("format_version", FORMAT_VERSION)
         if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
             raise InputError(

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import attrs
 
-from bayescal.core.errors import InputError
+from bayescal.core.errors import InputError, unknown_name
 from bayescal.formats.text import read_text
+from bayescal.formats.yaml_files import parse_yaml
 
 WHAT = "flags (HERA's a-priori YAML, or a UVFlag file)"
 
@@ -48,11 +49,13 @@ class AprioriFlags:
         path: The file.
         feeds: The antennas and feeds that the file lists under `ex_ants`.
         ranges: The other lists by their keys in lower case. Each range includes its ends.
+        notes: Sentences on keys that are repeated or not used.
     """
 
     path: Path
     feeds: tuple[Feed, ...]
     ranges: dict[str, list[Range]]
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, path: Path) -> "AprioriFlags":
@@ -63,42 +66,47 @@ class AprioriFlags:
                 f"{path} has none of the keys ex_ants, freq_flags, channel_flags, JD_flags, "
                 f"LST_flags and integration_flags; expected {WHAT}."
             )
-        for key in table.keys() - {_ANTENNAS, *_RANGES, *_DESCRIPTIVE}:
-            if near := get_close_matches(key, [_ANTENNAS, *_RANGES], n=1, cutoff=0.6):
-                raise InputError(f"{path}: unknown key '{key}'. Did you mean '{near[0]}'?")
+        notes = [
+            f"{path.name} gives {key} {len(values)} times. The lists are joined."
+            for key, values in table.items()
+            if len(values) > 1 and key in (_ANTENNAS, *_RANGES)
+        ]
+        for key in sorted(table.keys() - {_ANTENNAS, *_RANGES, *_DESCRIPTIVE}):
+            # A single value under a name unlike any of ours may be a remark. A list is not.
+            listed = not all(isinstance(value, str) for value in table[key])
+            if listed or get_close_matches(key, [_ANTENNAS, *_RANGES], n=1, cutoff=0.6):
+                raise InputError(
+                    f"{path}: {unknown_name('key', key, [_ANTENNAS, *_RANGES])} It would flag "
+                    "nothing, so rename it, or make it a comment with #."
+                )
+            notes.append(f"The key '{key}' of {path.name} is unknown, and flags nothing.")
         try:
             feeds = tuple(map(to_feed, _listed(table, _ANTENNAS)))
             ranges = {key: list(_ranges(key, _listed(table, key))) for key in _RANGES}
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
-        return cls(path=path, feeds=feeds, ranges=ranges)
+        return cls(path=path, feeds=feeds, ranges=ranges, notes=tuple(notes))
 
 
-def _table(path: Path) -> dict[str, object]:
-    """Return the top-level keys in lower case. Every value stays text: YAML reads 010 as 8."""
-    import yaml
-
-    text = read_text(path, WHAT).expandtabs(4)
-    try:
-        root = yaml.compose(text, yaml.BaseLoader)
-        table = yaml.load(text, yaml.BaseLoader)
-    except yaml.YAMLError as error:
-        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
-    if not isinstance(table, dict):
-        raise InputError(f"{path} holds no keys; expected {WHAT}.")
-    keys = [str(key.value).strip().lower() for key, _ in root.value]
-    if repeated := [key for key in keys if keys.count(key) > 1]:
-        raise InputError(f"{path} has the key '{repeated[0]}' twice. Join the two lists.")
-    return dict(zip(keys, table.values(), strict=True))
+def _table(path: Path) -> dict[str, list[object]]:
+    """Return the top-level keys in lower case, each with every value that it is given."""
+    table: dict[str, list[object]] = {}
+    for document in parse_yaml(read_text(path, WHAT).expandtabs(4), path):
+        if document and not isinstance(document, tuple):
+            raise InputError(f"{path} holds no keys; expected {WHAT}.")
+        for key, value in document if isinstance(document, tuple) else ():
+            table.setdefault(str(key).strip().lower(), []).append(value)
+    return table
 
 
-def _listed(table: dict[str, object], key: str) -> list[object]:
-    value = table.get(key, [])
-    if value in ("", "~", "null"):
-        return []
-    if not isinstance(value, list):
-        raise InputError(f"{key} must be a list in square brackets, not {value!r}.")
-    return [value] if key == "jd_range" and value else value
+def _listed(table: dict[str, list[object]], key: str) -> list[object]:
+    entries: list[object] = []
+    for value in table.get(key, []):
+        if isinstance(value, list):
+            entries += [value] if key == "jd_range" and value else value
+        elif value not in ("", "~", "null"):
+            raise InputError(f"{key} must be a list in square brackets, not {value!r}.")
+    return entries
 
 
 def _ranges(key: str, entries: list[object]) -> Iterator[Range]:

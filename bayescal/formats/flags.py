@@ -266,6 +266,7 @@ def _unmet(
         if not _within(axes.freqs, [(low, high)], headers.FREQUENCY_TOLERANCE).any():
             yield f"No channel's centre lies in the flagged band {low / 1e6:g}-{high / 1e6:g} MHz."
     for each in lists:
+        yield from each.notes
         if (night := each.ranges["jd_range"]) and not _within(axes.times, night, 0.25).any():
             yield f"{each.path.name} is for JD {night[0][0]:.0f}, another night. It is applied."
     if indexed and (bare := ~np.any([file.covered(axes) for file in indexed], axis=0)).any():

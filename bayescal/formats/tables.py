@@ -1,10 +1,12 @@
 """Columns of numbers with units, from CSV, ECSV, VOTable or FITS."""
 
-import csv
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from itertools import chain, repeat, takewhile
 from pathlib import Path
+from textwrap import dedent
 
 import attrs
 import numpy as np
@@ -13,39 +15,23 @@ from numpy.typing import NDArray
 
 from bayescal.core.data import Real
 from bayescal.core.errors import InputError, unknown_name
+from bayescal.formats import limits
+from bayescal.formats.delimited import read_cells
+from bayescal.formats.headings import key_of, spelt_for_astropy, split_heading
 from bayescal.formats.reading import container_of, reading
-from bayescal.formats.text import read_text
+from bayescal.formats.text import too_long
+from bayescal.formats.yaml_files import parse_yaml
 
 _ASTROPY_FORMATS = {"fits": "fits", "xml": "votable", "ecsv": "ascii.ecsv"}
-_HEADER_UNIT = re.compile(r"(.*?)\s*[(\[]\s*(.*?)\s*[)\]]")
-_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,:'].*)?")
+_NUMBER = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,:'].*)?")
 # A catalogue may have hundreds of columns, so a note names only this many of the unused ones.
 _MOST_NAMED = 10
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
-_UNIT_WORDS = {
-    "°": "deg",
-    "degree": "deg",
-    "degrees": "deg",
-    "h": "hourangle",
-    "hour": "hourangle",
-    "hours": "hourangle",
-    "metre": "m",
-    "metres": "m",
-    "meters": "m",
-    "m": "m",
-    "deg": "deg",
-    "jy": "Jy",
-    "mhz": "MHz",
-    "jy/beam": "Jy",
-}
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", name.strip().strip("\"'#").strip().lower())
-
-
-@attrs.frozen
+@attrs.frozen(eq=False)
 class _Column:
+    heading: str
     values: NDArray[np.generic] | list[str]
     unit: str
 
@@ -56,19 +42,21 @@ class Table:
 
     Attributes:
         path: The file, for error messages.
-        columns: Text cells or numbers, with the unit that the header states.
+        columns: By their headings, with and without a unit. The latter may name several.
         places: For each row, how an error refers to it.
-        decimal_comma: Whether a comma in a cell can be a decimal mark.
+        decimal_comma: Whether a comma in a cell is a decimal mark.
+        notes: Sentences on whatever might have been read in another way.
     """
 
     path: Path
-    columns: dict[str, _Column]
+    columns: dict[str, list[_Column]]
     places: Sequence[str]
     decimal_comma: bool = False
+    notes: Sequence[str] = ()
 
     def find(self, *names: str) -> str | None:
         """Return the first of these names that the table has."""
-        return next((_key(name) for name in names if _key(name) in self.columns), None)
+        return next((key_of(name) for name in names if key_of(name) in self.columns), None)
 
     def require(self, *names: str) -> str:
         """Return the first of these names that the table has, or fail."""
@@ -79,17 +67,20 @@ class Table:
     def account(self, roles: dict[str, str | None], relevant: str) -> str:
         """Say which column served for what, and name the unused ones that match a pattern."""
         used = {role: name for role, name in roles.items() if name}
-        taken = [self.columns[name] for name in used.values() if name in self.columns]
+        taken = {role: self.columns[name][0] for role, name in used.items() if name in self.columns}
         others = {
-            id(each): name
-            for name, each in reversed(self.columns.items())
-            if not any(each is one for one in taken)
+            each: name
+            for name, columns in reversed(self.columns.items())
+            for each in columns
+            if each not in taken.values()
         }
         unused = [name for name in reversed(others.values()) if re.search(relevant, name)]
         more = f" and {len(unused) - _MOST_NAMED} more" * (len(unused) > _MOST_NAMED)
         served = ", ".join(f"{role} from '{name}'" for role, name in used.items())
         rest = f" Unused: {', '.join(unused[:_MOST_NAMED])}{more}." if unused else ""
-        return f"{self.path.name} gives {served}.{rest}"
+        stated = ", ".join(f"{role} in {each.unit}" for role, each in taken.items() if each.unit)
+        rest += f" It states {stated}." if stated else ""
+        return " ".join([f"{self.path.name} gives {served}.{rest}", *self.notes])
 
     def numbers(self, name: str, unit: str, *, blanks: bool = False) -> Real:
         """Return a column in `unit`, which is also the unit of numbers that state none.
@@ -99,17 +90,26 @@ class Table:
             unit: An astropy unit.
             blanks: Whether empty cells are allowed. They become NaN.
         """
-        column = self.columns[self.require(name)]
-        if isinstance(column.values, np.ndarray) and column.values.dtype.kind in "iuf":
-            values = np.ma.filled(column.values.astype(float), np.nan)
-            values = np.asarray(values) * self._factor(column.unit, unit, name)
-        else:
-            cells = zip(column.values, self.places, strict=True)
-            values = np.array([self._parse(str(c), at, column.unit, unit, name) for c, at in cells])
+        first, *others = self.columns[self.require(name)]
+        values = self._numbers(first, name, unit)
+        for other in others:
+            # The same quantity in two units agrees to the digits that people print.
+            if not np.allclose(self._numbers(other, name, unit), values, 1e-3, equal_nan=True):
+                raise InputError(
+                    f"{self.path}: two columns are named '{name}', and they differ: "
+                    f"'{first.heading}' and '{other.heading}'. Keep one."
+                )
         if not blanks and not np.isfinite(values).all():
             place = self.places[int(np.argmin(np.isfinite(values)))]
             raise InputError(f"{self.path}, {place}: column '{name}' has no value.")
         return values
+
+    def _numbers(self, column: _Column, name: str, unit: str) -> Real:
+        if isinstance(column.values, np.ndarray) and column.values.dtype.kind in "iuf":
+            values = np.ma.filled(column.values.astype(float), np.nan)
+            return np.asarray(values) * self._factor(column.unit, unit, name)
+        cells = zip(column.values, self.places, strict=True)
+        return np.array([self._parse(str(c), at, column.unit, unit, name) for c, at in cells])
 
     def _parse(self, cell: str, place: str, stated: str, unit: str, name: str) -> float:
         text = cell.strip().lstrip("'")
@@ -120,7 +120,8 @@ class Table:
         if not (match := _NUMBER.fullmatch(text)):
             raise InputError(
                 f"{self.path}, {place}: '{cell}' in column '{name}' is not a plain number. "
-                "Write it like 1234.5, with angles in decimal degrees."
+                + "Its comma may mark decimals or thousands. " * ("," in text)
+                + "Write it like 1234.5, with angles in decimal degrees."
             )
         return float(match[1]) * self._factor(
             match[2] or stated, unit, f"{name}', {place}: '{cell}"
@@ -130,12 +131,17 @@ class Table:
         if not stated or stated in (unit, "---"):
             return 1.0
         try:
-            return float(units.Unit(_UNIT_WORDS.get(stated.lower(), stated)).to(unit))
+            return _ratio(stated, unit)
         except ValueError:
             raise InputError(
                 f"{self.path}: column '{name}' is in '{stated}', which does not convert to "
                 f"{unit or 'a plain number'}."
             ) from None
+
+
+@lru_cache
+def _ratio(stated: str, unit: str) -> float:
+    return float(units.Unit(spelt_for_astropy(stated)).to(unit))
 
 
 def read_table(path: Path, what: str, landmarks: Sequence[str]) -> Table:
@@ -151,100 +157,55 @@ def read_table(path: Path, what: str, landmarks: Sequence[str]) -> Table:
         if container in _ASTROPY_FORMATS:
             from astropy.table import Table as AstropyTable
 
+            _check_size(path, what, container)
             table = AstropyTable.read(path, format=_ASTROPY_FORMATS[container])
-            columns = {
-                _key(name): _Column(table[name].data, str(table[name].unit or "").replace(" ", ""))
-                for name in table.colnames
-            }
+            stated = (str(table[name].unit or "").replace(" ", "") for name in table.colnames)
             return Table(
-                path=path, columns=columns, places=[f"row {n + 1}" for n in range(len(table))]
+                path=path,
+                columns=_by_name(table.colnames, (each.data for each in table.itercols()), stated),
+                places=[f"row {n + 1}" for n in range(len(table))],
             )
-    return _read_delimited(path, what, {_key(name) for name in landmarks})
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return re.sub(r"\s+(?=[(\[])", "", line).split()
-    return [
-        cell.strip()
-        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    ]
-
-
-def _heading(cell: str) -> tuple[str, str]:
-    """Split "East (m)", "east [m]" or "east_m" into a name and a unit."""
-    if match := _HEADER_UNIT.fullmatch(cell.strip()):
-        return _key(match[1]), match[2]
-    if match := re.fullmatch(
-        r"(.+)[_ ](m|cm|mm|km|deg|rad|jy|mhz|hz)", cell.strip(), re.IGNORECASE
-    ):
-        unit = match[2].lower()
-        return _key(match[1]), "Hz" if unit == "hz" else unit
-    return _key(cell), ""
-
-
-def _read_delimited(path: Path, what: str, landmarks: set[str]) -> Table:
-    lines = unicodedata.normalize("NFKC", read_text(path, what, lossy=True)).split("\n")
-    for start, line in enumerate(lines):
-        for delimiter in "\t;,| ":
-            cells = _split(line.lstrip("# "), delimiter)
-            names = {_key(cell) for cell in cells} | {_heading(cell)[0] for cell in cells}
-            if (
-                sum(map(bool, cells)) >= 3
-                and landmarks & names
-                and _heads(lines[start + 1 :], delimiter)
-            ):
-                return _read_rows(path, lines, start, delimiter, cells)
-    raise InputError(
-        f"{path} has no header row followed by numbers; expected {what} with a column named "
-        f"one of: {', '.join(sorted(landmarks))}."
+    cells = read_cells(path, what, {key_of(name) for name in landmarks})
+    keys = Counter(key_of(cell) for cell in cells.header)
+    for key in (key for key, count in keys.items() if key and count > 1):
+        raise InputError(f"{path}: two columns are named '{key}'.")
+    values = ([row[n] for row in cells.rows] for n in range(len(cells.header)))
+    return Table(
+        path=path,
+        columns=_by_name(cells.header, values, cells.units),
+        places=cells.places,
+        decimal_comma=cells.decimal_comma,
+        notes=cells.notes,
     )
 
 
-def _rows(lines: Sequence[str], delimiter: str) -> list[tuple[int, list[str]]]:
-    split = (
-        (n, _split(line, delimiter)) for n, line in enumerate(lines) if line.lstrip()[:1] != "#"
-    )
-    return [(number, cells) for number, cells in split if "".join(cells).strip("-=")]
+def _by_name(
+    header: Sequence[str], values: Iterable[NDArray[np.generic] | list[str]], stated: Iterable[str]
+) -> dict[str, list[_Column]]:
+    """Index columns by name. A unit that is `stated` apart from the heading counts first."""
+    columns: dict[str, list[_Column]] = {}
+    whole = {key_of(heading) for heading in header}
+    for heading, cells, unit in zip(header, values, chain(stated, repeat("")), strict=False):
+        name, own = split_heading(heading)
+        column = _Column(heading, cells, unit or own)
+        if name not in whole:
+            columns.setdefault(name, []).append(column)
+        columns[key_of(heading)] = [column]
+    return columns
 
 
-def _numeric(cells: list[str]) -> bool:
-    return sum(bool(re.match(r"'?[-+.]?\d", cell)) for cell in cells) >= 2
-
-
-def _heads(below: Sequence[str], delimiter: str) -> bool:
-    """Tell a header from a title that holds a column's name: numbers or their units follow it."""
-    rows = [cells for _, cells in _rows(below[:50], delimiter)[:2]]
-    if len(rows) == 2 and any(cell.strip("()[]").lower() in _UNIT_WORDS for cell in rows[0]):
-        return _numeric(rows[1])
-    return bool(rows) and _numeric(rows[0])
-
-
-def _read_rows(
-    path: Path, lines: list[str], start: int, delimiter: str, header: list[str]
-) -> Table:
-    while not header[-1]:
-        header = header[:-1]
-    places, rows, body = [], [], _rows(lines[start + 1 :], delimiter)
-    stated = [] if _numeric(body[0][1]) else [cell.strip("()[]") for cell in body.pop(0)[1]]
-    for number, cells in body:
-        place = f"line {start + number + 2}"
-        if _key(cells[0]).rstrip(":") in ("total", "totals", "sum"):
-            raise InputError(f"{path}, {place}: this looks like a row of totals. Remove it.")
-        if len(cells) < len(header) or any(cells[len(header) :]):
-            raise InputError(
-                f"{path}, {place}: {len(cells)} cells under a header of {len(header)}. "
-                "With decimal commas, separate the cells by semicolons."
-            )
-        places.append(place)
-        rows.append(cells)
-    columns: dict[str, _Column] = {}
-    for position, cell in enumerate(header):
-        name, unit = _heading(cell)
-        unit = unit or "".join(stated[position : position + 1]).strip("-")
-        if name and name in columns:
-            raise InputError(f"{path}, line {start + 1}: two columns are named '{name}'.")
-        columns[name] = columns[_key(cell)] = _Column([row[position] for row in rows], unit)
-    # Beside decimal points, a comma may be a thousands separator: refuse it rather than guess.
-    points = any(re.fullmatch(r"[-+]?\d*\.\d+", cell) for row in rows for cell in row)
-    return Table(path=path, columns=columns, places=places, decimal_comma=not points)
+def _check_size(path: Path, what: str, container: str) -> None:
+    """Refuse a file for which astropy would set aside far more memory than the file takes."""
+    if (size := path.stat().st_size) > limits.MOST_TABLE_BYTES:
+        raise too_long(path, what, limits.MOST_TABLE_BYTES)
+    with path.open("rb") as stream:
+        start = stream.read(limits.MOST_SETTINGS_BYTES).decode(errors="replace")
+    if container == "ecsv":
+        header = list(takewhile(lambda line: line[:1] in "#", start.splitlines()))
+        if len(header) == len(start.splitlines()) and size > limits.MOST_SETTINGS_BYTES:
+            raise too_long(path, "the header of a table", limits.MOST_SETTINGS_BYTES)
+        parse_yaml(dedent("\n".join(line[1:] for line in header[1:])), path)
+    elif container == "xml":
+        for rows in re.findall(r"""\bnrows\s*=\s*["'](\d+)""", start):
+            if int(rows) > size:
+                raise InputError(f"{path} claims {rows} rows, but has {size} bytes. It is damaged.")

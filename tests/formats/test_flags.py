@@ -6,6 +6,7 @@ from pyuvdata import UVFlag
 
 import bayescal as bc
 from bayescal.formats.apriori_flags import AprioriFlags
+from bayescal.formats.dataset import Dataset
 from bayescal.formats.reading import offline
 from tests.mocks import read_uvcal, read_uvdata, summary_of
 from tests.raw_mocks import simulate_raw
@@ -53,7 +54,8 @@ def test_apriori_yaml(encoding, raw, tmp_path):
     [
         ("freq_flags: [[137, 138]]", "frequencies in Hz"),
         ("ex_ant: [1]\nJD_flags: []", "Did you mean 'ex_ants'"),
-        ("ex_ants: [1]\nex_ants: [2]", "twice"),
+        ("freq_flags: []\nbad_antennas: [3, 4]", "Unknown key 'bad_antennas'"),
+        ("ex_ants: *others", "names nothing"),
         ("ex_ants: 1, 2", "square brackets"),
         ("ex_ants: [one]", "names no antenna"),
         ("JD_flags: [[2459867.5, 2459867.4]]", "in reverse"),
@@ -65,6 +67,15 @@ def test_yaml_that_would_flag_nothing_is_refused(text, words, tmp_path):
     (tmp_path / "flags.yaml").write_text(text)
     with pytest.raises(bc.InputError, match=words):
         AprioriFlags.read(tmp_path / "flags.yaml")
+
+
+def test_repeated_keys_are_joined_and_remarks_are_named(raw, tmp_path):
+    text = "ex_ants: [1]\nobserver: Jo\nchannel_flags: [2]\nex_ants: [4]\n---\nchannel_flags: [5]"
+    (path := tmp_path / "flags.yaml").write_text(text)
+    assert whole(flagged(raw, "ee", files=path)) == [[], [2, 5], [1, 4]]
+    notes = " ".join(Dataset.open(raw, flags=bc.Flags(files=path)).notes)
+    assert "ex_ants 2 times" in notes
+    assert "'observer'" in notes
 
 
 def test_the_pipelines_own_yaml(shared):

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from astropy.table import Table
 from hypothesis import given
 from hypothesis import strategies as st
 
 import bayescal as bc
+from bayescal.core.remarks import remarks_on
 from bayescal.testing import small_observation
 
 EXPECTED = [[0, 0, 0.25], [14.6, -1.5, 0], [7.3, 12.644, 0]]
@@ -74,6 +76,12 @@ def test_units_in_headers_and_cells(tmp_path):
         ("name,number,east,north\na,0,1,2\nb,1,3,4\nTotal,2,4,6\n", "line 4: .* totals"),
         ("number,x,y,z\n0,0,0,0\n1,1.2,10,10.8\n", "geocentric"),
         ("", "empty"),
+        ('number,east,north\n0,0,0\n1,"1,014",0\n', "line 3: '1,014'.*decimals or thousands"),
+        ("number\teast\tnorth\n0\t1,014 m\t2\n", "decimals or thousands"),
+        ('number,east,north,note\n0,1,2,"old\n1,3,4,new\n', "line 2: a quote"),
+        ('name,number,east,north\n"a,0,1,2\nb,1,3,4\nc",2,5,6\n', "line 2: a quote"),
+        ('name,number,east,north\n"a\nb",0,1,2\nc,1,,4\n', "line 4: column 'east'"),
+        ("number,east_m,east_ft,north\n0,1,2,3\n", "they differ"),
     ],
 )
 def test_ambiguous_tables_are_refused(tmp_path, text, words):
@@ -110,3 +118,48 @@ def test_a_spreadsheets_catalogue(tmp_path):
     )
     np.testing.assert_allclose(found.directions, expected.directions)
     np.testing.assert_allclose(found.flux[0], expected.flux[0])
+
+
+def test_cells_and_headings_may_hold_newlines(tmp_path):
+    text = (
+        'name,number,"east\n(cm)",north,up\n"a\n\n# b",0,0,0,0.25\n"c, ""d""\r\ne",1,1460,-1.5,0\n'
+        "f,2,730,12.644,0\n"
+    )
+    np.testing.assert_allclose(positions(tmp_path, text), EXPECTED)
+
+
+def test_decimal_commas_and_rows_that_are_commented_out_get_a_note(tmp_path):
+    text = 'number,east_ft,north\n0,"1,014","0,5"\n#1,2,3\n# Surveyed in May\n'
+    np.testing.assert_allclose(positions(tmp_path, text), [[1.014 * 0.3048, 0.5, 0]])
+    (note,) = remarks_on(bc.TableArray(file=tmp_path / "table"))
+    assert "decimal marks" in note
+    assert "comments (line 3)" in note
+
+
+def fluxes(path, **options):
+    catalogue = bc.Catalogue(file=path, index=0, **options)
+    return catalogue.sources(small_observation()).flux[0, 0]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "ecsv", "fits"])
+@pytest.mark.parametrize(
+    ("heading", "jansky"),
+    [
+        *((name, 1e-3) for name in ("flux_mJy", "FLUX_MJY", "Flux in mJy", "flux/mJy", "S150mJy")),
+        *((name, 1e-3) for name in ("mJy_150", "peak_mJy_beam", "S (mJy/beam)")),
+        ("flux_uJy", 1e-6),
+        ("flux_150_MHz", 1),
+    ],
+)
+def test_a_unit_in_a_columns_name(tmp_path, heading, jansky, suffix):
+    path = tmp_path / f"sources.{suffix}"
+    Table({"ra_hours": [11.0], "dec": [-30.0], heading: [750.0], "freq_GHz": [0.15]}).write(path)
+    np.testing.assert_allclose(fluxes(path, columns={"flux": heading}), [750 * jansky])
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+def test_names_that_begin_with_a_hash(tmp_path, separator):
+    rows = ["name,ra,dec,flux", "#1,1,2,1", "A,1,2,2", "#N/A,1,2,3", '"#B",1,2,4', "#C,1,2,5"]
+    (path := tmp_path / "sources.csv").write_text("\n".join(rows).replace(",", separator))
+    np.testing.assert_allclose(fluxes(path, frequency=150e6), [1, 2, 3, 4])
+    assert "(line 6)" in remarks_on(bc.Catalogue(file=path, frequency=150e6))[0]

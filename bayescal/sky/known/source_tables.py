@@ -30,7 +30,9 @@ _RELEVANT = (
     r"^(?!e_|err|reduced_chi).*(alpha|index|idx|spix|spec|curv|freq|stokes|major)|^(si|[quv])$"
 )
 # A flux column such as S150 or int_flux_151 names its frequency in MHz. A year does not.
-_IN_A_NAME = re.compile(r"(?<![\d.])(?!(?:19|20)\d\d$)(\d{2,4})_?(?:mhz)?$")
+_IN_A_NAME = re.compile(
+    r"(?<![\d.])(?!(?:19|20)\d\d(?!_?mhz))(\d{2,4})_?(?:mhz)?(?:_?\(?[a-zμ]?jy\)?)?$"
+)
 
 
 @attrs.frozen(kw_only=True, eq=False)
