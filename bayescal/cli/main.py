@@ -16,6 +16,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         return getattr(commands, arguments.command)(arguments) or 0
     except (BayescalError, OSError) as error:
+        from bayescal.formats.full_disk import as_full_disk
+
+        for note in getattr(error, "__notes__", ()):
+            print(note, file=sys.stderr)
+        if full := as_full_disk(error):
+            hint = " Then run the same command with --resume." * hasattr(arguments, "resume")
+            print(f"bayescal: error: {full}{hint}", file=sys.stderr)
+            return 1
         print(f"bayescal: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:

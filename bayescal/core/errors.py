@@ -21,6 +21,10 @@ class PrecisionError(InputError):
     """The noise is too small beside the data for double precision."""
 
 
+class DiskFullError(BayescalError, OSError):
+    """A file could not be written for lack of space."""
+
+
 class UnknownKeyError(InputError, KeyError):
     """Nothing in a result has the name that was asked for."""
 

@@ -12,6 +12,7 @@ from bayescal.core.data import SECONDS_PER_DAY, Integer, Real
 from bayescal.core.errors import InputError
 from bayescal.formats import headers
 from bayescal.formats.gain_writing import GainLayout
+from bayescal.formats.hdf5_writing import hdf5_file
 from bayescal.formats.reading import reading
 from bayescal.formats.visibility_files import VisibilityFiles
 
@@ -91,7 +92,7 @@ def in_result(folder: Path) -> Iterator[Autos]:
 def write(folder: Path, layout: GainLayout, sources: Iterable[Autos]) -> bool:
     """Store what matches some gains, and tell whether anything did. If not, no file is left."""
     axes = layout.axes
-    with h5py.File(folder / FILE, "w", locking=False) as file:
+    with hdf5_file(folder / FILE) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         file["antennas"], file["times_jd"], file["freqs_hz"] = (
             layout.numbers,

@@ -7,11 +7,15 @@ import numpy as np
 
 from bayescal.core.data import Integer
 from bayescal.formats import measurement_sets
+from bayescal.formats.full_disk import check_room
 from bayescal.formats.gain_writing import GainLayout, too_large
 from bayescal.formats.reading import offline
 
 if TYPE_CHECKING:
     from pyuvdata import UVCal
+
+# A table holds a complex gain, its error, weight, signal-to-noise ratio and flag, in 21 bytes.
+_BYTES_A_GAIN, _BYTES_A_ROW, _BYTES_OF_A_TABLE = 24, 200, 2**20
 
 
 def obstacle(layout: GainLayout) -> str | None:
@@ -33,6 +37,13 @@ def write(uvcal: "UVCal", path: Path) -> None:
     uvcal.quality_array = uvcal.total_quality_array = None
     # A Measurement Set lists its windows in the order of their channels in pyuvdata.
     uvcal.spw_array = np.array(list(dict.fromkeys(uvcal.flex_spw_id_array)))
+    # casacore aborts the process if the disk fills up.
+    check_room(
+        path.parent,
+        _BYTES_OF_A_TABLE
+        + _BYTES_A_GAIN * uvcal.gain_array.size
+        + _BYTES_A_ROW * uvcal.gain_array[:, 0].size * uvcal.Nspws,
+    )
     with offline():
         uvcal.write_ms_cal(str(path))
     if measurement_sets.WINDOWS_ARE_ROWS in keywords:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayescal.core.data import Axes, Boolean, Complex, Integer, Real, usable
 from bayescal.formats import headers
+from bayescal.formats.hdf5_writing import hdf5_file, hdf5_stream
 from bayescal.formats.reading import offline
 
 if TYPE_CHECKING:
@@ -175,15 +176,12 @@ class GainLayout:
             path: The new file. Whatever no block covers is flagged.
             blocks: In any order.
         """
-        import h5py
-
         seed = self.uvcal([], slice(1))
         jones = dict(zip(self.pols, self.jones_numbers, strict=True))
-        with offline():
-            seed.write_calh5(str(path))
+        with offline(), hdf5_stream(path) as stream:
+            seed.write_calh5(stream)
         # pyuvdata cannot write a part of a calh5 file, so its one-time file is stretched in place.
-        # The file is ours alone, but a process forked by another thread may still hold its lock.
-        with h5py.File(path, "r+", locking=False) as file:
+        with hdf5_file(path, "r+") as file:
             values = self._stretch(file)
             smallest, largest = np.inf, 0.0
             for block in blocks:

@@ -122,7 +122,7 @@ def calibrate(
         options=options,
     )
     finish = Finish.of(configuration_of(config), join, smooth)
-    with inputs_beside(job.folder) as spill:
+    with job.claimed(), inputs_beside(job.folder) as spill:
         calibrator = request.calibrator(config, spill.paths(model, "model", "UVData"))
         calibrator = with_solver(calibrator, solver)
         plan = Plan.of(request.selection(config, spill), {"": calibrator}, seed, job.begun())
@@ -167,7 +167,7 @@ def calibrate_relative(
     request = Request(
         data=data, raw=True, flags=flags, flaggers=flaggers, relative=relative, options=options
     )
-    with inputs_beside(job.folder) as spill:
+    with job.claimed(), inputs_beside(job.folder) as spill:
         selection = request.selection(file, spill).for_redundancy()
         if log is not None:
             for note in selection.dataset.notes:
@@ -195,7 +195,8 @@ def smooth_gains(
     output = GainOutput(calfits=calfits, casa=casa, hyperdrive=hyperdrive, per_file=per_file)
     job = Job(folder=out, overwrite=overwrite, output=output, report=report, workers=workers)
     inputs = Inputs(gains=tuple(gains), autos=tuple(autos), flags=flags)
-    return with_notes(*run_smoothing(job, smoother, inputs, progress))
+    with job.claimed():
+        return with_notes(*run_smoothing(job, smoother, inputs, progress))
 
 
 def compare(
@@ -272,7 +273,7 @@ def compare(
         options=options,
     )
     configs = request.alternatives(models)
-    with inputs_beside(job.folder) as spill:
+    with job.claimed(), inputs_beside(job.folder) as spill:
         files = spill.paths(model, "model", "UVData")
         calibrators = {name: request.calibrator(each, files) for name, each in configs.items()}
         selection = request.selection(next(iter(configs.values())), spill, tolerant=False)

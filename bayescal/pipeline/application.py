@@ -18,6 +18,7 @@ from bayescal.core.progress import Log
 from bayescal.formats import atomic, headers
 from bayescal.formats.gain_files import GainFiles, open_uvcal
 from bayescal.formats.gain_writing import FEEDS_TIED
+from bayescal.formats.hdf5_writing import hdf5_stream
 from bayescal.formats.reading import offline
 from bayescal.formats.uvdata_files import open_uvdata
 from bayescal.formats.visibility_files import VisibilityFiles
@@ -67,8 +68,12 @@ def apply(
     for text in doubts:
         (log or partial(warn, stacklevel=2))(text)
     if out is not None:
-        with atomic.staged(out.parent) as scratch, offline():
-            uvdata.write_uvh5(str(scratch / out.name), fix_autos=True)
+        with (
+            atomic.staged(out.parent) as scratch,
+            offline(),
+            hdf5_stream(scratch / out.name) as stream,
+        ):
+            uvdata.write_uvh5(stream, fix_autos=True)
     return uvdata
 
 

@@ -11,6 +11,7 @@ from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress
 from bayescal.formats import atomic
 from bayescal.formats.file_header import finest_axes
+from bayescal.formats.hdf5_writing import hdf5_file
 from bayescal.pipeline.workspace import Workspace, error_of, outcome_of
 from bayescal.reduction.night import Night
 from bayescal.reduction.raw_data import RawData
@@ -69,7 +70,7 @@ class FileStage:
             name = self.workspace.result(_name(number)).name
             with (
                 atomic.staged(self.workspace.folder) as scratch,
-                h5py.File(scratch / name, "w", locking=False) as file,
+                hdf5_file(scratch / name) as file,
             ):
                 file.attrs["format_version"] = FORMAT_VERSION
                 for pol, each in by_pol.items():

@@ -17,6 +17,7 @@ from bayescal.formats.dataset import Dataset
 from bayescal.formats.file_header import finest_axes
 from bayescal.formats.gain_files import open_uvcal
 from bayescal.formats.gain_writing import GainLayout
+from bayescal.formats.hdf5_writing import hdf5_stream
 from bayescal.formats.reading import offline
 from bayescal.results.smooth import MERGED
 from bayescal.results.summary import BY_FILE
@@ -101,8 +102,8 @@ class GainOutput:
                 merged, layout.telescope, times=part.axes.times, freq_chans=np.sort(channels)
             )
             path.parent.mkdir(exist_ok=True)
-            with offline():
-                uvcal.write_calh5(str(path))
+            with offline(), hdf5_stream(path) as stream:
+                uvcal.write_calh5(stream)
             for form in self._forms.values():
                 form.write(uvcal, path.with_suffix(form.suffix))
         for name, form in self._forms.items():

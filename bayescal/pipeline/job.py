@@ -1,7 +1,7 @@
 """What the jobs that write gains share: an output folder, workers, and work to resume."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
@@ -9,7 +9,7 @@ import attrs
 
 from bayescal import fields
 from bayescal.core.data import Json
-from bayescal.core.errors import BayescalError, InputError
+from bayescal.core.errors import BayescalError, DiskFullError, InputError
 from bayescal.core.progress import Progress
 from bayescal.formats import atomic
 from bayescal.formats.dataset import Dataset
@@ -51,7 +51,13 @@ class Job:
     def __attrs_post_init__(self) -> None:
         if self.workers and self.scheduler:
             raise InputError("workers are local processes, so they do not go with a scheduler.")
-        self.check_folder()
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other runs out of the folder, from before it is looked at until the job ends."""
+        with atomic.claimed(self.folder):
+            self.check_folder()
+            yield
 
     @property
     def workspace(self) -> workspace.Workspace:
@@ -89,16 +95,12 @@ class Job:
     @contextmanager
     def working(self, configuration: Json) -> Iterator[None]:
         """Open the workspace. A job that fails before it has anything to keep leaves no trace."""
-        fresh = not self.folder.exists()
         self.workspace.begin(configuration, resume=self.resume)
         try:
             yield
-        except BayescalError:
-            if not self.workspace.has_results:
+        except BayescalError as error:
+            if not (self.workspace.has_results or isinstance(error, DiskFullError)):
                 self.workspace.remove()
-                with suppress(OSError):
-                    if fresh:
-                        self.folder.rmdir()
             raise
 
     def finish(self, stage: Stage[_Item], progress: Progress) -> None:

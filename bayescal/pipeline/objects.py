@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from bayescal import fields
 from bayescal.core.errors import InputError
+from bayescal.formats.full_disk import naming_a_full_disk
+from bayescal.formats.hdf5_writing import hdf5_stream
 from bayescal.formats.reading import offline
 
 if TYPE_CHECKING:
@@ -65,9 +67,10 @@ class Spill:
         path = self._folder / f"{name}-{number}" / f"{Path(own).stem}{suffix}"
         path.parent.mkdir(parents=True, exist_ok=True)
         self._written_files.append(path)
+        path.unlink(missing_ok=True)
         try:
-            with offline():
-                getattr(source, writer)(str(path), clobber=True)
+            with offline(), naming_a_full_disk(self._folder), hdf5_stream(path) as stream:
+                getattr(source, writer)(stream)
         except (ValueError, TypeError) as error:
             raise InputError(f"A {kind} in {name} is not valid: {error}") from error
         # Resuming compares times of modification, so this one is made to follow the content.

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
@@ -95,7 +95,8 @@ class Results(store.StoredResults):
         self._check_unchanged()
         target = self.path.parent / page.FILE if path is None else Path(path).expanduser()
         atomic.check_writable(target.parent, [target.name], overwrite=overwrite or path is None)
-        with atomic.staged(target.parent) as scratch, TemporaryDirectory() as drawn:
+        alone = atomic.claimed(target.parent) if path is None else nullcontext()
+        with alone, atomic.staged(target.parent) as scratch, TemporaryDirectory() as drawn:
             # Only the result's own folder gets the pictures that go beside the page.
             page.write_report(self, scratch if path is None else Path(drawn))
             if path is not None:

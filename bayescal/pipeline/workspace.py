@@ -10,6 +10,7 @@ import attrs
 from bayescal.core.data import Json
 from bayescal.core.errors import BayescalError, InputError, NoDataError
 from bayescal.formats import atomic
+from bayescal.formats.full_disk import as_full_disk
 from bayescal.results import store
 
 NAME = "blocks"
@@ -52,7 +53,12 @@ def check_unchanged(stored: Json, current: Json, where: Path) -> None:
 
 
 def outcome_of(error: Exception) -> Json:
-    """Describe the error that is being handled. Having no data is no failure."""
+    """Describe the error that is being handled. Having no data is no failure.
+
+    A full disk is no fault of one piece, so it is raised again and ends the job.
+    """
+    if full := as_full_disk(error):
+        raise full from None
     if isinstance(error, BayescalError):
         failed = not isinstance(error, NoDataError)
         return {"failed": failed, "reason": str(error), "traceback": None}
@@ -95,6 +101,7 @@ class Workspace:
         }
         if resume and self.begun:
             check_unchanged(self.manifest(), manifest, self.folder.parent)
+            atomic.sweep(self.folder)
             for path in self.folder.glob("*.json"):
                 if json.loads(path.read_text()).get("failed"):
                     path.unlink()

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from bayescal.core.errors import InputError
 from bayescal.formats import gain_merging
+from bayescal.formats.hdf5_writing import hdf5_stream
 from bayescal.formats.reading import offline
 from bayescal.results import smooth, store
 
@@ -24,7 +25,7 @@ def gain_file_of(folder: Path, scratch: Path) -> Path:
     scratch.mkdir(parents=True, exist_ok=True)
     parts = [scratch / f"solution-{number}.calh5" for number in range(len(results))]
     for path, solution in zip(parts, results, strict=True):
-        with offline():
-            solution.to_uvcal().write_calh5(str(path))
+        with offline(), hdf5_stream(path) as stream:
+            solution.to_uvcal().write_calh5(stream)
     gain_merging.merge(parts, scratch / smooth.MERGED)
     return scratch / smooth.MERGED

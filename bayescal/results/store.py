@@ -16,6 +16,7 @@ from bayescal.core import registry
 from bayescal.core.data import Json
 from bayescal.core.errors import InputError, UnknownKeyError, unknown_name
 from bayescal.core.warning import CodedWarning
+from bayescal.formats.hdf5_writing import hdf5_file
 from bayescal.formats.reading import reading
 from bayescal.results.old_codes import guessed_code
 from bayescal.results.solution import Solution
@@ -53,8 +54,7 @@ def package_versions() -> dict[str, str]:
 
 def write(path: Path, solutions: Iterable[Solution], **header: object) -> None:
     """Write solutions one by one. `header` holds the JSON-valued attributes of `StoredResults`."""
-    # A lock could be inherited by a process that another thread forks, and outlast the writing.
-    with h5py.File(path, "w", locking=False) as file:
+    with hdf5_file(path) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         group = file.create_group("solutions")
         for number, solution in enumerate(solutions):

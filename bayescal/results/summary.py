@@ -144,6 +144,7 @@ def save(
 ) -> None:
     """Store solutions where `load` and `bayescal report` can read them."""
     listed = [solutions] if isinstance(solutions, Solution) else list(solutions)
-    atomic.check_writable(Path(folder), RESULT_FILES, overwrite=overwrite)
-    with atomic.staged(Path(folder), RESULT_FILES) as scratch:
-        write_result(scratch, listed, labels=[solution.pol for solution in listed])
+    with atomic.claimed(Path(folder)):
+        atomic.check_writable(Path(folder), RESULT_FILES, overwrite=overwrite)
+        with atomic.staged(Path(folder), RESULT_FILES) as scratch:
+            write_result(scratch, listed, labels=[solution.pol for solution in listed])

@@ -12,7 +12,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import attrs
-import h5py
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -24,6 +23,7 @@ from bayescal.formats import atomic, autocorrelations, gain_merging
 from bayescal.formats.dataset import Paths
 from bayescal.formats.flags import Flags, FlagTable
 from bayescal.formats.gain_writing import GainLayout
+from bayescal.formats.hdf5_writing import hdf5_file
 from bayescal.formats.visibility_files import VisibilityFiles
 from bayescal.gains.base import GainModel
 from bayescal.gains.delay_spectrum import DelaySpectrumGains
@@ -104,10 +104,11 @@ class Smoother:
             autos=fields.existing_paths(autos, "autos"),
             flags=Flags() if flags is None else flags,
         )
-        atomic.check_writable(Path(out), RESULT_FILES, overwrite=overwrite)
-        with atomic.staged(Path(out), RESULT_FILES) as scratch:
-            smooth_files(self, inputs, Path(out), scratch, workers, progress)
-        return SmoothGains.load(out)
+        with atomic.claimed(Path(out)):
+            atomic.check_writable(Path(out), RESULT_FILES, overwrite=overwrite)
+            with atomic.staged(Path(out), RESULT_FILES) as scratch:
+                smooth_files(self, inputs, Path(out), scratch, workers, progress)
+            return SmoothGains.load(out)
 
 
 @attrs.frozen(kw_only=True)
@@ -174,7 +175,7 @@ def _flag(folder: Path, layout: GainLayout, flags: Flags) -> list[str]:
     if not flags:
         return []
     table = FlagTable.for_gains(flags, layout)
-    with h5py.File(folder / MERGED, "r+", locking=False) as file:
+    with hdf5_file(folder / MERGED, "r+") as file:
         gain_merging.Feeds(file, layout).flag(
             lambda axes, pol: table.antennas(axes, pol[0], layout.numbers)
         )
@@ -226,8 +227,8 @@ def smooth_in_place(
         raise InputError(f"workers must be at least 1, not {workers}.")
     shutil.copyfile(folder / MERGED, folder / smooth.UNSMOOTHED)
     with ExitStack() as stack:
-        file = stack.enter_context(h5py.File(folder / MERGED, "r+", locking=False))
-        errors = stack.enter_context(h5py.File(folder / smooth.FILE, "w", locking=False))
+        file = stack.enter_context(hdf5_file(folder / MERGED, "r+"))
+        errors = stack.enter_context(hdf5_file(folder / smooth.FILE))
         autos = None
         if smoother.autocorrelations and (folder / autocorrelations.FILE).exists():
             autos = stack.enter_context(autocorrelations.opened(folder / autocorrelations.FILE))

@@ -83,9 +83,10 @@ def run_demo(
     folder: Path, seed: int, overwrite: bool, progress: Progress
 ) -> tuple[Results, list[list[str]]]:
     """Write the simulated files, the result and demo.png. Return the result and a table."""
-    atomic.check_writable(folder, RESULT_FILES, overwrite=overwrite)
-    mock = _simulation(seed).run(seed=seed, progress=progress)
-    mock.write(folder / INPUT, overwrite=overwrite)
+    with atomic.claimed(folder):
+        atomic.check_writable(folder, RESULT_FILES, overwrite=overwrite)
+        mock = _simulation(seed).run(seed=seed, progress=progress)
+        mock.write(folder / INPUT, overwrite=overwrite)
     data, model = folder / INPUT / "data.uvh5", ModelFiles(files=(folder / INPUT / "model.uvh5",))
     results = calibrate(
         data,
