@@ -22,6 +22,7 @@ from bayescal.core.remarks import remarks_on
 from bayescal.formats import atomic
 from bayescal.pipeline import api, application
 from bayescal.pipeline.results import load
+from bayescal.results.shortfalls import unconverged
 
 
 def calibrate(arguments: Namespace) -> int:
@@ -79,7 +80,7 @@ def smooth(arguments: Namespace) -> int:
     return output.outcome(results, arguments.out)
 
 
-def compare(arguments: Namespace) -> None:
+def compare(arguments: Namespace) -> int:
     """Rank the models of configuration files."""
     models = [
         (name, inputs.configuration(each, arguments))
@@ -108,7 +109,9 @@ def compare(arguments: Namespace) -> None:
     output.table(comparison.table())
     for text in (comparison.verdict, *comparison.notes, *comparison.warnings):
         say(text)
+    status = output.failure(unconverged(load(arguments.out)))
     say(f"The result is in {arguments.out}.")
+    return status
 
 
 def apply(arguments: Namespace) -> None:

@@ -2,9 +2,19 @@
 
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 
 from bayescal.cli.parser import build_parser
 from bayescal.core.errors import BayescalError, InputError
+
+
+def _say_findings(error: Exception) -> None:
+    """Print the warnings that a job had found, where they would have gone had it succeeded."""
+    from bayescal.cli.output import say
+
+    with suppress(OSError):
+        for note in getattr(error, "__notes__", ()):
+            say(note)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,8 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (BayescalError, OSError) as error:
         from bayescal.formats.full_disk import as_full_disk
 
-        for note in getattr(error, "__notes__", ()):
-            print(note, file=sys.stderr)
+        _say_findings(error)
         if full := as_full_disk(error):
             hint = " Then run the same command with --resume." * hasattr(arguments, "resume")
             print(f"bayescal: error: {full}{hint}", file=sys.stderr)

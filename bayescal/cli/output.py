@@ -16,7 +16,7 @@ from bayescal.core.data import Json
 from bayescal.core.progress import Progress
 from bayescal.pipeline.results import Results
 from bayescal.reduction.inspection import left_without_gains, sentences
-from bayescal.results import smooth, wording
+from bayescal.results import shortfalls, smooth, wording
 from bayescal.results.summary import jump_sentences
 
 # In s. Without a terminal, progress goes to a log, which this keeps to 360 lines an hour.
@@ -94,8 +94,9 @@ def outcome(results: Results, folder: Path) -> int:
     for pol, share in record.get("flagged", {}).items():
         if share < 1:
             say(_kept(record, pol))
-    for text, failed in (empty := left_without_gains(record)).items():
-        say(f"FAILED: {text}" if failed else text)
+    for text, failed in left_without_gains(record).items():
+        if not failed:
+            say(text)
     if results.labels:
         _solutions(results)
     for line in (
@@ -109,13 +110,25 @@ def outcome(results: Results, folder: Path) -> int:
         say(f"LOST {path}: {reason}")
     for note in results.notes:
         say(f"Note: {note}")
+    status = failure([*shortfalls.unconverged(results), *shortfalls.mostly_flagged(record)])
     advice = f" Open {folder / 'report.html'} first." * (folder / "report.html").exists()
     say(f"The result is in {folder}.{advice}")
-    return int(results.failures > 0 or any(empty.values()))
+    return int(results.failures > 0 or status)
+
+
+def failure(reasons: Sequence[str]) -> int:
+    """Print why a job that has written its result has failed, if it has. Return its status."""
+    for text in reasons:
+        say(f"FAILED: {text}")
+    return int(bool(reasons))
 
 
 def _kept(record: Json, pol: str) -> str:
-    fits = [each for each in record["antennas"] if each["pol"] == pol and not each["flags"]]
+    fits = [
+        each
+        for each in record["antennas"]
+        if each["pol"] == pol and sum(each["flags"].values()) < 1 - 1e-9
+    ]
     chi2 = [each["chi2"] for each in fits if each["chi2"] is not None]
     fit = f", with a median χ² of {statistics.median(chi2):.3g}" if chi2 else ""
     text = f"{pol}: {len(fits)} antennas kept{fit}; {record['flagged'][pol]:.1%} of the "
@@ -148,7 +161,7 @@ def _solutions(results: Results) -> None:
         ]
     gaps = [
         f"{'FAILED' if gap['failed'] else 'Flagged'} ({gap['pol']}, {gap['band']}, JD "
-        f"{gap['times_jd'][0]:.5f}): {gap['reason']}"
+        f"{gap['times_jd'][0]:.5f}): {' '.join([gap['reason'], *gap.get('warnings', ())])}"
         for gap in sorted(results.gaps, key=lambda gap: not gap["failed"])
     ]
     table(rows[: _MOST_LINES + 1])

@@ -17,6 +17,7 @@ from bayescal.core.data import (
 )
 from bayescal.core.errors import InputError
 from bayescal.formats import headers, phasing, uvh5
+from bayescal.formats.difference_files import holds_noise_alone
 from bayescal.formats.file_header import FileHeader, finest_axes, locate_pairs
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, match
 from bayescal.formats.reading import container_of, reading
@@ -64,6 +65,8 @@ class FileReader:
     ) -> None:
         self.header, self.axes, self.uncounted = header, axes, False
         self._raw, self._lacking_nsample = raw, lacking_nsample
+        # A model need not have powers as its autocorrelations.
+        self._asked, self._judged = pairs, bool(lacking_nsample)
         with reading(header.path, WHAT):
             in_part = container_of(header.path) == "hdf5"
             in_part = in_part and not uvh5.has_flexible_pols(header.path)
@@ -117,7 +120,17 @@ class FileReader:
         self.uncounted |= unweighted
         if unweighted and self._lacking_nsample:
             data, nsamples, _ = self._pass(pol, times, channels, ahead, self._lacking_nsample)
+        if not self._judged and pol[0] == pol[1] and (np.diff(channels) == 1).all():
+            self._refuse_differences(data)
         return data, nsamples
+
+    def _refuse_differences(self, data: Complex) -> None:
+        if noise := holds_noise_alone(data, self._asked):
+            raise InputError(
+                f"{self.header.path} holds noise alone, even in its autocorrelations. It looks "
+                "like a diff file, of even minus odd integrations. Give the sum file instead."
+            )
+        self._judged = noise is not None
 
     def _pass(
         self, pol: str, times: Integer, channels: Integer, ahead: bool, nsample: float | None

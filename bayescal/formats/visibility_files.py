@@ -1,6 +1,6 @@
 """Reading blocks of visibilities from any number of files, in any order."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -129,6 +129,11 @@ class VisibilityFiles:
     def pols(self) -> list[str]:
         """The parallel-hand correlations, which are the ones that can be calibrated."""
         return sorted({pol for file in self.files for pol in file.pols if pol[0] == pol[1]})
+
+    def without(self, paths: Container[str]) -> "VisibilityFiles":
+        """Read nothing from some of the files. The axes stay as they are."""
+        kept = tuple(file for file in self.files if str(file.path) not in paths)
+        return attrs.evolve(self, files=kept)
 
     def resolve_pol(self, name: str) -> str:
         """Return these files' name for a correlation given as xx, yy, ee, nn, rr or ll."""

@@ -4,12 +4,13 @@ import itertools
 from collections.abc import Sequence
 
 import attrs
+import numpy as np
 
 from bayescal.calibration.specification import fitted_terms
 from bayescal.core.cache import Cache
-from bayescal.core.data import Json
+from bayescal.core.data import Boolean, Json, usable
 from bayescal.core.progress import Progress, prefixed
-from bayescal.formats import atomic
+from bayescal.pipeline.gain_counts import GainCounts
 from bayescal.pipeline.plan import Plan, Task
 from bayescal.pipeline.workspace import Workspace, outcome_of
 from bayescal.reduction.flagging.record import BlockFlags, flag_notes
@@ -65,8 +66,9 @@ class BlockStage:
                 continue
             path, calibrator = workspace.result(task.name), plan.calibrators[task.model]
             journal = path.with_suffix(".journal") if calibrator.sampler.long_running else None
+            data, expected = None, None
             try:
-                data, flags = plan.read(task)
+                data, flags, expected = plan.read(task)
                 if flags:
                     workspace.note(_flags_of(task), flags.to_json())
                 solution = calibrator.calibrate(
@@ -77,13 +79,17 @@ class BlockStage:
                     checkpoint=journal,
                 )
             except Exception as error:
-                self._record_gap(task, outcome_of(error))
+                warnings = {"warnings": list(data.warnings)} if data and data.warnings else {}
+                outcome = outcome_of(error) | warnings
+                self._count(task, expected, np.False_)
+                self._record_gap(task, outcome)
             else:
+                self._count(task, expected, usable(solution.antenna_gains()))
                 if flags and solution.antenna_chi2 is None:
                     # Averaged data get no record of their antennas, which would show these.
                     notes = (*flag_notes(flags, data), *solution.notes)
                     solution = attrs.evolve(solution, notes=notes)
-                with atomic.staged(workspace.folder) as scratch:
+                with workspace.writing() as scratch:
                     store.write(scratch / path.name, [solution], labels=[task.label])
             if journal:
                 journal.unlink(missing_ok=True)
@@ -91,11 +97,21 @@ class BlockStage:
     def give_up(self, item: Task, reason: str) -> None:
         self._record_gap(item, {"failed": True, "reason": reason, "traceback": None})
 
+    def _count(self, task: Task, expected: Boolean | None, found: Boolean | np.bool_) -> None:
+        marks = {} if expected is None else {task.pol: expected}
+        found = np.asarray(found if expected is None else found & expected)
+        GainCounts(self.workspace).keep(task.name, marks, {task.pol: found})
+
+    def losses(self) -> Json:
+        """Return the record of the share of the gains that had data but were not found."""
+        names = [task.name for task in self.items]
+        expecting = self.plan.reduced_files or names
+        return GainCounts(self.workspace).record(expecting, names)
+
     def _record_gap(self, task: Task, outcome: Json) -> None:
         times = self.plan.axes(task).times[[0, -1]].tolist()
-        self.workspace.note(
-            task.name, {"pol": task.pol, "band": task.band, "times_jd": times, **outcome}
-        )
+        gap = {"pol": task.pol, "band": task.band, "times_jd": times, **outcome}
+        self.workspace.give_up(task.name, gap, self.plan.files_of(task))
 
     @property
     def solved(self) -> list[Task]:

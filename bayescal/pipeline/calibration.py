@@ -6,16 +6,16 @@ import attrs
 
 from bayescal import fields
 from bayescal.config.configuration import Configuration
-from bayescal.core.errors import InputError
+from bayescal.core.data import Json
+from bayescal.core.errors import InputError, NoDataError
 from bayescal.core.progress import Progress, silent
 from bayescal.formats import atomic, autocorrelations
-from bayescal.pipeline.block_record import inspection_of
+from bayescal.pipeline import findings
 from bayescal.pipeline.block_stage import BlockStage
 from bayescal.pipeline.feed_stage import FeedStage
 from bayescal.pipeline.gain_output import application_notes, pieces_of
 from bayescal.pipeline.job import Job
 from bayescal.pipeline.plan import Plan
-from bayescal.pipeline.workspace import error_of
 from bayescal.results import smooth, store
 from bayescal.results.solution import gain_block
 from bayescal.results.summary import RESULT_FILES, write_summary
@@ -65,13 +65,23 @@ def run_calibration(
         with atomic.staged(job.folder) as scratch:
             notes = _derive(job, earlier, plan, finish, scratch, progress)
         return earlier, ["No block was left to do.", *notes]
-    with job.working(configuration):
-        plan = job.reduced(plan, progress)
-        job.finish(blocks := BlockStage(plan, job.workspace), progress)
-        if not (solved := blocks.solved):
-            raise error_of(blocks.gaps)
-        job.finish(feeds := FeedStage(blocks), progress)
+    with job.working(plan.dataset, configuration):
+        blocks = BlockStage(job.reduced(plan, progress), job.workspace)
+        with findings.noted_on_failure(lambda: findings.in_blocks(blocks)):
+            job.finish(blocks, progress)
+            if not blocks.solved:
+                raise findings.without_solutions(blocks)
+            job.finish(feeds := FeedStage(blocks), progress)
+            notes = _write(job, feeds, configuration, finish, progress)
+    return job.close(), notes
+
+
+def _write(
+    job: Job, feeds: FeedStage, configuration: Json, finish: Finish, progress: Progress
+) -> list[str]:
+    """Join the solved blocks, and write the result."""
     progress("Writing the result", None)
+    blocks, plan, solved = feeds.blocks, feeds.blocks.plan, feeds.blocks.solved
     joined = finish.join and plan.uses_redundancy
     joint = Joint.of(lambda n: blocks.solution(solved[n]), len(solved) * joined)
     with atomic.staged(job.folder, RESULT_FILES) as scratch:
@@ -82,10 +92,9 @@ def run_calibration(
             configuration=configuration | {"join": finish.join},
             gaps=blocks.gaps,
             jumps=joint.jumps,
-            inspection=plan.night.inspection if plan.night else inspection_of(blocks),
+            inspection=findings.record_of(blocks) | blocks.losses(),
         )
-        notes = _derive(job, store.load(scratch), plan, finish, scratch, progress)
-    return job.close(), notes
+        return _derive(job, store.load(scratch), plan, finish, scratch, progress)
 
 
 def _derive(
@@ -109,13 +118,19 @@ def _derive(
     tied = [each.cross_phase is not None for each in results if each.pol in ("nn", "yy", "rr")]
     layout = attrs.evolve(plan.dataset.gain_layout(history), feeds_tied=bool(tied) and all(tied))
     convention = layout.write_calh5(folder / smooth.MERGED, map(gain_block, results))
-    autocorrelations.write(
-        folder, layout, autocorrelations.in_data(plan.dataset.files, tolerant=True)
-    )
+    files = plan.dataset.files.without(results.inspection.get("lost_files", ()))
+    autocorrelations.write(folder, layout, autocorrelations.in_data(files, tolerant=True))
+    notes = []
     if finish.smoother:
         known = list(map(AbsoluteError.of, results))
-        smooth_in_place(finish.smoother, folder, layout, known, job.workers, progress)
-    notes = job.output.convert(folder, folder, layout, pieces_of(plan.dataset))
+        try:
+            smooth_in_place(finish.smoother, folder, layout, known, job.workers, progress)
+        except NoDataError as error:
+            # The result is still wanted, for it tells why.
+            for name in (smooth.FILE, smooth.UNSMOOTHED):
+                (folder / name).unlink(missing_ok=True)
+            notes.append(str(error))
+    notes += job.output.convert(folder, folder, layout, pieces_of(plan.dataset))
     write_summary(results, folder)
     job.draw(results, folder, progress)
     return application_notes(plan.dataset, layout, convention) + notes

@@ -8,6 +8,7 @@ from bayescal.core.data import Json
 from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress
 from bayescal.formats import atomic
+from bayescal.pipeline import findings
 from bayescal.pipeline.block_stage import BlockStage
 from bayescal.pipeline.job import Job
 from bayescal.pipeline.plan import Plan
@@ -42,17 +43,21 @@ def run_comparison(job: Job, plan: Plan, progress: Progress) -> Comparison:
         with atomic.staged(job.folder) as scratch:
             job.draw(earlier, scratch, progress)
         return comparison_of(earlier)
-    with job.working(configuration):
+    with job.working(plan.dataset, configuration):
         plan = job.reduced(plan, progress)
         if plan.night and plan.night.lost:
             raise InputError(next(iter(plan.night.lost.values())))
         # Models that cannot be compared show it on the first block, before the rest is solved.
-        for count in (len(plan.calibrators), None):
-            job.finish(blocks := BlockStage(plan, job.workspace, count), progress)
-            solutions = _by_model(blocks)
-        if not blocks.solved:
-            raise error_of(blocks.gaps)
-    with atomic.staged(job.folder, RESULT_FILES) as scratch:
+        with findings.noted_on_failure(lambda: findings.in_blocks(blocks)):
+            for count in (len(plan.calibrators), None):
+                job.finish(blocks := BlockStage(plan, job.workspace, count), progress)
+                solutions = _by_model(blocks)
+            if not blocks.solved:
+                raise error_of(blocks.gaps)
+    with (
+        findings.noted_on_failure(lambda: findings.in_blocks(blocks)),
+        atomic.staged(job.folder, RESULT_FILES) as scratch,
+    ):
         results = write_result(
             scratch,
             (each for listed in solutions.values() for each in listed),

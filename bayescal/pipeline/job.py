@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
+from uuid import uuid4
 
 import attrs
 
@@ -19,11 +20,11 @@ from bayescal.pipeline.gain_output import GainOutput, pieces_of
 from bayescal.pipeline.plan import Plan
 from bayescal.pipeline.selection import Selection
 from bayescal.pipeline.workers import Stage, run
-from bayescal.reduction.night import Night
 from bayescal.results import store
 from bayescal.results.summary import RESULT_FILES
 
 _Item = TypeVar("_Item")
+_BLOCKS = "blocks"
 
 
 @attrs.frozen(kw_only=True)
@@ -38,6 +39,7 @@ class Job:
         report: Whether to write report.html.
         workers: The number of local processes. None chooses it.
         scheduler: The address of a Dask scheduler to use in their place.
+        name: What tells this run from any other.
     """
 
     folder: Path
@@ -47,6 +49,7 @@ class Job:
     report: bool = fields.flag(default=True)
     workers: int | None = fields.integer(default=None, minimum=1)
     scheduler: str | None = None
+    name: str = attrs.field(factory=lambda: uuid4().hex)
 
     def __attrs_post_init__(self) -> None:
         if self.workers and self.scheduler:
@@ -62,7 +65,7 @@ class Job:
     @property
     def workspace(self) -> workspace.Workspace:
         """Where finished work is kept."""
-        return workspace.Workspace(self.folder.absolute() / workspace.NAME)
+        return workspace.Workspace(self.folder.absolute() / workspace.NAME, self.name)
 
     def check_folder(self) -> None:
         """Fail if the job would replace something that it may not."""
@@ -93,9 +96,9 @@ class Job:
         return earlier
 
     @contextmanager
-    def working(self, configuration: Json) -> Iterator[None]:
+    def working(self, dataset: Dataset, configuration: Json) -> Iterator[None]:
         """Open the workspace. A job that fails before it has anything to keep leaves no trace."""
-        self.workspace.begin(configuration, resume=self.resume)
+        self.workspace.begin(configuration, resume=self.resume, unreadable=dataset.files.unreadable)
         try:
             yield
         except BayescalError as error:
@@ -107,23 +110,23 @@ class Job:
         """Do what is left of a stage."""
         run(stage, workers=self.workers, scheduler=self.scheduler, progress=progress)
 
-    def reduce(self, selection: Selection, progress: Progress) -> Night | None:
+    def reduce(self, selection: Selection, progress: Progress) -> FileStage | None:
         """Reduce the files, if they are raw."""
         if not (selection.raw and selection.relative):
             return None
-        files = FileStage(selection.raw, selection.relative, self.workspace)
-        if not all(map(files.finished, files.items)):
-            # Blocks that were solved without a file are put aside before it can succeed, so
-            # that no interruption leaves them beside it.
+        files = FileStage.of(selection.raw, selection.relative, self.workspace)
+        if not (self.workspace.noted(_BLOCKS) or all(map(files.finished, files.items))):
+            # Released versions did not record which files a block was solved from.
             self.workspace.forget(block_stage.NAMES)
         self.finish(files, progress)
-        return files.night()
+        return files
 
     def reduced(self, plan: Plan, progress: Progress) -> Plan:
-        """Give a plan its reduced files, if its solver takes those."""
-        if not plan.uses_redundancy:
-            return plan
-        return attrs.evolve(plan, night=self.reduce(plan.selection, progress))
+        """Give a plan its reduced files, if its solver takes those, and number its blocks."""
+        if plan.uses_redundancy and (files := self.reduce(plan.selection, progress)):
+            plan = attrs.evolve(plan, night=files.night(), reduced_files=files.names)
+        numbered = zip(plan.tasks, self.workspace.numbers(_BLOCKS, plan.digests()), strict=True)
+        return attrs.evolve(plan, tasks=tuple(attrs.evolve(task, number=n) for task, n in numbered))
 
     def draw(self, results: store.StoredResults, folder: Path, progress: Progress) -> None:
         """Write the report, if one is wanted."""

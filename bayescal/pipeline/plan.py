@@ -2,7 +2,9 @@
 
 import itertools
 from collections.abc import Container, Mapping
+from functools import cached_property
 from numbers import Integral
+from pathlib import Path
 
 import attrs
 import numpy as np
@@ -12,13 +14,15 @@ from bayescal.calibration.relative import flaggers_of
 from bayescal.calibration.settings import Settings
 from bayescal.config.components import describe
 from bayescal.config.configuration import departures
-from bayescal.core.data import Antennas, Axes, Integer, Json, Visibilities
+from bayescal.core.data import Antennas, Axes, Boolean, Integer, Json, Real, Visibilities
 from bayescal.core.errors import InputError
 from bayescal.formats.dataset import Dataset
 from bayescal.formats.file_header import finest_axes
 from bayescal.formats.headers import TIME_TOLERANCE, match
 from bayescal.instrument.arrays import placed
+from bayescal.pipeline import provenance
 from bayescal.pipeline.block_sizes import Blocks
+from bayescal.pipeline.gain_counts import expected_in_block
 from bayescal.pipeline.selection import Selection
 from bayescal.pipeline.solver_choice import with_solvers
 from bayescal.reduction.flagging.record import BlockFlags, flagged_block
@@ -60,6 +64,7 @@ class Plan:
         notes: The choices that were made for the user, for each model.
         block_memory: The bytes that the largest block needs.
         night: Raw data, once they are reduced by their redundancy.
+        reduced_files: Their names in the workspace.
     """
 
     selection: Selection
@@ -69,6 +74,7 @@ class Plan:
     notes: dict[str, tuple[str, ...]]
     block_memory: float
     night: Night | None = None
+    reduced_files: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -128,11 +134,41 @@ class Plan:
         """Return a block's times and channels."""
         return self.dataset.files.axes.select(task.times, task.freqs)
 
-    def read(self, task: Task) -> tuple[Visibilities, BlockFlags | None]:
-        """Read what a block needs, and no more. Also return what any flaggers find in it."""
+    @cached_property
+    def _spans(self) -> Real:
+        """Each file's first and last time, shape (2, file)."""
+        files = self.dataset.files.files
+        return np.array([finest_axes(file.axes).times[[0, -1]] for file in files]).T
+
+    def files_of(self, task: Task) -> list[Path]:
+        """Return the usable data files that share times with a block."""
+        times, (first, last) = self.axes(task).times, self._spans
+        near = (first <= times[-1] + TIME_TOLERANCE) & (last >= times[0] - TIME_TOLERANCE)
+        paths = (self.dataset.files.files[number].path for number in np.flatnonzero(near))
+        return [path for path in paths if not (self.night and str(path) in self.night.lost)]
+
+    def digests(self) -> list[str]:
+        """Sum up each block's data. Reduced files take their degeneracies from the references."""
+        files, numbers = self.dataset.files.files, self.night.references if self.night else {}
+        references = [files[number].path for _, number in sorted(numbers.items())]
+        pieces = (
+            (
+                self.files_of(task) + references,
+                [task.model, task.pol, task.band, self.axes(task).times.tolist()],
+            )
+            for task in self.tasks
+        )
+        return provenance.digests(self.dataset, pieces)
+
+    def read(self, task: Task) -> tuple[Visibilities, BlockFlags | None, Boolean | None]:
+        """Read what a block needs, and no more.
+
+        Unless its files are reduced, also return what any flaggers find in it, and which gains had
+        data before that.
+        """
         calibrator, axes, dataset = self.calibrators[task.model], self.axes(task), self.readable
         if self.night:
-            return self.night.visibilities(axes, task.pol), None
+            return self.night.visibilities(axes, task.pol), None, None
         # Members of a group may be longer than its mean.
         longest = (calibrator.max_baseline or np.inf) + 2 * calibrator.tolerance
         pairs = dataset.pairs_within(longest, placed(calibrator.array, dataset.files.antennas))
@@ -144,12 +180,15 @@ class Plan:
             tolerant = relative and len(self.calibrators) == 1
             if not (tolerant and (lost := _damaged(dataset, axes, task.pol, pairs))):
                 raise
+            if len(lost) == len(dataset.files.files):
+                raise
             block = _without(dataset, lost).read(axes, task.pol, pairs, longest)
         flaggers = flaggers_of(relative) if relative else self.selection.flaggers
+        expected = expected_in_block(block)
         if self.uses_redundancy and not flaggers:
-            return block, None
+            return block, None, expected
         block, flags = flagged_block(block, flaggers, dataset.flags)
-        return block, attrs.evolve(flags, lost_files=lost)
+        return block, attrs.evolve(flags, lost_files=lost), expected
 
     def configuration(self, model: str = "") -> Json:
         """Return everything that decides a model's result, in JSON's types."""
@@ -163,8 +202,7 @@ class Plan:
 
 
 def _without(dataset: Dataset, paths: Container[str]) -> Dataset:
-    kept = tuple(file for file in dataset.files.files if str(file.path) not in paths)
-    return attrs.evolve(dataset, files=attrs.evolve(dataset.files, files=kept))
+    return attrs.evolve(dataset, files=dataset.files.without(paths))
 
 
 def _damaged(dataset: Dataset, axes: Axes, pol: str, pairs: Integer) -> dict[str, str]:

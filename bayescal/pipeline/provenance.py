@@ -1,8 +1,12 @@
 """The record of a job's inputs, by which earlier work is known to be its own."""
 
+import hashlib
+import json
+from collections.abc import Iterable
 from pathlib import Path
 
 import attrs
+import numpy as np
 
 from bayescal.calibration.relative import RelativeCalibrator
 from bayescal.config.components import describe
@@ -27,6 +31,21 @@ def stamps(dataset: Dataset, *components: object) -> Json:
     paths = [*listed["data_files"], *listed["gain_files"]]
     paths += _paths_in((dataset.flags.given, *components))
     return {str(path): _stamp(Path(path)) for path in paths}
+
+
+def digests(dataset: Dataset, pieces: Iterable[tuple[Iterable[Path], object]]) -> list[str]:
+    """Sum up the inputs of pieces of work: each one's data files, and the rest in JSON's types.
+
+    They also hold what the pieces take from the night as a whole, which a further file may change.
+    """
+    files, flags = dataset.files, dataset.flags
+    shared = (files.pairs, files.antennas.positions, files.axes.freqs, flags.spans, flags.bands)
+    night = hashlib.sha256(b"".join(np.asarray(each).tobytes() for each in shared)).hexdigest()
+    known = {file.path: (str(file.path), _stamp(file.path), file.summed) for file in files.files}
+    return [
+        hashlib.sha256(json.dumps([night, [known[p] for p in paths], rest]).encode()).hexdigest()
+        for paths, rest in pieces
+    ]
 
 
 def _paths_in(value: object) -> list[Path]:

@@ -1,28 +1,42 @@
-"""Running a stage's pieces of work here, on local processes, or on a Dask cluster."""
+"""Running a stage's pieces of work here, or on a pool of workers that may be lost."""
 
-import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, wait
-from contextlib import AbstractContextManager, contextmanager
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from contextlib import closing
 from functools import partial
 from typing import Protocol, TypeVar
 
 from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress, silent
+from bayescal.pipeline.dask_pool import DaskPool
+from bayescal.pipeline.local_pool import LocalPool, workers_that_fit
 
 # The pieces of a batch share their covariance. Longer ones would leave workers idle at the end.
 _LONGEST_BATCH = 25
-# A process with the scientific libraries loaded, as the smallest benchmarks measure it.
-_BYTES_OF_A_PROCESS = 6e8
-# Each worker has a core of its own, so its libraries must not start threads for the others.
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
-)
 
 _Item = TypeVar("_Item")
 
-Pool = Callable[[], AbstractContextManager[tuple[Executor, int]]]
-"""Opens an executor, and gives it with its number of workers."""
+
+class Pool(Protocol):
+    """Workers. One that is lost fails only the call that it was making."""
+
+    @property
+    def workers(self) -> int:
+        """How many there are now."""
+
+    @property
+    def room(self) -> float:
+        """How many unfinished calls it takes."""
+
+    def submit(self, call: Callable[[], None]) -> Future[None]:
+        """Hand a call to a worker."""
+
+    def obstacle(self) -> str | None:
+        """Say what keeps all calls waiting, if anything does. Fail if that has lasted too long."""
+
+    def close(self) -> None:
+        """Let go of the workers."""
 
 
 class Stage(Protocol[_Item]):
@@ -53,70 +67,21 @@ class Stage(Protocol[_Item]):
         """Record that a piece failed."""
 
 
-def _default_workers(stage: Stage[_Item]) -> int:
-    """Use every core that memory allows."""
-    if stage.memory is None:
-        return 1
-    import loky
-
-    memory = (
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8e9
-    )
-    fitting = int(0.7 * memory / (stage.memory + _BYTES_OF_A_PROCESS))
-    return max(1, min(loky.cpu_count(), len(stage.items), fitting))
-
-
-@contextmanager
-def _local_pool(workers: int) -> Iterator[tuple[Executor, int]]:
-    import loky
-
-    executor = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD)
-    try:
-        yield executor, workers
-    finally:
-        executor.shutdown(kill_workers=True)
-
-
-@contextmanager
-def _dask_pool(address: str) -> Iterator[tuple[Executor, int]]:
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise InputError(
-            "--scheduler needs Dask: install bayescal with the extra 'dask'."
-        ) from error
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {address}.") from error
-    with client:
-        yield client.get_executor(pure=False), max(sum(client.nthreads().values()), 1)
-
-
 def run(
     stage: Stage[_Item], *, workers: int | None, scheduler: str | None, progress: Progress
 ) -> None:
     """Finish every piece of a stage."""
-
-    def pending() -> list[_Item]:
-        return [item for item in stage.items if not stage.finished(item)]
-
-    workers = workers or _default_workers(stage)
+    if not (items := [item for item in stage.items if not stage.finished(item)]):
+        return
+    if not workers:
+        memory = stage.memory
+        workers = 1 if memory is None else min(workers_that_fit(memory), len(stage.items))
     if workers == 1 and scheduler is None:
         _run_here(stage, progress)
         return
-    pool: Pool = partial(_dask_pool, scheduler) if scheduler else partial(_local_pool, workers)
-    # A worker that dies takes its batch along. What is left gets a second try, and then a try
-    # by itself, so that a piece which kills workers sinks no other.
-    for _ in range(2):
-        if items := pending():
-            _run_on(pool, stage, items, progress)
-    for item in pending():
-        death = _run_on(pool, stage, [item], progress)
-        if not stage.finished(item):
-            stage.give_up(
-                item, f"Its worker was lost three times, perhaps short of memory ({death})."
-            )
+    pool: Pool = DaskPool(scheduler) if scheduler else LocalPool(workers)
+    with closing(pool):
+        _run_on(pool, stage, items, progress)
 
 
 def _run_here(stage: Stage[_Item], progress: Progress) -> None:
@@ -135,26 +100,56 @@ def _run_here(stage: Stage[_Item], progress: Progress) -> None:
         stage.work(batch, numbered if len(items) > 1 else progress)
 
 
-def _run_on(pool: Pool, stage: Stage[_Item], items: list[_Item], progress: Progress) -> str | None:
-    """Return the error by which a worker was lost, if one was."""
-    total = len(stage.items)
-    with pool() as (executor, workers):
-        size = min(-(-len(items) // (2 * workers)), _LONGEST_BATCH)
-        futures: list[Future[None]] = [
-            executor.submit(stage.work, run[start : start + size], silent)
-            for run in stage.runs(items)
-            for start in range(0, len(run), size)
-        ]
-        while wait(futures, timeout=0.5).not_done:
-            items = [item for item in items if not stage.finished(item)]
-            done = total - len(items)
-            progress(f"{done} of {total} {stage.noun}s done", done / total)
-        errors = [
-            future.exception()
-            for future in futures
-            if not future.cancelled() and future.exception()
-        ]
-    for error in errors:
-        if isinstance(error, InputError | OSError):
-            raise error
-    return repr(errors[0])[:200] if errors else None
+def _run_on(pool: Pool, stage: Stage[_Item], items: list[_Item], progress: Progress) -> None:
+    """Give a piece that loses its worker two more tries, while the others go on as before.
+
+    The last try waits until nothing else runs, in case memory was short.
+    """
+    size = min(-(-len(items) // (2 * max(pool.workers, 1))), _LONGEST_BATCH)
+    waiting = deque(
+        run[start : start + size] for run in stage.runs(items) for start in range(0, len(run), size)
+    )
+    lost_once, lost_twice = list[_Item](), list[_Item]()
+
+    def tell() -> None:
+        nonlocal items
+        items = [item for item in items if not stage.finished(item)]
+        done, total = len(stage.items) - len(items), len(stage.items)
+        progress(pool.obstacle() or f"{done} of {total} {stage.noun}s done", done / total)
+
+    for (first, *rest), _ in _losses(pool, stage, waiting, tell):
+        waiting.extend([rest] if rest else [])
+        if first in lost_once:
+            lost_twice.append(first)
+        else:
+            lost_once.append(first)
+            waiting.append([first])
+    for item in lost_twice:
+        for _, death in _losses(pool, stage, deque([[item]]), tell):
+            stage.give_up(
+                item, f"Its worker was lost three times, perhaps short of memory ({death})."
+            )
+
+
+def _losses(
+    pool: Pool, stage: Stage[_Item], waiting: deque[list[_Item]], tell: Callable[[], None]
+) -> Iterator[tuple[list[_Item], str]]:
+    """Run batches, which may be added to. Yield what is left of each that fails, with the cause."""
+    running: dict[Future[None], list[_Item]] = {}
+    while waiting or running:
+        while waiting and len(running) < pool.room:
+            batch = waiting.popleft()
+            running[pool.submit(partial(stage.work, batch, silent))] = batch
+        tell()
+        wait(running, timeout=0.5, return_when=FIRST_COMPLETED)
+        for future in [each for each in running if each.done()]:
+            error = CancelledError() if future.cancelled() else future.exception()
+            if isinstance(error, ImportError):
+                raise InputError(
+                    f"{str(error).rstrip('.')}. Every worker needs the same bayescal and plug-ins "
+                    "as this run. Install them, and start the workers again."
+                ) from error
+            if isinstance(error, InputError | OSError):
+                raise error
+            if left := [item for item in running.pop(future) if not stage.finished(item)]:
+                yield left, repr(error)[:200]

@@ -3,6 +3,8 @@
 import json
 import shutil
 import traceback
+from collections.abc import Container, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import attrs
@@ -17,6 +19,7 @@ NAME = "blocks"
 FORMAT_VERSION = 1
 
 _MANIFEST = "manifest.json"
+_LOST = "lost"
 # Work that does not list these settings was done with these values.
 _LATER_SETTINGS: Json = {
     "calibrator": {
@@ -52,6 +55,16 @@ def check_unchanged(stored: Json, current: Json, where: Path) -> None:
     )
 
 
+def _without_files(configuration: Json, paths: Container[str]) -> Json:
+    """Leave some data files out of a configuration."""
+    return configuration | {
+        "data_files": [path for path in configuration["data_files"] if path not in paths],
+        "file_stamps": {
+            path: stamp for path, stamp in configuration["file_stamps"].items() if path not in paths
+        },
+    }
+
+
 def outcome_of(error: Exception) -> Json:
     """Describe the error that is being handled. Having no data is no failure.
 
@@ -74,9 +87,19 @@ def error_of(outcomes: list[Json]) -> BayescalError:
 
 @attrs.frozen
 class Workspace:
-    """For each finished piece, NAME.h5 with its result, or NAME.json with why it has none."""
+    """For each finished piece, NAME.h5 with its result, or NAME.json with why it has none.
+
+    Attributes:
+        folder: Where they are.
+        run: The name of the run that works there. The workers of any other are turned away.
+    """
 
     folder: Path
+    run: str
+
+    @property
+    def _owner(self) -> Path:
+        return self.folder / f".run-{self.run}"
 
     @property
     def begun(self) -> bool:
@@ -92,29 +115,81 @@ class Workspace:
         """Return the configuration with which the work was begun."""
         return dict(json.loads((self.folder / _MANIFEST).read_text()))
 
-    def begin(self, configuration: Json, *, resume: bool) -> None:
-        """Start afresh, or take up the earlier work and forget its failures."""
+    def begin(self, configuration: Json, *, resume: bool, unreadable: Iterable[Path]) -> None:
+        """Start afresh, or take up the earlier work and forget its failures.
+
+        Data files that a run could not use may have been mended or left out since. `unreadable`
+        are those that this run knows of beforehand.
+        """
         manifest = {
             "format_version": FORMAT_VERSION,
             "versions": store.package_versions(),
             **configuration,
         }
+        lost, failed = set(map(str, unreadable)), list[str]()
         if resume and self.begun:
-            check_unchanged(self.manifest(), manifest, self.folder.parent)
+            failed, earlier = self._failures()
+            stored, current = (
+                _without_files(each, earlier) for each in (self.manifest(), manifest)
+            )
+            check_unchanged(stored, current, self.folder.parent)
+            lost |= earlier
+            self.forget(".run-*")
             atomic.sweep(self.folder)
-            for path in self.folder.glob("*.json"):
-                if json.loads(path.read_text()).get("failed"):
-                    path.unlink()
-            return
-        if not self.begun and self.folder.exists() and any(self.folder.glob("[!.]*")):
+        elif not self.begun and self.folder.exists() and any(self.folder.glob("[!.]*")):
             raise InputError(f"{self.folder} is in the way, and is not bayescal's. Move it.")
-        self.remove()
-        self.note(Path(_MANIFEST).stem, manifest)
+        else:
+            self.forget(".run-*")
+            self.remove()
+        with atomic.staged(self.folder) as scratch:
+            (scratch / self._owner.name).touch()
+            (scratch / _MANIFEST).write_text(json.dumps(manifest))
+        self.note(_LOST, {"files": sorted(lost)})
+        for name in failed:
+            # A sampler's journal stays.
+            self.result(name).unlink(missing_ok=True)
+            self.forget(f"{name}.json")
+            self.forget(f"{name}-*.json")
+
+    def _failures(self) -> tuple[list[str], set[str]]:
+        """Return the pieces that failed or lacked a file, and the files that may be to blame."""
+        records = {path.stem: json.loads(path.read_text()) for path in self.folder.glob("*.json")}
+        failed, files = [], set(records.get(_LOST, {}).get("files", ()))
+        for name, record in records.items():
+            if record.get("failed"):
+                failed.append(name)
+                files.update(records.get(f"{name}-inputs", {}).get("files", ()))
+            elif record.get("lost_files"):
+                failed.append(name.partition("-")[0])
+                files.update(record["lost_files"])
+        return failed, files
+
+    def numbers(self, kind: str, keys: Sequence[str]) -> list[int]:
+        """Number some pieces by the digests of their inputs, so that no stale one is taken up.
+
+        A piece keeps its number when others come or go. The first pieces get theirs in order.
+        """
+        known = (self.noted(kind) or {}).get("numbers", {})
+        for key in keys:
+            known.setdefault(key, len(known))
+        self.note(kind, {"numbers": known})
+        return [known[key] for key in keys]
 
     def check_visible(self) -> None:
-        """Fail on a worker that does not share the folder."""
-        if not self.begun:
-            raise InputError(f"A worker cannot see {self.folder}. All machines must share it.")
+        """Fail on a worker that does not share the folder, or whose run has been succeeded."""
+        if not self._owner.exists():
+            raise InputError(
+                f"A worker cannot see {self.folder}, or another run has taken it over. All "
+                "machines must share it."
+            )
+
+    @contextmanager
+    def writing(self) -> Iterator[Path]:
+        """Yield a scratch folder, whose files join the work if that is still this run's."""
+        self.check_visible()
+        with atomic.staged(self.folder) as scratch:
+            yield scratch
+            self.check_visible()
 
     def remove(self) -> None:
         """Delete the work."""
@@ -130,8 +205,14 @@ class Workspace:
 
     def note(self, name: str, record: Json) -> None:
         """Finish a piece with a record in place of a result."""
-        with atomic.staged(self.folder) as scratch:
+        with self.writing() as scratch:
             (scratch / f"{name}.json").write_text(json.dumps(record))
+
+    def give_up(self, name: str, outcome: Json, files: Iterable[Path]) -> None:
+        """Finish a piece without a result. If it has failed, its data `files` may be mended."""
+        if outcome["failed"]:
+            self.note(f"{name}-inputs", {"files": list(map(str, files))})
+        self.note(name, outcome)
 
     def noted(self, name: str) -> Json | None:
         """Return the record of a piece that finished without a result."""

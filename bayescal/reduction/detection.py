@@ -11,7 +11,7 @@ from bayescal.reduction.relative.solver import Sums, squared
 from bayescal.reduction.ties import Links
 
 # The channels vote, so that RFI in a few cannot decide. Further files are read if one is flagged.
-_PROBED_CHANNELS, _PROBED_FILES = 8, 3
+_PROBED_CHANNELS = 8
 
 
 def needs_relative_gains(dataset: Dataset, antennas: Antennas, tolerance: float) -> bool:
@@ -26,7 +26,7 @@ def needs_relative_gains(dataset: Dataset, antennas: Antennas, tolerance: float)
     if np.bincount(links.group).max(initial=0) < 2:
         return False
     backwards = numbers[links.first] != pairs[:, 0]
-    for number in _middle_first(len(files.files))[:_PROBED_FILES]:
+    for number in _middle_first(len(files.files)):
         header = files.files[number]
         try:
             file = FileReader.of_raw(header, np.r_[np.c_[numbers, numbers], pairs])
@@ -68,4 +68,4 @@ def _disagreement(links: Links, data: Complex, counts: Real, autos: Real, axes: 
 
 
 def _middle_first(count: int) -> list[int]:
-    return list(dict.fromkeys((count // 2, count // 4, 3 * count // 4, 0, count - 1)))
+    return list(dict.fromkeys((count // 2, count // 4, 3 * count // 4, *range(count))))

@@ -14,9 +14,13 @@ _NOTHING_TO_SOLVE = {Reason.USER.text, Reason.NO_DATA.text, Reason.DEAD.text}
 
 @attrs.define(eq=False)
 class _Tally:
-    """One polarisation's sums. Antennas count by sample, and channels by integration."""
+    """One polarisation's sums. Antennas count by sample, and channels by integration.
+
+    Pieces without any data say nothing of their antennas, so those are counted apart, as `idle`.
+    """
 
     reasons: Real
+    idle: Real
     chi2: Real
     delays: Real
     flips: Real
@@ -35,13 +39,14 @@ class Inspection:
         self.table = ReasonTable()
         # Each figure is kept as a sum and a count.
         self._tallies: dict[str, _Tally] = defaultdict(
-            lambda: _Tally(np.zeros((count, MOST_REASONS)), *np.zeros((3, 2, count)))
+            lambda: _Tally(*np.zeros((2, count, MOST_REASONS)), *np.zeros((3, 2, count)))
         )
 
     def add(self, pol: str, freqs: Real, samples: Integer, antennas: Integer, chi2: Real) -> None:
         """Count the reasons of some samples, (time, frequency), and of their antennas."""
         tally = self._tallies[pol]
-        tally.reasons[np.arange(len(antennas)), antennas] += samples.size
+        counted = tally.idle if holds_no_data(samples, antennas) else tally.reasons
+        counted[np.arange(len(antennas)), antennas] += samples.size
         tally.chi2 += np.array([np.nan_to_num(chi2), np.isfinite(chi2)])
         by_channel = (samples[..., None] == np.arange(MOST_REASONS)).sum(axis=0)
         for frequency, counts in zip(freqs.tolist(), by_channel, strict=True):
@@ -62,6 +67,8 @@ class Inspection:
         """Return it as docs/formats.md describes it."""
         found: Json = {"flagged": {}, "antennas": [], "channels": []}
         for pol, tally in sorted(self._tallies.items()):
+            if not tally.reasons.any():
+                tally = attrs.evolve(tally, reasons=tally.idle)
             samples = np.sum(list(tally.channels.values()), axis=0)
             kept = samples[0] / samples.sum() * tally.reasons[:, 0].sum() / tally.reasons.sum()
             found["flagged"][pol] = float(1 - kept)
@@ -98,6 +105,13 @@ class Inspection:
             for number, name in enumerate(self.table.names)
             if number and counts[number]
         }
+
+
+def holds_no_data(samples: Integer, antennas: Integer) -> bool:
+    """Tell from their reasons whether the user or the file has flagged all of some data."""
+    absent = (Reason.USER, Reason.NO_DATA, Reason.DEAD)
+    blameless = np.isin(antennas, (*absent, Reason.NONE, Reason.UNTIED))
+    return bool(np.isin(samples, absent).all() and blameless.all())
 
 
 def sentences(record: Json) -> list[str]:

@@ -200,5 +200,6 @@ def _check_apart(files: tuple[FileHeader, ...]) -> None:
             ):
                 raise InputError(
                     f"{first.path} and {second.path} hold the same times and channels. Each raw "
-                    "file is calibrated by itself: give each time once, with all its baselines."
+                    "file is calibrated by itself: give each time once, with all its baselines, "
+                    "and leave out any diff files."
                 )

@@ -9,7 +9,7 @@ from bayescal.core.data import Integer
 from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress
 from bayescal.formats.file_header import FileHeader
-from bayescal.reduction.file_fit import FileFit, fit_file
+from bayescal.reduction.file_fit import FileFit, channel_runs, fit_file
 from bayescal.reduction.flagging.base import Flagged, Flagger, FlaggerInput
 from bayescal.reduction.flagging.record import FlagRecord, checked
 from bayescal.reduction.raw_data import RawData, WindowReader
@@ -23,6 +23,8 @@ from bayescal.reduction.ties import Ties
 
 # The built-in flaggers need at most three. A review that needs more than this will never end.
 _MOST_SOLUTIONS = 8
+# As many as a survey reads, which keeps a full-size file within memory.
+_CHANNELS_AT_ONCE = 32
 
 
 def reduce_file(
@@ -40,7 +42,8 @@ def reduce_file(
         ):
             record.add(each)
     fits = reduction.solved(flaggers, progress)
-    if not any(np.isfinite(each.autocorrelations).any() for each in fits.values()):
+    powerless = not any(np.isfinite(each.autocorrelations).any() for each in fits.values())
+    if powerless and reduction.has_data():
         raise InputError(
             f"{header.path} has no unflagged autocorrelations with an nsample above zero. Raw "
             "data need them for their noise."
@@ -73,6 +76,15 @@ class _Reduction:
             read=lambda chosen: self._reader.visibilities(pol, self._channels[chosen]),
             survey=self._survey,
         )
+
+    def has_data(self) -> bool:
+        """Tell whether the file leaves any cross-correlation unflagged, with or without weight."""
+        runs = channel_runs(self._channels, _CHANNELS_AT_ONCE)
+        for pol, channels in itertools.product(self._records, runs):
+            block = self._reader.visibilities(pol, self._channels[channels])
+            if block.nsamples[..., np.not_equal(*block.pairs.T)].any():
+                return True
+        return self._reader.file.uncounted
 
     def concerned(self, pol: str, found: list[Flagged]) -> list[tuple[Flagged, str, FlagRecord]]:
         """Pair a polarisation's flags with each polarisation that they are for, and its record."""

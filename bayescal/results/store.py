@@ -29,7 +29,6 @@ FORMAT_VERSION = 3
 _WHAT = "a bayescal result"
 _CODES = "warning_codes"
 _PACKAGES = (
-    "bayescal",
     "numpy",
     "scipy",
     "astropy",
@@ -43,13 +42,19 @@ _PACKAGES = (
 
 
 @cache
-def package_versions() -> dict[str, str]:
-    """Return the versions of bayescal, its main dependencies and all plug-ins."""
+def own_versions() -> dict[str, str]:
+    """Return the versions of bayescal and all plug-ins."""
     # Each search reads every installed package's metadata, so one serves all groups.
     every = metadata.entry_points()
     entries = [entry for kind in registry.BASES for entry in every.select(group=f"bayescal.{kind}")]
     plug_ins = [entry.dist.name for entry in entries if entry.dist]
-    return {name: metadata.version(name) for name in (*_PACKAGES, *plug_ins)}
+    return {name: metadata.version(name) for name in ("bayescal", *plug_ins)}
+
+
+@cache
+def package_versions() -> dict[str, str]:
+    """Return those, and the versions of the main dependencies."""
+    return own_versions() | {name: metadata.version(name) for name in _PACKAGES}
 
 
 def write(path: Path, solutions: Iterable[Solution], **header: object) -> None:
