@@ -101,12 +101,16 @@ def quantities(
     return _field(convert, default, metadata={"unit": unit})
 
 
-def integer(*, default: object = attrs.NOTHING, minimum: int = 0) -> Any:
-    """Declare a whole-number field."""
+def integer(
+    *, default: object = attrs.NOTHING, minimum: int = 0, maximum: int | None = None
+) -> Any:
+    """Declare a whole-number field. One that sets the size of an array should have a `maximum`."""
 
     def convert(value: object, name: str) -> int:
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
             raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+        if maximum is not None and int(value) > maximum:
+            raise InputError(f"{name} is {int(value):,}, over the limit of {maximum:,}.")
         return int(value)
 
     return _field(convert, default)

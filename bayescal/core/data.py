@@ -185,6 +185,8 @@ class Visibilities:
         phase_paths: Shape (time, pair): b·ŝ towards the phase centre that the data track, in m.
             `data` are not phased: times exp(−2πi ν b·ŝ/c), they would be. None for a drift scan.
         pointing: What the files track, if they do.
+        labelled: Whether the pairs only label redundant averages. An antenna whose gain is flagged
+            then takes no data with it.
     """
 
     antennas: Antennas
@@ -199,6 +201,7 @@ class Visibilities:
     warnings: tuple[str, ...] = ()
     phase_paths: Real | None = None
     pointing: Pointing | None = None
+    labelled: bool = False
 
     def __attrs_post_init__(self) -> None:
         shape = (*self.axes.shape, len(self.pairs))

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayescal.core.data import SECONDS_PER_DAY, Integer, Real
-from bayescal.formats.gain_writing import GainLayout, too_large
+from bayescal.formats.gain_writing import GainLayout, to_divide, too_large
+from bayescal.formats.names import in_ascii, respelt
 from bayescal.formats.reading import offline
 
 if TYPE_CHECKING:
@@ -49,8 +50,11 @@ def obstacle(layout: GainLayout) -> str | None:
 
 
 def write(uvcal: "UVCal", path: Path) -> None:
-    """Write gains that have no `obstacle`, with their gaps in time filled and flagged."""
-    slots, uvcal = _slots(uvcal.time_array), uvcal.copy()
+    """Write gains that have no `obstacle`, with their gaps in time filled and flagged.
+
+    They are always gains to divide by, because hera_cal does not look at `gain_convention`.
+    """
+    slots, uvcal = _slots(uvcal.time_array), respelt(to_divide(uvcal))
     moved = shift_of(uvcal.time_array) > 0
     fills = {"gain_array": 1, "flag_array": True, "quality_array": 0, "total_quality_array": 0}
     for name, fill in fills.items():
@@ -65,3 +69,27 @@ def write(uvcal: "UVCal", path: Path) -> None:
     with offline():
         uvcal.set_lsts_from_time_array()
         uvcal.write_calfits(str(path))
+    _restore_names(path, [str(name) for name in uvcal.telescope.antenna_names])
+
+
+def _restore_names(path: Path, names: list[str]) -> None:
+    """pyuvdata cuts the antennas' names to eight letters, but reads any length."""
+    from astropy.io import fits
+
+    if (width := max(map(len, names))) <= 8:
+        return
+    with fits.open(path, mode="update", memmap=False) as units:
+        whole = fits.Column(name="ANTNAME", format=f"{width}A", array=names)
+        columns = [whole if each.name == whole.name else each for each in units["ANTENNAS"].columns]
+        units["ANTENNAS"] = fits.BinTableHDU.from_columns(columns, name="ANTENNAS")
+
+
+def name_notes(layout: GainLayout) -> list[str]:
+    """Say so if calfits cannot hold the telescope's or the antennas' names as they are."""
+    names = map(str, (layout.telescope.name, *layout.telescope.antenna_names))
+    return [
+        f"calfits holds only ASCII, so it spells {name} as {in_ascii(name)}. hera_cal and bayescal "
+        "apply take it, but uvcalibrate needs gains.calh5."
+        for name in names
+        if not name.isascii()
+    ][:1]

@@ -8,7 +8,7 @@ import numpy as np
 from bayescal.core.data import Integer
 from bayescal.formats import measurement_sets
 from bayescal.formats.full_disk import check_room
-from bayescal.formats.gain_writing import GainLayout, too_large
+from bayescal.formats.gain_writing import GainLayout, to_divide, too_large
 from bayescal.formats.reading import offline
 
 if TYPE_CHECKING:
@@ -27,9 +27,7 @@ def obstacle(layout: GainLayout) -> str | None:
 
 def write(uvcal: "UVCal", path: Path) -> None:
     """Write gains that have no `obstacle` as a B Jones table, with a row for each antenna."""
-    uvcal, keywords = uvcal.copy(), uvcal.extra_keywords or {}
-    if uvcal.gain_convention == "multiply":
-        uvcal.gain_array, uvcal.gain_convention = 1 / uvcal.gain_array, "divide"
+    uvcal, keywords = to_divide(uvcal), uvcal.extra_keywords or {}
     if measurement_sets.SAME_SIGN in keywords:
         # pyuvdata conjugates the gains, as it does the data of CASA's own sets.
         uvcal.gain_array = uvcal.gain_array.conj()

@@ -1,6 +1,7 @@
 """Data files and their relative gains, read block by block."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ from bayescal import fields
 from bayescal.core.data import Antennas, Axes, Integer, Visibilities
 from bayescal.core.errors import InputError
 from bayescal.formats import headers
+from bayescal.formats.averages import one_pair_a_group
 from bayescal.formats.file_header import finest_axes
 from bayescal.formats.flags import Flags, FlagTable, to_band
 from bayescal.formats.gain_files import GainFiles
@@ -57,10 +59,24 @@ class Dataset:
             flags=FlagTable.of(flags or Flags(), files),
         )
 
+    @cached_property
+    def _flags_labels(self) -> bool:
+        """Whether antennas are flagged in data whose pairs seem only to label averages."""
+        return self.flags.names_antennas and one_pair_a_group(
+            headers.antennas_of(self.files.telescope), self.files.pairs
+        )
+
     @property
     def notes(self) -> list[str]:
         """What the user should know of how the files are read."""
         notes = list(self.flags.notes)
+        if self._flags_labels:
+            kept = "are dropped" if self.gains else "are kept if their nsample is above 1"
+            notes.append(
+                "The data look redundantly averaged, and a flag cannot take an antenna out of an "
+                f"average. Flagged antennas lose their gains, and the groups that they label {kept}"
+                ". If such an antenna went into the averages, average again without it."
+            )
         if summed := [file.path.name for file in self.files.files if file.summed]:
             notes.append(
                 f"The long integrations of {summed[0]}{' and others' * (len(summed) > 1)} are "
@@ -113,6 +129,7 @@ class Dataset:
             relative_gains=gains,
             cut=max_length if len(pairs) < len(self.files.pairs) else None,
             channel_order=self.channel_order(axes),
+            labelled=self._flags_labels and gains is None,
         )
         return self.flags.applied(block)
 

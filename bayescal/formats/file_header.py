@@ -1,5 +1,6 @@
 """What one file of visibilities holds, from its header alone."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -54,9 +55,22 @@ class FileHeader:
     gain_keywords: tuple[str, ...] = ()
 
     @property
+    def parallel_hands(self) -> list[str]:
+        """Those of `pols` that can be calibrated. A file of cross-hands has none."""
+        return [pol for pol in self.pols if pol[0] == pol[1]]
+
+    @property
     def feeds(self) -> str:
         """The letters of its two feeds, in the order of pyuvdata's numbers."""
         return headers.feed_letters(self.pols, self.x_orientation)
+
+
+def without_parallel_hands(path: Path, pols: Iterable[str]) -> InputError:
+    """Build the error for a file from which, by itself, nothing can be calibrated."""
+    return InputError(
+        f"{path} holds {', '.join(pols)}; bayescal needs the parallel hands of "
+        "linear or circular feeds (ee, nn, xx, yy, rr or ll)."
+    )
 
 
 def header_of(
@@ -66,11 +80,8 @@ def header_of(
     orientation = uvdata.telescope.get_x_orientation_from_feeds() or x_orientation
     named = {headers.pol_name(n, orientation): int(n) for n in uvdata.polarization_array}
     pols = {name: number for name, number in named.items() if name}
-    if not any(name[0] == name[1] for name in pols):
-        raise InputError(
-            f"{path} holds {', '.join(uvdata.get_pols())}; bayescal needs the parallel hands of "
-            "linear or circular feeds (ee, nn, xx, yy, rr or ll)."
-        )
+    if not pols:
+        raise without_parallel_hands(path, uvdata.get_pols())
     rows = distinct(uvdata.time_array, TIME_TOLERANCE)
     channels = distinct(uvdata.freq_array, FREQUENCY_TOLERANCE)
     if len(channels) < uvdata.Nfreqs:

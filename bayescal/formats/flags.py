@@ -172,6 +172,11 @@ class FlagTable:
             flags = flags | file.read(axes, pol, pairs)
         return flags
 
+    @property
+    def names_antennas(self) -> bool:
+        """Whether any of the flags are by antenna."""
+        return any(self.feeds.values()) or any(file.kind == "antenna" for file in self.files)
+
     def _files(self, kind: str, axes: Axes) -> list[UVFlagFile]:
         return [file for file in self.files if file.kind == kind and file.covered(axes).any()]
 
@@ -215,6 +220,13 @@ class Mask:
         """Do as `FlagTable.applied` does."""
         flags = self.of_pairs(block.pol, slice(None), slice(None)).transpose(1, 2, 0)
         lost = self.of_feed(block.pol[0]).transpose(1, 2, 0)
+        if block.labelled:
+            # One autocorrelation stands for all, whatever its nsample.
+            own = np.equal(*block.pairs.T)
+            averages = (block.nsamples > 1).any(axis=(0, 1)) | (own & (own.sum() == 1))
+            flags = np.where(
+                averages, lost.all(axis=2)[..., None] | self._by_pair(block.pol), flags
+            )
         gains = 1 + 0j if block.relative_gains is None else block.relative_gains
         return attrs.evolve(
             block,

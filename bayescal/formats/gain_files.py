@@ -12,6 +12,8 @@ from bayescal.core.data import SECONDS_PER_DAY, Axes, Boolean, Complex, Integer,
 from bayescal.core.errors import InputError, counted
 from bayescal.core.warning import CodedWarning
 from bayescal.formats import headers
+from bayescal.formats.hdf5_sizes import check_sizes
+from bayescal.formats.names import in_ascii
 from bayescal.formats.reading import container_of, reading
 
 if TYPE_CHECKING:
@@ -55,6 +57,7 @@ def _parsed(
     with reading(path, _WHAT):
         container = container_of(path)
         if container == "hdf5":
+            check_sizes(path)
             return UVCal.from_file(str(path), file_type="calh5", **options)
         if container != "fits":
             raise InputError(f"{path} is of another type; expected {_WHAT}.")
@@ -240,15 +243,21 @@ class GainFiles:
         return values, np.outer(channels >= 0, columns >= 0)
 
     def _columns(self, uvcal: "UVCal", numbers: Integer) -> Integer:
-        """Match antennas by name, as pyuvdata does. Old files made names up, so then by number."""
+        """Match antennas by name, as pyuvdata does, or by number if the names are made up or cut.
+
+        Old files made them up, and pyuvdata cuts those of calfits to eight letters.
+        """
 
         def names(telescope: "Telescope", wanted: Integer) -> list[str]:
             known = dict(zip(telescope.antenna_numbers, telescope.antenna_names, strict=True))
-            return [str(known[number]).strip() for number in wanted]
+            return [in_ascii(str(known[number]).strip()) for number in wanted]
 
         ours: Sequence[str | int] = names(self.telescope, numbers)
         theirs: Sequence[str | int] = names(uvcal.telescope, uvcal.ant_array)
-        if not set(ours) & set(theirs):
+        shared = np.intersect1d(numbers, uvcal.ant_array)
+        cut = [name[:8].strip() for name in names(self.telescope, shared)]
+        was_cut = names(self.telescope, shared) != cut == names(uvcal.telescope, shared)
+        if was_cut or not set(ours) & set(theirs):
             ours, theirs = numbers.tolist(), uvcal.ant_array.tolist()
         column = {name: position for position, name in enumerate(theirs)}
         return np.array([column.get(name, -1) for name in ours])

@@ -9,7 +9,8 @@ import numpy as np
 
 from bayescal.core.data import Axes, Boolean, Complex, Integer, Real, usable
 from bayescal.formats import headers
-from bayescal.formats.hdf5_writing import hdf5_file, hdf5_stream
+from bayescal.formats.hdf5_writing import hdf5_file
+from bayescal.formats.names import write_hdf5
 from bayescal.formats.reading import offline
 
 if TYPE_CHECKING:
@@ -35,6 +36,14 @@ _ABSOLUTE = {
 def convention_for(smallest: float, largest: float) -> str:
     """Choose "divide", unless gains with these extreme products are safer inverted."""
     return "multiply" if smallest < SMALLEST_PRODUCT and smallest < 1 / largest else "divide"
+
+
+def to_divide(uvcal: "UVCal") -> "UVCal":
+    """Return a copy whose gains have the convention "divide"."""
+    uvcal = uvcal.copy()
+    if uvcal.gain_convention == "multiply":
+        uvcal.gain_array, uvcal.gain_convention = 1 / uvcal.gain_array, "divide"
+    return uvcal
 
 
 def extreme_products(gains: Complex) -> tuple[float, float]:
@@ -178,8 +187,7 @@ class GainLayout:
         """
         seed = self.uvcal([], slice(1))
         jones = dict(zip(self.pols, self.jones_numbers, strict=True))
-        with offline(), hdf5_stream(path) as stream:
-            seed.write_calh5(stream)
+        write_hdf5(seed, path)
         # pyuvdata cannot write a part of a calh5 file, so its one-time file is stretched in place.
         with hdf5_file(path, "r+") as file:
             values = self._stretch(file)

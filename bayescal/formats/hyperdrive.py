@@ -10,6 +10,7 @@ from bayescal.core.data import Complex
 from bayescal.formats import measurement_sets
 from bayescal.formats.gain_writing import GainLayout, too_large
 from bayescal.formats.headers import POL_NUMBERS
+from bayescal.formats.names import in_ascii
 from bayescal.formats.reading import offline
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def write(uvcal: "UVCal", path: Path) -> None:
     tiles = {
         "Antenna": np.arange(jones.shape[1], dtype=np.int32),
         "Flag": flagged.all(axis=(0, 2)).astype(np.int16),
-        "TileName": np.array([str(name) for name in uvcal.telescope.antenna_names]),
+        "TileName": np.array([in_ascii(str(name)) for name in uvcal.telescope.antenna_names]),
     }
     channels = {
         "Index": np.arange(jones.shape[2], dtype=np.int32),

@@ -22,3 +22,7 @@ MOST_HDF5_ROWS = 100_000_000
 MOST_ANTENNAS = 2_500
 # MeerKAT's finest mode has 32,768 channels, and a day has 86,400 seconds.
 MOST_CHANNELS = MOST_INTEGRATIONS = 100_000
+# The directions of this grid's pixels take 5 GB.
+MOST_NSIDE = 4096
+# Each degree of a polynomial adds unknowns to a dense matrix, and users bring fewer than 30.
+MOST_DEGREE = 1_000

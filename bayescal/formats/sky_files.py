@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from bayescal.core.data import Json, Real, jansky_per_kelvin
 from bayescal.core.errors import InputError
+from bayescal.formats.hdf5_sizes import check_sizes
 from bayescal.formats.reading import offline, reading
 
 if TYPE_CHECKING:
@@ -100,6 +101,7 @@ def read_skyh5(path: Path, component_type: str) -> "SkyModel":
     from pyradiosky import SkyModel
 
     with reading(path, "a skyh5 sky model"):
+        check_sizes(path)
         model = SkyModel.from_file(str(path), filetype="skyh5", run_check=False)
     if model.component_type != component_type:
         kind = "healpix" if model.component_type == "healpix" else "catalogue"

@@ -11,6 +11,7 @@ from bayescal.core.errors import InputError
 from bayescal.formats import headers
 from bayescal.formats.apriori_flags import WHAT
 from bayescal.formats.file_header import locate_pairs
+from bayescal.formats.hdf5_sizes import check_sizes
 from bayescal.formats.reading import reading
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ def _open(path: Path) -> "UVFlag":
     from pyuvdata import UVFlag
 
     with reading(path, WHAT):
+        check_sizes(path)
         return UVFlag(str(path), run_check=False)
 
 

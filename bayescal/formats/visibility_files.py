@@ -18,7 +18,13 @@ from bayescal.core.data import (
 )
 from bayescal.core.errors import InputError, NoDataError
 from bayescal.formats import headers, phasing
-from bayescal.formats.file_header import FileHeader, distinct_pairs, finest_axes, header_of
+from bayescal.formats.file_header import (
+    FileHeader,
+    distinct_pairs,
+    finest_axes,
+    header_of,
+    without_parallel_hands,
+)
 from bayescal.formats.file_reader import FileReader, paste
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, TIME_TOLERANCE, distinct, match
 from bayescal.formats.reading import reading
@@ -65,6 +71,7 @@ class VisibilityFiles:
         *,
         tolerant: bool = False,
         column: str | None = None,
+        any_hands: bool = False,
     ) -> "VisibilityFiles":
         """Read the headers.
 
@@ -73,6 +80,7 @@ class VisibilityFiles:
             x_orientation: "east" or "north", for files that do not say where their x feeds point.
             tolerant: Whether to pass over any that cannot be read, as long as one can.
             column: That of Measurement Sets, if it is not DATA.
+            any_hands: Whether cross-hands alone will do.
         """
         files: list[FileHeader] = []
         telescopes, unreadable = {}, {}
@@ -100,6 +108,12 @@ class VisibilityFiles:
             telescopes[frozenset(map(int, uvdata.telescope.antenna_numbers))] = uvdata.telescope
         if not files:
             raise InputError(next(iter(unreadable.values()), "No visibility files were given."))
+        if not (any_hands or any(file.parallel_hands for file in files)):
+            raise InputError(
+                next(
+                    iter(unreadable.values()), without_parallel_hands(files[0].path, files[0].pols)
+                )
+            )
         if len({file.feeds == "rl" for file in files}) > 1:
             raise InputError(
                 "Some files have circular feeds and some linear. Give them separately."
@@ -128,7 +142,7 @@ class VisibilityFiles:
     @property
     def pols(self) -> list[str]:
         """The parallel-hand correlations, which are the ones that can be calibrated."""
-        return sorted({pol for file in self.files for pol in file.pols if pol[0] == pol[1]})
+        return sorted({pol for file in self.files for pol in file.parallel_hands})
 
     def without(self, paths: Container[str]) -> "VisibilityFiles":
         """Read nothing from some of the files. The axes stay as they are."""

@@ -53,6 +53,9 @@ def parse_yaml(text: str, path: Path) -> list[object]:
                 )
             opened[-1][1].append(node)
     except yaml.YAMLError as error:
+        # Newer parsers look far enough ahead to meet a limit of their own first.
+        if "nesting depth" in str(error):
+            raise too_deep(path) from error
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
     return [node.value for node in opened[0][1]]
 

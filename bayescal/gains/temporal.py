@@ -7,6 +7,7 @@ from bayescal import fields
 from bayescal.core.data import Axes, Real
 from bayescal.core.errors import InputError
 from bayescal.core.priors import Prior
+from bayescal.formats.limits import MOST_DEGREE
 from bayescal.gains.base import GainModel
 from bayescal.gains.basis import GainBasis, Modes
 from bayescal.gains.shapes import polynomials
@@ -42,7 +43,7 @@ class DriftingGains(GainModel):
     """
 
     base: GainModel = fields.part(GainModel, default=FreeGains())
-    order: int = fields.integer(default=1, minimum=1)
+    order: int = fields.integer(default=1, minimum=1, maximum=MOST_DEGREE)
     amplitude_std: float | Prior = fields.quantity(default=0.01, within=(1e-9, 10), fittable=True)
     slope_std: float | Prior | None = fields.quantity(
         "rad/m", default=None, within=(1e-12, 10), fittable=True

@@ -6,6 +6,7 @@ import numpy as np
 from bayescal import fields
 from bayescal.core.data import Axes, Real
 from bayescal.core.priors import Fittable, Prior
+from bayescal.formats.limits import MOST_DEGREE
 from bayescal.gains import shapes
 from bayescal.gains.base import GainTerm
 from bayescal.gains.basis import GainBasis, Modes
@@ -57,7 +58,7 @@ class PolynomialGains(GainTerm):
         slope_std: Give the slopes such polynomials too, of this size.
     """
 
-    degree: int = fields.integer(default=2)
+    degree: int = fields.integer(default=2, maximum=MOST_DEGREE)
     std: float | Prior = fields.quantity(default=0.3, within=(1e-9, 10), fittable=True)
     slope_std: float | Prior | None = fields.quantity(
         "rad/m", default=None, within=(1e-12, 10), fittable=True

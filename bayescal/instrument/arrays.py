@@ -10,6 +10,7 @@ from bayescal import fields
 from bayescal.core.data import Antennas, Site, wrap_angle
 from bayescal.core.errors import InputError
 from bayescal.core.remarks import Remarking
+from bayescal.formats.limits import MOST_ANTENNAS
 from bayescal.formats.tables import Table, read_table
 from bayescal.formats.visibility_files import VisibilityFiles
 
@@ -56,6 +57,13 @@ class HexArray(_SitedArray):
     side: int = fields.integer(default=11, minimum=2)
     spacing: float = fields.quantity("m", default=14.6, within=(0.1, 1000))
 
+    def __attrs_post_init__(self) -> None:
+        if (count := 3 * self.side * (self.side - 1) + 1) > MOST_ANTENNAS:
+            raise InputError(
+                f"A side of {self.side} makes {count:,} antennas, over the limit of "
+                f"{MOST_ANTENNAS:,}. side counts the antennas along one edge."
+            )
+
     def antennas(self) -> Antennas:
         rows = [(row, 2 * self.side - 1 - abs(row)) for row in range(1 - self.side, self.side)]
         unit = [(n - (size - 1) / 2, row * 0.75**0.5, 0) for row, size in rows for n in range(size)]
@@ -75,7 +83,7 @@ class RandomArray(_SitedArray):
         seed: Of the positions.
     """
 
-    count: int = fields.integer(default=32, minimum=2)
+    count: int = fields.integer(default=32, minimum=2, maximum=MOST_ANTENNAS)
     radius: float = fields.quantity("m", default=100.0, within=(0.1, 1e5))
     min_spacing: float = fields.quantity("m", default=15.0, within=(0, 1e5))
     seed: int = fields.integer(default=0, minimum=0)

@@ -18,8 +18,7 @@ from bayescal.core.progress import Log
 from bayescal.formats import atomic, headers
 from bayescal.formats.gain_files import GainFiles, open_uvcal
 from bayescal.formats.gain_writing import FEEDS_TIED
-from bayescal.formats.hdf5_writing import hdf5_stream
-from bayescal.formats.reading import offline
+from bayescal.formats.names import write_hdf5
 from bayescal.formats.uvdata_files import open_uvdata
 from bayescal.formats.visibility_files import VisibilityFiles
 from bayescal.pipeline.objects import Spill
@@ -68,17 +67,13 @@ def apply(
     for text in doubts:
         (log or partial(warn, stacklevel=2))(text)
     if out is not None:
-        with (
-            atomic.staged(out.parent) as scratch,
-            offline(),
-            hdf5_stream(scratch / out.name) as stream,
-        ):
-            uvdata.write_uvh5(stream, fix_autos=True)
+        with atomic.staged(out.parent) as scratch:
+            write_hdf5(uvdata, scratch / out.name, check_autos=True, fix_autos=True)
     return uvdata
 
 
 def _calibrated(data: Path, gains: Path) -> tuple["UVData", list[str]]:
-    files = VisibilityFiles.open([data])
+    files = VisibilityFiles.open([data], any_hands=True)
     header, numbers = files.files[0], files.antennas.numbers
     needed = 60 * np.prod(files.axes.shape, dtype=float) * len(files.pairs) * len(header.pols)
     if needed > _MEMORY_LIMIT:

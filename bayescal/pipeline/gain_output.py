@@ -17,8 +17,7 @@ from bayescal.formats.dataset import Dataset
 from bayescal.formats.file_header import finest_axes
 from bayescal.formats.gain_files import open_uvcal
 from bayescal.formats.gain_writing import GainLayout
-from bayescal.formats.hdf5_writing import hdf5_stream
-from bayescal.formats.reading import offline
+from bayescal.formats.names import write_hdf5
 from bayescal.results.smooth import MERGED
 from bayescal.results.summary import BY_FILE
 
@@ -94,7 +93,7 @@ class GainOutput:
 
     def convert(self, source: Path, folder: Path, layout: GainLayout, pieces: Pieces) -> list[str]:
         """Write the further forms of the gains in the folder `source`. Return any notes."""
-        merged, notes = source / MERGED, []
+        merged, notes = source / MERGED, calfits.name_notes(layout) if self.calfits else []
         for file, axes in pieces.items() if self.per_file else ():
             part, path = _part(layout, axes), folder / BY_FILE / f"{_stem(file)}.gains.calh5"
             channels = headers.match(part.axes.freqs, layout.axes.freqs[layout.order], np.inf)
@@ -102,8 +101,7 @@ class GainOutput:
                 merged, layout.telescope, times=part.axes.times, freq_chans=np.sort(channels)
             )
             path.parent.mkdir(exist_ok=True)
-            with offline(), hdf5_stream(path) as stream:
-                uvcal.write_calh5(stream)
+            write_hdf5(uvcal, path)
             for form in self._forms.values():
                 form.write(uvcal, path.with_suffix(form.suffix))
         for name, form in self._forms.items():
@@ -148,7 +146,8 @@ def application_notes(dataset: Dataset, layout: GainLayout, convention: str) -> 
     if convention == "multiply":
         notes.append(
             "The gains are so small that uvcalibrate would flag all data, so they are stored "
-            'inverted, with gain_convention = "multiply".'
+            'inverted, with gain_convention = "multiply". hera_cal ignores that, so give it the '
+            "file of --calfits, which is never inverted."
         )
     if any(file.pol_convention == "sum" for file in files):
         notes.append(

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from bayescal import fields
 from bayescal.core.errors import InputError
 from bayescal.formats.full_disk import naming_a_full_disk
-from bayescal.formats.hdf5_writing import hdf5_stream
-from bayescal.formats.reading import offline
+from bayescal.formats.names import write_hdf5
 
 if TYPE_CHECKING:
     from pyuvdata import UVCal, UVData, UVFlag
@@ -20,11 +19,11 @@ Source: TypeAlias = "str | Path | UVData | UVCal | UVFlag"
 Sources: TypeAlias = "Source | Iterable[Source] | None"
 
 _FORMS = {
-    "UVData": (".uvh5", "write_uvh5", "data_array", "Read it with its data"),
-    "UVCal": (".calh5", "write_calh5", "gain_array", "Read it with its data"),
-    "UVFlag": (".h5", "write", "flag_array", "Call its to_flag"),
+    "UVData": (".uvh5", "data_array", "Read it with its data"),
+    "UVCal": (".calh5", "gain_array", "Read it with its data"),
+    "UVFlag": (".h5", "flag_array", "Call its to_flag"),
 }
-"""For each class: its suffix, its writer, the array that it must have, and how to get that."""
+"""For each class: its suffix, the array that it must have, and how to get that."""
 
 
 class Spill:
@@ -60,7 +59,7 @@ class Spill:
             raise InputError(
                 f"{name} must be paths or {kind} objects, not a {type(source).__name__}."
             )
-        suffix, writer, array, cure = _FORMS[kind]
+        suffix, array, cure = _FORMS[kind]
         if getattr(source, array) is None:
             raise InputError(f"A {kind} in {name} has no {array}. {cure}.")
         own = source.filename[0] if len(source.filename or ()) == 1 else f"{name}-{number}{suffix}"
@@ -69,8 +68,8 @@ class Spill:
         self._written_files.append(path)
         path.unlink(missing_ok=True)
         try:
-            with offline(), naming_a_full_disk(self._folder), hdf5_stream(path) as stream:
-                getattr(source, writer)(stream)
+            with naming_a_full_disk(self._folder):
+                write_hdf5(source, path, **({"check_autos": True} if kind == "UVData" else {}))
         except (ValueError, TypeError) as error:
             raise InputError(f"A {kind} in {name} is not valid: {error}") from error
         # Resuming compares times of modification, so this one is made to follow the content.

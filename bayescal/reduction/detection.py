@@ -26,15 +26,16 @@ def needs_relative_gains(dataset: Dataset, antennas: Antennas, tolerance: float)
     if np.bincount(links.group).max(initial=0) < 2:
         return False
     backwards = numbers[links.first] != pairs[:, 0]
-    for number in _middle_first(len(files.files)):
-        header = files.files[number]
+    probed = [file for file in files.files if file.parallel_hands]
+    for number in _middle_first(len(probed)):
+        header = probed[number]
         try:
             file = FileReader.of_raw(header, np.r_[np.c_[numbers, numbers], pairs])
             times, count = np.array([len(file.axes.times) // 2]), len(file.axes.freqs)
             channels = np.unique(
                 ((np.arange(_PROBED_CHANNELS) + 0.5) / _PROBED_CHANNELS * count).astype(int)
             )
-            pol = min(name for name in header.pols if name[0] == name[1])
+            pol = min(header.parallel_hands)
             data, nsamples = (each[:, 0] for each in file.read(pol, times, channels))
         except InputError:
             continue

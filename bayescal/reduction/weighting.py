@@ -110,7 +110,7 @@ def without_relative_gains(visibilities: Visibilities) -> Visibilities:
     product: Complex = np.ones(1, dtype=complex)
     if (gains := visibilities.relative_gains) is not None:
         first, second = visibilities.antennas.index(visibilities.pairs).T
-        gains = np.where(usable(gains), gains, 0)
+        gains = np.where(usable(gains), gains, float(visibilities.labelled))
         product = gains[..., first] * gains[..., second].conj()
     nsamples = visibilities.nsamples
     good = usable(visibilities.data) & usable(product) & usable(nsamples) & (nsamples > 0)

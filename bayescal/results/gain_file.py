@@ -4,8 +4,7 @@ from pathlib import Path
 
 from bayescal.core.errors import InputError
 from bayescal.formats import gain_merging
-from bayescal.formats.hdf5_writing import hdf5_stream
-from bayescal.formats.reading import offline
+from bayescal.formats.names import write_hdf5
 from bayescal.results import smooth, store
 
 
@@ -25,7 +24,6 @@ def gain_file_of(folder: Path, scratch: Path) -> Path:
     scratch.mkdir(parents=True, exist_ok=True)
     parts = [scratch / f"solution-{number}.calh5" for number in range(len(results))]
     for path, solution in zip(parts, results, strict=True):
-        with offline(), hdf5_stream(path) as stream:
-            solution.to_uvcal().write_calh5(stream)
+        write_hdf5(solution.to_uvcal(), path)
     gain_merging.merge(parts, scratch / smooth.MERGED)
     return scratch / smooth.MERGED

@@ -11,7 +11,7 @@ from bayescal.core.data import Antennas, Complex, Real, Visibilities
 from bayescal.core.errors import InputError
 from bayescal.formats import atomic, headers
 from bayescal.formats.gain_writing import GainBlock, GainLayout
-from bayescal.formats.hdf5_writing import hdf5_stream
+from bayescal.formats.names import write_hdf5
 from bayescal.formats.reading import offline
 from bayescal.formats.visibility_writing import to_uvdata
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE
@@ -113,8 +113,7 @@ class MockObservation:
                 uvdata = to_uvdata(
                     list(blocks.values()), self.array, in_jansky=name == "model", history=history
                 )
-                with hdf5_stream(scratch / f"{name}.uvh5") as stream:
-                    uvdata.write_uvh5(stream)
+                write_hdf5(uvdata, scratch / f"{name}.uvh5", check_autos=True)
             (scratch / "truth.json").write_text(json.dumps(truth))
             if self.raw:
                 self._write_gains(scratch / TRUE_GAINS, history)

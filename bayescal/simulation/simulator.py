@@ -1,6 +1,5 @@
 """A mock observation of any sky, with any array, beam and gains."""
 
-import itertools
 from collections.abc import Iterable
 from functools import partial
 
@@ -24,7 +23,7 @@ from bayescal.core.data import (
 from bayescal.core.errors import InputError, unknown_name
 from bayescal.core.priors import Prior, nested_priors
 from bayescal.core.progress import Progress, silent
-from bayescal.formats import headers
+from bayescal.formats import headers, limits
 from bayescal.formats.reading import offline
 from bayescal.gains.base import GainModel
 from bayescal.gains.basis import Modes
@@ -34,6 +33,7 @@ from bayescal.instrument.layout import Layout
 from bayescal.instrument.redundancy import DEFAULT_TOLERANCE, Groups
 from bayescal.reduction.noise import RadiometerNoise
 from bayescal.reduction.weighting import within_cut
+from bayescal.simulation import sizes
 from bayescal.simulation.beam_modes import BeamErrors
 from bayescal.simulation.built_array import BuiltArray, distinct
 from bayescal.simulation.mock import MockObservation
@@ -43,8 +43,6 @@ from bayescal.sky.base import SkyComponent, known_visibilities
 from bayescal.sky.observation import Observation
 
 _POLS = ("ee", "nn", "en", "ne")
-# A simulation is held whole in memory, where each copy of this many visibilities takes 800 MB.
-_MOST_VALUES = 5e7
 # In m: the paper's cut.
 _SHORT = 30.0
 # An amplitude closes on four antennas.
@@ -91,10 +89,10 @@ class Simulation:
     model_beam: Beam | None = fields.part(Beam, default=None)
     model_noise: float = fields.quantity(default=0.0, within=(0, 1e6))
     start: str = "2020-01-01T02:52:00"
-    integrations: int = fields.integer(default=10, minimum=1)
+    integrations: int = fields.integer(default=10, minimum=1, maximum=limits.MOST_INTEGRATIONS)
     integration_time: float = fields.quantity("s", default=30.0, within=(0.05, 3600))
     first_frequency: float = fields.quantity("Hz", default=160e6, within=fields.FREQUENCY_RANGE)
-    channels: int = fields.integer(default=10, minimum=1)
+    channels: int = fields.integer(default=10, minimum=1, maximum=limits.MOST_CHANNELS)
     channel_width: float = fields.quantity("Hz", default=1e6, within=(1e3, 1e10))
     pols: tuple[str, ...] = attrs.field(default=("nn",), converter=_to_tuple)
     max_baseline: float = fields.quantity("m", default=_SHORT, within=(0.01, 1e7))
@@ -127,9 +125,9 @@ class Simulation:
         array = self.array.antennas()
         nominal = self.model_beam or self.beam
         array = attrs.evolve(array, diameter=array.diameter or getattr(nominal, "diameter", None))
-        axes, (pairs, counts, by_group) = self._axes(array), self._pairs(array)
-        cache = cache or Cache()
-        self._check_size(axes, array, pairs)
+        pairs, counts, by_group = self._pairs(array)
+        self._check_size(array, len(pairs))
+        axes, cache = self._axes(array), cache or Cache()
         antennas, baselines = array.select(np.unique(pairs)), array.baselines(pairs)
 
         def observe(beam: Beam, pol: str, vectors: Real) -> Observation:
@@ -201,19 +199,11 @@ class Simulation:
             raw=self.raw,
         )
 
-    def _check_size(self, axes: Axes, array: Antennas, pairs: Integer) -> None:
-        samples = np.prod(axes.shape, dtype=float)
-        if samples * len(pairs) * len(self.pols) > _MOST_VALUES:
-            raise InputError(
-                f"The simulation would hold over {_MOST_VALUES:.0e} visibilities. Lower "
-                "integrations, channels or max_baseline."
-            )
-        if self.raw and self.raw.coupling and samples * len(array.numbers) ** 2 > _MOST_VALUES:
-            raise InputError(
-                f"Coupling needs every pair of the {len(array.numbers)} antennas, whatever "
-                f"max_baseline is, which makes over {_MOST_VALUES:.0e} visibilities. Lower "
-                "integrations or channels, or use a smaller array."
-            )
+    def _check_size(self, array: Antennas, baselines: int) -> None:
+        samples = self.integrations * self.channels
+        sizes.check_visibilities(samples * max(baselines, 1) * len(self.pols))
+        if self.raw and self.raw.coupling:
+            sizes.check_coupling(samples, len(array.numbers))
 
     def _draw_noise(self, truth: Visibilities, counts: Real, seed: int) -> list[Complex]:
         """Draw the noise of the data before the gains, and as much again for the model."""
@@ -269,7 +259,11 @@ class Simulation:
 
     def _pairs(self, array: Antennas) -> tuple[Integer, Real, bool]:
         """Return the pairs to simulate, how many baselines each is, and whether they are groups."""
-        every = np.array(list(itertools.combinations(array.numbers, 2))).reshape(-1, 2)
+        every = sizes.all_pairs(array)
+        averaged = self.averaged and not self.raw
+        self._check_size(
+            array, sizes.fewest_baselines(array, every, self.max_baseline, averaged=averaged)
+        )
         pairs = every[within_cut(array.baselines(every), self.max_baseline, DEFAULT_TOLERANCE)]
         redundant = Layout.of(array, every, DEFAULT_TOLERANCE).redundant
         if self.raw and not redundant and self.max_baseline == _SHORT and len(pairs) < len(every):

@@ -10,6 +10,7 @@ from bayescal import fields
 from bayescal.core.data import Complex
 from bayescal.core.errors import InputError
 from bayescal.core.priors import LogNormal, Prior
+from bayescal.formats.limits import MOST_DEGREE
 from bayescal.sky.base import SkyComponent, Templates, known_visibilities
 from bayescal.sky.known.sources import PointSource
 from bayescal.sky.observation import Observation
@@ -97,7 +98,7 @@ class Crosstalk(TemplateSky):
     std: float | Prior = fields.quantity(
         "Jy", default=LogNormal(median=1.0, sigma=1.0), within=(1e-12, 1e12), fittable=True
     )
-    degree: int = fields.integer(default=0)
+    degree: int = fields.integer(default=0, maximum=MOST_DEGREE)
     groups: int = fields.integer(default=30, minimum=1)
 
     def templates(self, observation: Observation) -> Templates:

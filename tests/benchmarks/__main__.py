@@ -8,6 +8,7 @@ from tests.benchmarks import (
     all_groups,
     antennas,
     as_built,
+    calfits,
     casa,
     fast,
     joining,
@@ -26,6 +27,7 @@ from tests.benchmarks.measuring import Unavailable
 BENCHMARKS = {
     "likelihood": likelihood.run,
     "hera": peers.hera,
+    "calfits": calfits.in_hera_cal,
     "raw": raw.simulated,
     "real-raw": raw.real,
     "full-size": raw.full_size,

@@ -95,6 +95,7 @@ def test_ambiguous_tables_are_refused(tmp_path, text, words):
         ("ra,dec,flux,frequency\n165,-30,2,160\n", "read in Hz"),
         ("index,ra,dec,flux,alpha\n0,165,-30,2,-1\n", "index and alpha"),
         ("index,ra,dec,flux\n0,165,-30,2\n1,16,-3,2\n", "does not hold spectral"),
+        ("ra_h,ra_min,dec,flux,freq_mhz\n11,20,-30,2,160\n", "minutes of 'ra'"),
         ("ra,dec,flux\n165,-30,2\n", "frequency"),
         ("ra,dec,flux,freq_mhz\n-30,165,2,160\n", "not on the sky"),
         ("ra,dec,flux,freq_mhz\n11:00:00,-30:10:00,2,160\n", "decimal degrees"),

@@ -13,6 +13,7 @@ from bayescal import fields
 from bayescal.core.data import Integer, Real, jansky_per_kelvin
 from bayescal.core.errors import InputError
 from bayescal.formats import sky_files
+from bayescal.formats.limits import MOST_NSIDE
 from bayescal.formats.reading import container_of, reading
 from bayescal.sky.measurement import Sources, SourceSky, ever_visible
 from bayescal.sky.observation import Observation
@@ -60,6 +61,11 @@ class DiffuseSky(SourceSky):
             observation.axes.freqs,
             self.to_icrs(),
         )
+        if nside > MOST_NSIDE:
+            raise InputError(
+                f"These baselines need a map of nside {nside}, over the limit of {MOST_NSIDE}. "
+                "Lower max_baseline, or leave out the diffuse sky."
+            )
         centres = rotation @ np.array(healpy.pix2vec(nside, np.arange(12 * nside**2)))
         pixels = ever_visible(centres, observation, observation.beam.field_of_view)
         to_jansky = jansky_per_kelvin(freqs)[:, None] * healpy.nside2pixarea(nside)

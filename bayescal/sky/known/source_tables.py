@@ -72,6 +72,13 @@ def read_sources(
         for role in ("ra", "dec")
     }
     ra, dec = (table.numbers(str(name), "deg") for name in roles.values())
+    for (role, name), angles in zip(roles.items(), (ra, dec), strict=True):
+        minutes = table.find(*(f"{role}_{word}" for word in ("m", "min", "minutes", "arcmin")))
+        if minutes and not (angles.round(9) % 1).any():
+            raise InputError(
+                f"{path}: '{minutes}' seems to hold the minutes of '{name}'. Give each angle in "
+                "one column, in decimal degrees."
+            )
     if np.abs(dec).max(initial=0) > 90 or np.abs(ra).max(initial=0) > 360:
         raise InputError(f"{path}: some positions are not on the sky. Check ra and dec.")
     directions = unit_vectors(np.radians(ra), np.radians(dec))
