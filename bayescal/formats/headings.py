@@ -24,14 +24,17 @@ _FLUXES = {
     for per in ("", "/beam")
 }
 _FREQUENCIES = {name.lower(): name for name in ("Hz", "kHz", "MHz", "GHz")}
-UNIT_WORDS = _ANGLES | _LENGTHS | _FLUXES | _FREQUENCIES
+# These convert to nothing that is read, so that a column of them is refused.
+_TEMPERATURES = {"k": "K", "kelvin": "K", "mk": "mK"}
+UNIT_WORDS = _ANGLES | _LENGTHS | _FLUXES | _FREQUENCIES | _TEMPERATURES
 """astropy's spelling of the units that people type, by their own in lower case."""
 
 # Anything longer is prose.
 _LONGEST = 200
 _BRACKETED = re.compile(r"(.*?)\s*[(\[]\s*(.*?)\s*[)\]]")
 _SUFFIXED = re.compile(r"(.+?)(?:[_ ]in)?(?:[\s_/,-]+)([^\W\d_]+|°)(?:[_/ ](?:per_)?beam)?", re.I)
-_JANSKYS = re.compile(r"(?:milli|micro|mu|[mkuμ])?(?:jy|jansky)", re.I)
+_PREFIX_APART = re.compile(r"(?<=[\s_(\[-])(m|milli|micro)[\s_-](?=jy|jansky)", re.I)
+_JANSKYS = re.compile(r"(?:flux|peak|int|s)?([^\W\d_]*(?:jy|jansky))", re.I)
 
 
 def key_of(name: str) -> str:
@@ -49,6 +52,7 @@ def split_heading(cell: str) -> tuple[str, str]:
     cell = " ".join(cell.split())
     if len(cell) > _LONGEST:
         return key_of(cell), ""
+    cell = _PREFIX_APART.sub(lambda match: match[1].lower(), cell)
     if match := _BRACKETED.fullmatch(cell):
         return key_of(match[1]), match[2]
     match = _SUFFIXED.fullmatch(cell)
@@ -59,6 +63,8 @@ def split_heading(cell: str) -> tuple[str, str]:
         and not (word in _FREQUENCIES and re.search(r"\d$", match[1]))
     ):
         return key_of(match[1]), match[2]
-    # No word holds these letters by chance, so they count anywhere, as in S150mJy or mJy_150.
+    # No word holds these letters by chance, so they count anywhere, as in S150mJy or mJy_150. If
+    # the letter before them may be a prefix, the whole word stands for the unit, or is refused.
     found = _JANSKYS.search(cell)
-    return key_of(cell), found[0] if found else ""
+    prefixed = found and re.search(r"([mkuμn]|milli|micro)j", found[1], re.I)
+    return key_of(cell), found[1] if found and prefixed else ""

@@ -96,6 +96,7 @@ def test_ambiguous_tables_are_refused(tmp_path, text, words):
         ("index,ra,dec,flux,alpha\n0,165,-30,2,-1\n", "index and alpha"),
         ("index,ra,dec,flux\n0,165,-30,2\n1,16,-3,2\n", "does not hold spectral"),
         ("ra_h,ra_min,dec,flux,freq_mhz\n11,20,-30,2,160\n", "minutes of 'ra'"),
+        ("ra,dec,flux_K,freq_mhz\n165,-30,2,160\n", "in 'K', which does not convert"),
         ("ra,dec,flux\n165,-30,2\n", "frequency"),
         ("ra,dec,flux,freq_mhz\n-30,165,2,160\n", "not on the sky"),
         ("ra,dec,flux,freq_mhz\n11:00:00,-30:10:00,2,160\n", "decimal degrees"),
@@ -148,6 +149,8 @@ def fluxes(path, **options):
     [
         *((name, 1e-3) for name in ("flux_mJy", "FLUX_MJY", "Flux in mJy", "flux/mJy", "S150mJy")),
         *((name, 1e-3) for name in ("mJy_150", "peak_mJy_beam", "S (mJy/beam)")),
+        ("Flux M Jy", 1e-3),
+        ("peakJy", 1),
         ("flux_uJy", 1e-6),
         ("flux_150_MHz", 1),
     ],
