@@ -1,16 +1,14 @@
 """Writing files whole or not at all, and one run at a time."""
 
 import shutil
-import signal
 import socket
 import tempfile
-import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from bayescal.core.errors import InputError
-from bayescal.formats import locks
+from bayescal.formats import interrupts, locks
 from bayescal.formats.full_disk import as_full_disk, naming_a_full_disk
 
 _SCRATCH = ".writing-"
@@ -115,7 +113,8 @@ def staged(folder: Path, obsolete: Iterable[str] = ()) -> Iterator[Path]:
     with naming_a_full_disk(folder), _scratch_in(folder) as scratch:
         with naming_a_full_disk(folder, scratch):
             yield scratch
-        with _uninterrupted():
+        # Old and new files must never be left mixed.
+        with interrupts.held_back():
             fresh = {path.name for path in scratch.iterdir()}
             for name in {*obsolete, *fresh}:
                 if (folder / name).is_dir() and (name not in fresh or (scratch / name).is_dir()):
@@ -124,19 +123,3 @@ def staged(folder: Path, obsolete: Iterable[str] = ()) -> Iterator[Path]:
                     (folder / name).unlink(missing_ok=True)
             for name in fresh:
                 (scratch / name).replace(folder / name)
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C, so that old and new files are never left mixed."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    received: list[int] = []
-    previous = signal.signal(signal.SIGINT, lambda number, frame: received.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    if received:
-        raise KeyboardInterrupt

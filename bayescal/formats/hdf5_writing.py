@@ -13,6 +13,8 @@ from typing import Literal
 
 import h5py
 
+from bayescal.formats import interrupts
+
 _PAGE = 2**16
 # 64 MB. HDF5 is stopped once this much is held, which is more than its caches flush on closing.
 _MOST_PAGES = 1024
@@ -102,7 +104,9 @@ def hdf5_stream(path: Path) -> Iterator[os.PathLike[str]]:
     """Yield what to give pyuvdata's writers of HDF5 in place of a file's name."""
     stream = _Stream(path)
     try:
-        yield stream
+        # Ctrl-C would be a failed write within the stream, and be lost within h5py's cleaning up.
+        with interrupts.held_back("h5py", "weakref", __name__):
+            yield stream
     finally:
         stream.close()
 

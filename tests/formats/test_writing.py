@@ -2,6 +2,7 @@
 
 import errno
 import os
+import signal
 import subprocess
 import sys
 
@@ -71,3 +72,18 @@ def test_hdf5_is_written_whole_or_fails_cleanly(room, most_pages, tmp_path_facto
                 np.testing.assert_array_equal(file["plain"], values)
                 np.testing.assert_array_equal(file["chunked"], values[:2000])
     assert capfd.readouterr().err == ""
+
+
+def test_ctrl_c_within_a_write_waits_until_hdf5_is_out_of_the_way(tmp_path, monkeypatch):
+    write, sent = os.pwrite, []
+
+    def interrupted(*arguments):
+        if not sent:
+            sent.append(signal.raise_signal(signal.SIGINT))
+        return write(*arguments)
+
+    monkeypatch.setattr(os, "pwrite", interrupted)
+    with pytest.raises(KeyboardInterrupt), hdf5_writing.hdf5_file(tmp_path / "a.h5") as file:
+        file["values"] = np.arange(30_000)
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert file["values"][-1] == 29_999
