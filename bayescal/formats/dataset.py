@@ -1,6 +1,7 @@
 """Data files and their relative gains, read block by block."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -156,12 +157,14 @@ class Dataset:
 
 
 def _with_sums_marked(files: VisibilityFiles) -> VisibilityFiles:
-    """Judge files that are averaged by baseline from one of them."""
+    """Judge files that are averaged by baseline from one that is neither damaged nor flagged."""
     averaged = [file for file in files.files if finest_axes(file.axes) is not file.axes]
-    try:
-        summed = bool(averaged) and holds_sums(averaged[len(averaged) // 2], files.pairs)
-    except InputError:
-        summed = len(averaged) > 1 and holds_sums(averaged[0], files.pairs)
+    middle, summed = len(averaged) // 2, False
+    for file in (*averaged[middle:], *averaged[:middle]):
+        with suppress(InputError):
+            if (found := holds_sums(file, files.pairs)) is not None:
+                summed = found
+                break
     marked = (attrs.evolve(file, summed=summed and file in averaged) for file in files.files)
     return attrs.evolve(files, files=tuple(marked))
 

@@ -11,8 +11,11 @@ from bayescal.formats.file_reader import FileReader
 _CHANNELS_FOR_NOISE = 64
 
 
-def holds_sums(header: FileHeader, pairs: Integer) -> bool:
-    """Tell from the noise between channels whether data grow in proportion to their duration."""
+def holds_sums(header: FileHeader, pairs: Integer) -> bool | None:
+    """Tell from the noise between channels whether data grow in proportion to their duration.
+
+    None means that the data which would tell are all flagged.
+    """
     if finest_axes(header.axes) is header.axes:
         return False
     numbers, crossed = np.unique(pairs), pairs[np.not_equal(*pairs.T)]
@@ -20,6 +23,8 @@ def holds_sums(header: FileHeader, pairs: Integer) -> bool:
     times, channels = (np.arange(count) for count in file.axes.shape)
     middle = channels[max(len(channels) - _CHANNELS_FOR_NOISE, 0) // 2 :][:_CHANNELS_FOR_NOISE]
     data, nsamples = file.read(min(pol for pol in header.pols if pol[0] == pol[1]), times, middle)
+    if not nsamples[len(numbers) :].any():
+        return None
     autos = (
         np.abs(data[: len(numbers)]).astype(float)[np.searchsorted(numbers, crossed)].prod(axis=1)
     )

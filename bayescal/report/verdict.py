@@ -2,7 +2,7 @@
 
 import attrs
 
-from bayescal.reduction.inspection import left_without_gains
+from bayescal.results.shortfalls import mostly_flagged
 from bayescal.results.solution import Solution
 from bayescal.results.store import StoredResults
 from bayescal.results.summary import comparison_of
@@ -104,8 +104,8 @@ def verdict(results: StoredResults, blocks: list[Block], cautions: list[str]) ->
     if lost := len(results.inspection.get("lost_files", ())):
         count = len(results.configuration["data_files"])
         return "bad", f"{lost} of {count} files could not be used, and their times have no gains."
-    if empty := [text for text, bad in left_without_gains(results.inspection).items() if bad]:
-        return "bad", " ".join(empty)
+    if empty := mostly_flagged(results.inspection):
+        return "bad", " ".join(empty) + (f" {text}" if doubtful else "")
     if failed:
         return (
             "bad",

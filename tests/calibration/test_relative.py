@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 import bayescal as bc
+from bayescal.formats.dataset import Dataset
 from bayescal.formats.reading import offline
 from bayescal.reduction.flagging.interference import running_median, spikes
 from bayescal.reduction.relative.delays import Delays
@@ -200,6 +201,11 @@ def test_averaging_by_baseline_as_means_or_as_sums(summed, tmp_path):
     assert np.nanmean(solution.chi2("ee")) == pytest.approx(1, abs=0.1)
     found = absolute(solution, mock).antenna_gains()
     assert np.nanmean(np.abs(found / mock.antenna_gains("ee"))) == pytest.approx(1, abs=0.02)
+
+    uvdata.flag_array[:] = True
+    uvdata.time_array += 0.01
+    both = Dataset.open([tmp_path / "bda.uvh5", write_uvdata(uvdata, tmp_path / "flagged.uvh5")])
+    assert both.files.files[0].summed == summed
 
 
 def test_files_that_cannot_be_solved_say_why(tmp_path):
