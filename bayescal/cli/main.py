@@ -35,6 +35,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         print(f"bayescal: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except MemoryError as error:
+        _say_findings(error)
+        cause = f" ({error})" * bool(str(error))
+        print(f"bayescal: error: Out of memory{cause}. Take less at once.", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         hint = " Pass --resume to go on." if hasattr(arguments, "resume") else ""
         print(f"bayescal: interrupted.{hint}", file=sys.stderr)

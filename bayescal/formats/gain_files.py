@@ -12,7 +12,7 @@ from bayescal.core.data import SECONDS_PER_DAY, Axes, Boolean, Complex, Integer,
 from bayescal.core.errors import InputError, counted
 from bayescal.core.warning import CodedWarning
 from bayescal.formats import headers
-from bayescal.formats.hdf5_sizes import check_sizes
+from bayescal.formats.claimed_sizes import check_sizes
 from bayescal.formats.names import in_ascii
 from bayescal.formats.reading import container_of, reading
 
@@ -55,9 +55,9 @@ def _parsed(
 
     options = {"run_check": False, "read_data": not header_only, **selection}
     with reading(path, _WHAT):
+        check_sizes(path)
         container = container_of(path)
         if container == "hdf5":
-            check_sizes(path)
             return UVCal.from_file(str(path), file_type="calh5", **options)
         if container != "fits":
             raise InputError(f"{path} is of another type; expected {_WHAT}.")

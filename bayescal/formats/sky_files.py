@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from bayescal.core.data import Json, Real, jansky_per_kelvin
 from bayescal.core.errors import InputError
-from bayescal.formats.hdf5_sizes import check_sizes
+from bayescal.formats.claimed_sizes import check_sizes
 from bayescal.formats.reading import offline, reading
 
 if TYPE_CHECKING:

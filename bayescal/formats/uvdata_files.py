@@ -7,7 +7,7 @@ import numpy as np
 
 from bayescal.core.errors import InputError
 from bayescal.formats import headers, measurement_sets, uvh5
-from bayescal.formats.hdf5_sizes import check_sizes
+from bayescal.formats.claimed_sizes import check_sizes
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, distinct
 from bayescal.formats.reading import container_of, reading
 
@@ -40,9 +40,9 @@ def open_uvdata(path: Path, *, header_only: bool = False, column: str | None = N
 def _read(path: Path, header_only: bool) -> "UVData":
     from pyuvdata import UVData
 
+    check_sizes(path)
     container, transposed = container_of(path), False
     if container == "hdf5":
-        check_sizes(path)
         transposed = not header_only and uvh5.is_transposed(path)
         options = {"file_type": "uvh5", "read_data": not (header_only or transposed)}
     elif container == "fits":

@@ -10,8 +10,8 @@ from bayescal.core.data import SECONDS_PER_DAY, Axes, Boolean, Integer, Real
 from bayescal.core.errors import InputError
 from bayescal.formats import headers
 from bayescal.formats.apriori_flags import WHAT
+from bayescal.formats.claimed_sizes import check_sizes
 from bayescal.formats.file_header import locate_pairs
-from bayescal.formats.hdf5_sizes import check_sizes
 from bayescal.formats.reading import reading
 
 if TYPE_CHECKING:

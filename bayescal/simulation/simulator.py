@@ -202,6 +202,8 @@ class Simulation:
     def _check_size(self, array: Antennas, baselines: int) -> None:
         samples = self.integrations * self.channels
         sizes.check_visibilities(samples * max(baselines, 1) * len(self.pols))
+        if self.gains is not None:
+            sizes.check_gain_modes(self.integrations, self.channels)
         if self.raw and self.raw.coupling:
             sizes.check_coupling(samples, len(array.numbers))
 

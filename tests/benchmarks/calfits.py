@@ -16,7 +16,7 @@ _AMPLITUDES = {
     "faint gains": 1e-9,
     "one faint channel": [1.0] * 7 + [1e-8],
 }
-# The data are stored in single precision.
+# That of single precision, in which data may be stored.
 _ROUNDING = 1e-5
 
 

@@ -4,7 +4,9 @@ import shutil
 import tomllib
 
 import h5py
+import numpy as np
 import pytest
+from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,6 +14,9 @@ import bayescal as bc
 from bayescal.config.configuration import Configuration
 from bayescal.formats.apriori_flags import AprioriFlags
 from bayescal.formats.toml_files import read_toml
+from bayescal.instrument.redundancy import Groups
+from bayescal.simulation import sizes
+from tests.raw_mocks import Placed
 
 ALIASES = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(28))
 CHAIN = "a0: &a0 []\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(2000))
@@ -74,6 +79,7 @@ def test_a_long_list_of_flags_with_an_alias(tmp_path):
         ('array = { kind = "hex", side = 100 }', "29,701 antennas"),
         ('array = { kind = "random", count = 1000000000, min_spacing = 0 }', "count is"),
         ('array = { kind = "hex", side = 20 }\nmax_baseline = 1e4\naveraged = false', "visib"),
+        ('channels = 100000\ngains = "free"', "limit is 10,000 channels"),
         ('gains = { kind = "polynomial", degree = 1000000000 }', "degree is"),
         ('missing = "synthetic_diffuse"\nfirst_frequency = 1e12\nchannels = 1', "nside"),
     ],
@@ -100,3 +106,26 @@ def test_a_header_that_claims_what_it_does_not_hold(name, shape, files, tmp_path
             file["Header"][name] = 10**10
     with pytest.raises(bc.InputError, match=f"damaged: {name}"):
         bc.read_visibilities(path, pol="ee")
+
+
+def test_a_fits_header_that_claims_what_it_does_not_hold(tmp_path):
+    cards = {"SIMPLE": True, "BITPIX": -64, "NAXIS": 2, "NAXIS1": 0, "NAXIS2": 3, "GCOUNT": 10**10}
+    fits.Header(cards).tofile(tmp_path / "data.uvfits")
+    with pytest.raises(bc.InputError, match="damaged: its header claims 240,000,000,000 bytes"):
+        bc.read_visibilities(tmp_path / "data.uvfits")
+
+
+@given(spacing=st.floats(3, 30), scatter=st.floats(0, 2), seed=st.integers(0, 1000))
+def test_the_quick_count_of_groups_refuses_nothing_that_fits(spacing, scatter, seed):
+    places = bc.HexArray(side=3, spacing=spacing).antennas().positions[:, :2]
+    array = Placed(places + np.random.default_rng(seed).normal(0, scatter, places.shape)).antennas()
+    pairs = sizes.all_pairs(array)
+    bound = sizes.fewest_baselines(array, pairs, 1e4, averaged=True)
+    assert 0 < bound <= len(Groups.of(array.baselines(pairs)))
+
+
+def test_running_out_of_memory_is_one_line(run, monkeypatch, tmp_path):
+    monkeypatch.setattr(bc.Simulation, "run", lambda *_, **__: np.empty(2**59, np.uint8))
+    (config := tmp_path / "a.toml").write_text('sky = "synthetic_sources"')
+    status, printed = run("simulate", "--config", config, "--out", tmp_path / "out")
+    assert (status, printed.count("\n"), "Out of memory" in printed) == (1, 1, True)

@@ -1,4 +1,4 @@
-"""Checking the sizes that an HDF5 file claims, before pyuvdata sets memory aside for them."""
+"""Checking the sizes that a file claims, before pyuvdata sets memory aside for them."""
 
 import math
 from pathlib import Path
@@ -7,6 +7,7 @@ import h5py
 
 from bayescal.core.errors import InputError
 from bayescal.formats.limits import MOST_HDF5_ROWS
+from bayescal.formats.reading import container_of
 
 # A header's arrays up to this length cost nothing to read, whatever is wrong with them.
 _HARMLESS = 100_000
@@ -14,6 +15,25 @@ _HARMLESS = 100_000
 
 def check_sizes(path: Path) -> None:
     """Refuse a file of pyuvdata's or pyradiosky's whose header claims more than it holds."""
+    if (container := container_of(path)) == "hdf5":
+        _check_hdf5(path)
+    elif container == "fits":
+        _check_fits(path)
+
+
+def _check_fits(path: Path) -> None:
+    """uvfits and calfits keep their data in the first unit. Random groups have an axis of 0."""
+    from astropy.io import fits
+
+    with path.open("rb") as stream:
+        header = fits.Header.fromfile(stream)
+    axes = [header[f"NAXIS{n + 1}"] or 1 for n in range(header["NAXIS"])]
+    claimed = header.get("GCOUNT", 1) * math.prod(axes) * abs(header["BITPIX"]) // 8
+    if claimed > (size := path.stat().st_size):
+        raise _damaged(path, f"its header claims {claimed:,} bytes, but it has {size:,}")
+
+
+def _check_hdf5(path: Path) -> None:
     with h5py.File(path) as file:
         if not isinstance(header := file.get("Header"), h5py.Group):
             return
