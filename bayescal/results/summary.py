@@ -85,12 +85,21 @@ def entry(solution: Solution, label: str) -> Json:
     }
 
 
+def _jump_size(jump: Json) -> str:
+    """Name whichever of A and the phases has changed by at least a third as much as the other."""
+    change, phase = float(np.expm1(jump["log_amplitude"])), jump.get("phase_rad", 0)
+    parts = [f"A by {change:+.1%}"] if abs(change) >= phase / 3 else []
+    if phase > abs(change) / 3:
+        parts.append(f"the phase of a typical baseline by {phase:.2g} rad")
+    return " and ".join(parts)
+
+
 def jump_sentences(results: store.StoredResults) -> list[str]:
     """Name the real jumps that joining the blocks has kept."""
     return [
         f"The {each['pol']} gains really jump at "
         + (f"{each['freq_hz'] / 1e6:.2f} MHz from " if each["freq_hz"] else "")
-        + f"JD {each['time_jd']:.5f}, A by {np.expm1(each['log_amplitude']):+.1%}. That is kept."
+        + f"JD {each['time_jd']:.5f}, {_jump_size(each)}. That is kept."
         for each in results.jumps
     ]
 

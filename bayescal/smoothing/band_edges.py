@@ -9,10 +9,11 @@ from itertools import pairwise
 
 import attrs
 import numpy as np
+from scipy import special
 
 from bayescal.core.data import Real
 from bayescal.gains.shapes import polynomials
-from bayescal.smoothing.block_errors import BlockGains
+from bayescal.smoothing.block_errors import LEAST_JUMP, BlockGains
 
 # Channels on each side, and the degree of the polynomial through them.
 _ESTIMATORS = (
@@ -34,10 +35,10 @@ _REAL_JUMP, _FEWEST_TRIALS = 5.0, 3
 _INFLATIONS = 2.0 ** np.arange(12)
 
 
-def _step(lower: Real, upper: Real, gap: int) -> tuple[float, float]:
-    """Return the step between two spectra, `gap` channels apart, and its variance."""
+def _step(lower: Real, upper: Real, gap: int) -> tuple[float, float, int]:
+    """Return the step between two spectra, `gap` channels apart, its variance and its trials."""
     ends = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
-    joined, best = np.r_[lower, np.full(gap, np.nan), upper], (0.0, np.inf)
+    joined, best = np.r_[lower, np.full(gap, np.nan), upper], (0.0, np.inf, 0)
     for count, degree in _ESTIMATORS:
         if min(map(len, ends)) < count:
             continue
@@ -53,7 +54,8 @@ def _step(lower: Real, upper: Real, gap: int) -> tuple[float, float]:
         if len(trials := trials[np.isfinite(trials)]) >= _FEWEST_TRIALS:
             # The best of several estimators, each tried a few times, looks better than it is.
             variance = np.mean(trials**2) * (1 + 2 * len(places) / len(trials)) + 1e-30
-            best = min(best, (joined[places] @ kernel, variance), key=lambda each: each[1])
+            found = joined[places] @ kernel, variance, len(trials)
+            best = min(best, found, key=lambda each: each[1])
     return best
 
 
@@ -71,12 +73,15 @@ class _Edge:
         gap = round((upper.axes.freqs[0] - lower.axes.freqs[-1]) / np.median(np.diff(freqs))) - 1
         if gap > len(freqs) or (term > 2 and lower.subarrays != upper.subarrays):
             return cls(step=0, variance=np.inf)
-        own, loose = _step(lower.mean[:, term], upper.mean[:, term], max(gap, 0))
-        other, variance = _step(-lower.plain[:, term], -upper.plain[:, term], max(gap, 0))
+        own, loose, count = _step(lower.mean[:, term], upper.mean[:, term], max(gap, 0))
+        other, variance, trials = _step(-lower.plain[:, term], -upper.plain[:, term], max(gap, 0))
         if not np.isfinite(loose + variance):
             return cls(step=other, variance=variance)
         if (own - other) ** 2 > _REAL_JUMP**2 * (loose + variance):
-            return cls(step=other, variance=variance, jump=own - other)
+            # An error from a few trials has Student's tails. Only a jump beyond those is named.
+            limit = special.stdtrit(min(count, trials), special.ndtr(_REAL_JUMP))
+            certain = (own - other) ** 2 > max(limit**2 * (loose + variance), LEAST_JUMP**2)
+            return cls(step=other, variance=variance, jump=own - other if certain else None)
         both = 1 / (1 / loose + 1 / variance)
         return cls(step=both * (own / loose + other / variance), variance=both)
 

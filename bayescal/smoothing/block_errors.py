@@ -3,11 +3,20 @@
 import attrs
 import numpy as np
 
-from bayescal.core.data import Axes, Real, divide_or_zero
+from bayescal.core.data import Axes, Complex, Real, divide_or_zero
 from bayescal.gains.shapes import polynomials
 from bayescal.results.solution import Solution, levers, phase_terms
+from bayescal.smoothing.data_steps import data_steps
 
 Baseline = tuple[float, ...]
+
+LEAST_JUMP = 0.003
+"""A smaller change of ln A is within the usual error of a block's mean, and is no jump."""
+
+# In rad. Newton's method squares the error, so a step this small leaves none that matters.
+_SETTLED, _MOST_STEPS = 3e-3, 8
+# The data of this many groups are kept from every block of a night, to confirm its jumps.
+_WITNESSES = 32
 
 
 def baselines_of(solution: Solution) -> dict[Baseline, int]:
@@ -30,6 +39,9 @@ class BlockGains:
             gains. That fit knows no edges, so a step in this is a step in the gains' error.
         plain_ends: Shape (2, frequency, term): that fit's gains at the first and last time.
         plain_steps: Shape (time − 1, term): the change of their band means in between.
+        data_ends: Shape (2, frequency, group): the shortest groups at the first and last time.
+        data_arms: Shape (group, term − 1): their phases for a unit of each phase term.
+        data_steps: As `plain_steps`, from those groups without a model.
         subarrays: Identifies the meaning of the subarrays' phases.
     """
 
@@ -41,6 +53,9 @@ class BlockGains:
     plain: Real
     plain_ends: Real
     plain_steps: Real
+    data_ends: Complex
+    data_arms: Real
+    data_steps: Real
     subarrays: bytes
 
     @classmethod
@@ -54,7 +69,10 @@ class BlockGains:
         modes = np.einsum("kf,sft->stk", fit, over_time[:, live])
         modes -= samples.mean(modes)
         arms = levers(sky.ideal_baselines, sky.subarray_steps)
-        groups = [group for key, group in baselines_of(solution).items() if key in shared]
+        own = baselines_of(solution)
+        groups = [own[key] for key in sorted(shared, key=lambda key: (np.hypot(*key), key))]
+        short = groups[:_WITNESSES]
+        data = np.where(sky.weights[..., short] > 0, sky.data[..., short], np.nan)
         plain = _plain_fit(solution, arms[groups], groups)
         steps = solution.subarray_steps
         return cls(
@@ -66,6 +84,9 @@ class BlockGains:
             plain=mean_of(plain, axis=0),
             plain_ends=(gains + plain)[[0, -1]],
             plain_steps=mean_of(np.diff(gains + plain, axis=0), axis=1),
+            data_ends=data[[0, -1]],
+            data_arms=arms[short],
+            data_steps=mean_of(data_steps(data, arms[short]), axis=1),
             subarrays=b"" if steps is None else steps.tobytes(),
         )
 
@@ -89,9 +110,19 @@ def _plain_fit(solution: Solution, arms: Real, groups: list[int]) -> Real:
     known = (sky.known if sky.known_change is None else sky.known - sky.known_change)[..., groups]
     seen = np.isfinite(data)
     products = np.where(seen, data, (sky.known + sky.missing)[..., groups]) * known.conj()
-    power = np.abs(known) ** 2
-    ratio = divide_or_zero(products.real.sum(axis=2), power.sum(axis=2))
-    normal = np.einsum("tfg,gi,gj->tfij", power, arms, arms, optimize=True)
-    phases = -np.linalg.pinv(normal, hermitian=True) @ (products.imag @ arms)[..., None]
-    found = np.dstack([np.log(ratio.clip(1e-3)), phases[..., 0]])
-    return np.where((seen.any(axis=2) & (ratio > 0))[..., None], found, np.nan)
+    phases, turned = np.zeros((*products.shape[:2], arms.shape[1])), products
+    # One linear step would keep a part of the block's own slopes, and so of its edges.
+    for _ in range(_MOST_STEPS):
+        curvature = np.einsum("tfg,gi,gj->tfij", turned.real, arms, arms, optimize=True)
+        pull = (turned.imag @ arms)[..., None]
+        step = -(np.linalg.pinv(curvature, hermitian=True) @ pull)[..., 0]
+        turns = np.abs(step @ arms.T).max(axis=2, initial=0)
+        phases += step / np.maximum(turns, 1)[..., None]
+        turned = products * np.exp(1j * phases @ arms.T)
+        if turns.max() < _SETTLED:
+            break
+    ratio = divide_or_zero(turned.real.sum(axis=2), (np.abs(known) ** 2).sum(axis=2))
+    strengths = np.linalg.eigvalsh(curvature)
+    at_peak = (turns < _SETTLED) & (strengths[..., 0] >= -1e-9 * strengths[..., -1])
+    found = np.dstack([np.log(ratio.clip(1e-3)), phases])
+    return np.where((seen.any(axis=2) & (ratio > 0) & at_peak)[..., None], found, np.nan)

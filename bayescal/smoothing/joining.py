@@ -78,7 +78,8 @@ class Joint:
         ]
         courses, kept = join_spans(whole, freqs, leverage)
         self.jumps.extend(
-            {"pol": pol, "time_jd": at, "freq_hz": None, "log_amplitude": size} for at, size in kept
+            {"pol": pol, "time_jd": at, "freq_hz": None, "log_amplitude": size, "phase_rad": phase}
+            for at, size, phase in kept
         )
         for numbers, course in zip(spans, courses, strict=True):
             for n in numbers:

@@ -20,6 +20,11 @@ _MOST_CYCLES = 48
 _VARIANCES = np.logspace(-1, 10, 23)
 
 
+def above_neighbours(steps: Real) -> Real:
+    """Return each step, shape (step, component), less the median of those around it."""
+    return steps - ndimage.median_filter(steps, (_NEIGHBOURS, 1), mode="mirror")
+
+
 def jumps(steps: Real, least: float) -> tuple[Boolean, Real]:
     """Mark the steps that stand out from their neighbours, and give the excess of each.
 
@@ -27,7 +32,7 @@ def jumps(steps: Real, least: float) -> tuple[Boolean, Real]:
     """
     if len(steps) < _FEWEST_STEPS:
         return np.zeros(len(steps), dtype=bool), 0 * steps
-    excess = steps - ndimage.median_filter(steps, (_NEIGHBOURS, 1), mode="mirror")
+    excess = above_neighbours(steps)
     variances = (robust_variance(each, 0) for each in (excess, steps - np.median(steps, axis=0)))
     scatter = np.sqrt(np.maximum(*variances))
     # The scatter of a few steps is itself uncertain.

@@ -1,7 +1,8 @@
 """Replacing the staircase of the blocks' gains in time by a smooth course.
 
 Only each term's mean and tilt across the whole band are moved, so no step in frequency returns.
-Real jumps are found in the plain fit, which is made for each integration.
+Real jumps are found in the plain fit, which is made for each integration, and the data themselves
+must confirm them.
 """
 
 from itertools import pairwise
@@ -9,13 +10,12 @@ from itertools import pairwise
 import attrs
 import numpy as np
 
-from bayescal.core.data import SECONDS_PER_DAY, Real
+from bayescal.core.data import SECONDS_PER_DAY, Complex, Real
 from bayescal.gains.shapes import polynomials
-from bayescal.smoothing.block_errors import BlockGains, mean_of
+from bayescal.smoothing.block_errors import LEAST_JUMP, BlockGains, mean_of
+from bayescal.smoothing.data_steps import data_steps, denied
 from bayescal.smoothing.series import Timescales, jumps, smooth_course
 
-# A smaller change of ln A is within the usual error of a block's mean, and is left to the drift.
-_LEAST_JUMP = 0.003
 # Neighbouring blocks see much the same sky, so they may differ by far less than their errors.
 _NOISE_FACTORS = (0.003, 0.03, 0.3, 1.0)
 # A course has at most one cycle in three blocks, so these give its mean over a block closely.
@@ -32,6 +32,9 @@ class Span:
         variances: Shape (term, 2): of their mean and tilt.
         plain_ends: The gains of a plain fit at its first and its last time.
         plain_steps: How their band means change from each integration to the next.
+        data_ends: The data of a few groups at its first and its last time.
+        data_arms: Their phases for a unit of each phase term.
+        data_steps: As `plain_steps`, from those data without a model.
     """
 
     times: Real
@@ -39,12 +42,17 @@ class Span:
     variances: Real
     plain_ends: Real
     plain_steps: Real
+    data_ends: Complex
+    data_arms: Real
+    data_steps: Real
 
     @classmethod
     def of(cls, blocks: list[BlockGains], shifts: list[Real], freqs: Real, terms: int) -> "Span":
         """Put blocks side by side, each with its shift."""
         stacked = np.full((3, len(freqs), terms), np.nan)
+        ends = np.full((2, len(freqs), len(blocks[0].data_arms)), np.nan, dtype=complex)
         for block, shift in zip(blocks, shifts, strict=True):
+            ends[:, np.searchsorted(freqs, block.axes.freqs)] = block.data_ends
             rows = np.r_[(block.mean + shift)[None], block.plain_ends]
             stacked[:, np.searchsorted(freqs, block.axes.freqs)] = rows[..., :terms]
         variances = np.mean([block.covariances[:terms] for block in blocks], axis=0)
@@ -57,30 +65,42 @@ class Span:
             plain_steps=mean_of(
                 np.array([block.plain_steps[:, :terms] for block in blocks]), axis=0
             ),
+            data_ends=ends,
+            data_arms=blocks[0].data_arms[:, : terms - 1],
+            data_steps=mean_of(np.array([block.data_steps[:, :terms] for block in blocks]), axis=0),
         )
 
 
 def join_spans(
     spans: list[Span], freqs: Real, leverage: Real
-) -> tuple[list[Real], list[tuple[float, float]]]:
+) -> tuple[list[Real], list[tuple[float, float, float]]]:
     """Return what to add to each span's mean and tilt, shape (time, term, 2).
 
-    The spans ascend in time. Real jumps in ln A are returned too, with their Julian dates.
+    The spans ascend in time. Real jumps are returned too: the Julian date, the change of ln A, and
+    that of a typical baseline's phase in rad.
     """
     times = np.concatenate([span.times for span in spans])
     starts = np.cumsum([0] + [len(span.times) for span in spans])
     changes = [_change(*pair, freqs, leverage) for pair in pairwise(spans)]
-    steps = [spans[0].plain_steps]
+    steps, seen = [spans[0].plain_steps], [spans[0].data_steps]
     for before, after in pairwise(spans):
         across = _unwrapped(after.plain_ends[0] - before.plain_ends[1], leverage)
         steps += [mean_of(across, axis=0)[None], after.plain_steps]
-    plain = np.concatenate(steps) * leverage
+        ends = np.array([before.data_ends[1], after.data_ends[0]])
+        seen += [mean_of(data_steps(ends, after.data_arms), axis=1), after.data_steps]
+    plain, shown = (np.concatenate(each) * leverage for each in (steps, seen))
     apart = np.diff(times) > max(np.ptp(span.times) for span in spans) + 2 * np.median(
         np.diff(times)
     )
-    known = np.isfinite(plain).all(axis=1) & ~apart
+    known = np.isfinite(plain + shown).all(axis=1) & ~apart
     jumped, sizes = np.zeros(len(plain), dtype=bool), np.zeros(plain.shape)
-    jumped[known], sizes[known] = jumps(plain[known], _LEAST_JUMP)
+    jumped[known], sizes[known] = jumps(plain[known], LEAST_JUMP)
+    if jumped.any():
+        jumped[known] &= ~denied(sizes[known], shown[known])
+    found = [
+        (float(times[n + 1]), float(sizes[n, 0]), float(np.linalg.norm(sizes[n, 1:])))
+        for n in np.flatnonzero(jumped)
+    ]
     sizes *= jumped[:, None] / np.where(leverage > 0, leverage, np.inf)
 
     cuts = [
@@ -99,7 +119,7 @@ def join_spans(
         means = np.array([each.mean(axis=0) for each in within])
         courses = _smooth([spans[n] for n in run], levels[run] - means)
         shifts += [a + b - levels[n] for a, b, n in zip(courses, within, run, strict=True)]
-    return shifts, [(float(times[n + 1]), float(sizes[n, 0])) for n in np.flatnonzero(jumped)]
+    return shifts, found
 
 
 def _unwrapped(changes: Real, leverage: Real) -> Real:
