@@ -13,6 +13,7 @@ from bayescal.core.remarks import Remarking
 from bayescal.formats.limits import MOST_ANTENNAS
 from bayescal.formats.tables import Table, read_table
 from bayescal.formats.visibility_files import VisibilityFiles
+from bayescal.instrument.positions import check_positions
 
 _NUMBER_COLUMNS = ("number", "antenna", "ant", "antenna_number", "id")
 _POSITION_COLUMNS = (
@@ -156,8 +157,12 @@ class TableArray(_SitedArray, Remarking):
 
 
 def placed(array: Array | None, antennas: Antennas) -> Antennas:
-    """Return the data's antennas at the positions of an array, if one is given."""
+    """Return the data's antennas at the positions of an array, if one is given.
+
+    Positions that cannot be right are refused.
+    """
     if array is None:
+        check_positions(antennas)
         return antennas
     surveyed = array.antennas().select(antennas.numbers)
     apart = np.abs(
@@ -177,6 +182,8 @@ def placed(array: Array | None, antennas: Antennas) -> Antennas:
             f"{np.degrees(antennas.site.latitude):.3f}°, "
             f"{np.degrees(antennas.site.longitude):.3f}°."
         )
-    return attrs.evolve(
+    moved = attrs.evolve(
         antennas, positions=surveyed.positions, diameter=surveyed.diameter or antennas.diameter
     )
+    check_positions(moved)
+    return moved
