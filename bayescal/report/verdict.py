@@ -73,7 +73,7 @@ def _on_warnings(blocks: list[Block], *, by_band: bool) -> str:
     if unreliable := [block for block in warned if _UNRELIABLE & set(block.codes)]:
         text += (
             f" Do not use {len(unreliable)} of them, in {_in_bands(unreliable)}: those gains are "
-            "unreliable, though not flagged."
+            "unreliable, even where they are not flagged."
         )
     doubted = {block.label for block in warned}
     if clean := [block for block in blocks if block.label not in doubted]:

@@ -76,7 +76,7 @@ def _mismatch(found: dict[str, float]) -> Iterator[str]:
             "unrelated",
             "The data and the known sky look unrelated: they correlate at only "
             f"{found['coherence']:.2f}. The gains are unreliable. Check the model's field, "
-            "polarisation and beam.",
+            "polarisation and beam, and the unit and frame of the antennas' positions.",
         )
 
 
@@ -137,5 +137,6 @@ def _doubtful_peak(found: dict[str, float]) -> Iterator[str]:
         )
     if not found["optimiser_converged"]:
         yield CodedWarning(
-            "optimiser_unconverged", "The optimiser has not converged, so the gains are unreliable."
+            "optimiser_unconverged",
+            "The optimiser has not converged, so the gains that had not settled are flagged.",
         )

@@ -1,13 +1,18 @@
 """Noisy models, and the checks that keep a wrong gain from being written."""
 
+import json
+
 import attrs
 import numpy as np
 import pytest
 
 import bayescal as bc
+from bayescal.calibration.antennas.fitting import AntennaFit
 from bayescal.calibration.redundant.block.model_noise import ModelNoise
 from bayescal.calibration.redundant.models.fast import FastModel
+from bayescal.inference.antennas.posterior import AntennaPosterior
 from tests import mocks
+from tests.antenna_mocks import observe
 from tests.calibration.test_all_groups import simulate, solve, usual
 from tests.mocks import assert_near_truth, warns
 
@@ -81,12 +86,13 @@ def test_a_nearly_dead_channel_is_flagged_if_it_stalls_the_fit(stalls, refit, mo
         monkeypatch.setattr(FastModel, "climb", stalled_by_the_first_channel)
     mock = simulate(3, amplitude=np.array([0.02, 1, 1, 1, 1]))
     solution, mended = solve(mock, refit=refit), stalls and refit
-    assert np.isnan(solution.amplitude[0]).tolist() == [mended, False, False, False, False]
+    assert np.isnan(solution.amplitude[0]).tolist() == [stalls] + [not refit] * 4
     assert warns(solution, "at 160.00 MHz, for being nearly dead") == mended
     assert ("faint_channels" in solution.warning_codes) == mended
     assert warns(solution, "not converged") == (not refit)
     assert noted(solution, "median at 160.00 MHz") == (not refit)
-    assert_near_truth(solution, mock)
+    if refit:
+        assert_near_truth(solution, mock)
 
 
 def test_a_result_whose_gains_have_all_collapsed_is_written_flagged(monkeypatch, tmp_path, run):
@@ -151,3 +157,43 @@ def test_thinned_jobs_and_comparisons_run(tmp_path, run):
     plain = bc.Calibrator(sky=mock.known_sky, memory_limit="25 MB")
     models = {"plain": plain, "fitted": attrs.evolve(plain, sky=[*plain.sky, bc.AutomaticSky()])}
     assert bc.compare(models, mock.visibilities).best == "fitted"
+
+
+def test_a_right_amplitude_is_kept_where_the_plain_one_is_wrong(shared):
+    folder = shared / "ordinary/weak_model"
+    sky = [bc.ModelFiles(files=[folder / "model.uvh5"]), bc.AutomaticSky()]
+    data = bc.read_visibilities(folder / "data.uvh5")
+    solution = bc.Calibrator(sky=sky, sampler=mocks.QUICK).calibrate(data)
+    truth = np.array(json.loads((folder / "truth.json").read_text())["amplitude"])
+    assert solution.diagnostics["plain_amplitude"] < truth.mean() / 2
+    assert solution.warnings == ()
+    assert (np.abs(solution.amplitude - truth) < 3 * solution.amplitude_std).all()
+
+
+def test_a_sky_solver_that_is_stopped_early_leaves_no_usable_gains(monkeypatch):
+    near = AntennaPosterior.near
+    monkeypatch.setattr(
+        AntennaPosterior, "near", lambda start, information, **_: near(start, information, 0)
+    )
+    solution = observe(0, noise=0.03).solve()
+    assert "optimiser_unconverged" in solution.warning_codes
+    assert solution.to_uvcal().flag_array.all()
+
+
+def test_a_sky_solver_keeps_the_channels_that_have_converged(monkeypatch):
+    case, fit = observe(0, noise=0.03), AntennaFit.of
+
+    def short_of_the_peak_in_the_first_channel(*arguments):
+        found = fit(*arguments)
+        equations = found.posterior.equations
+        step = np.zeros_like(equations.point)
+        equations.split(step)[0][::2, 0] = 0.1
+        stopped = attrs.evolve(found.posterior, equations=equations.moved(step), converged=False)
+        return attrs.evolve(found, posterior=stopped)
+
+    monkeypatch.setattr(AntennaFit, "of", short_of_the_peak_in_the_first_channel)
+    solution = case.solve()
+    assert "optimiser_unconverged" in solution.warning_codes
+    flagged = np.isnan(solution.antenna_gains()).all(axis=(0, 2))
+    assert flagged[0]
+    assert not flagged[len(flagged) // 2 :].any()

@@ -9,6 +9,8 @@ from bayescal.calibration.antennas.band_means import band_means, unfollowed_chan
 from bayescal.calibration.antennas.block import AntennaBlock
 from bayescal.calibration.antennas.fitting import AntennaFit
 from bayescal.calibration.antennas.screening import Screened
+from bayescal.calibration.antennas.settling import unsettled_channels
+from bayescal.calibration.redundant.gain_samples import flagged as flagged_samples
 from bayescal.calibration.specification import fitted_terms
 from bayescal.core.data import Complex, Real, divide_or_zero
 from bayescal.core.errors import NoDataError
@@ -49,6 +51,8 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
     faint = np.median(errors, axis=(1, 2)) > _LARGEST_MEDIAN
     bad = screened.channel_misfits > (_BAD_CHANNEL if fitted_terms(spec) else np.inf)
     gains = np.where((errors < _LARGEST_ERROR) & ~faint[:, None, None] & ~bad, np.exp(logs), np.nan)
+    unsettled = unsettled_channels(fit.posterior, errors)
+    gains = gains if unsettled.all() else np.where(unsettled, np.nan, gains)
     doubts = [*block.problem.warnings]
     if bad.any():
         worst = screened.channel_misfits.max()
@@ -70,7 +74,7 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
     return attrs.evolve(
         solution,
         samples=attrs.evolve(
-            solution.samples,
+            flagged_samples(solution.samples, unsettled.all()),
             hyperparameters={
                 **fit.hyperparameters,
                 "noise_scale": np.full(DRAWS, fit.misfit.noise_scale),

@@ -203,9 +203,13 @@ def _for_a_trusted_beam(fit: BlockPeak, gap: Real, spread: Real, scatter: Real) 
 
 
 def _unsound(amplitude: Real, plain: PlainSolution) -> Boolean:
-    """Mark the A, shape (slot, frequency), that are far from the plain ones beyond their noise."""
+    """Mark the A, shape (slot, frequency), that are far from the plain ones beyond their errors.
+
+    A weak model throws the plain ones off, and that must not count against the fit.
+    """
+    doubt = 1 + _CHANCE * plain.amplitude_scatter / plain.amplitude
     low, high = (
-        factor * (plain.amplitude + sign * _FAR_APART * plain.amplitude_noise)
+        factor * (plain.amplitude + sign * _FAR_APART * plain.amplitude_noise) * doubt**sign
         for factor, sign in zip(_SOUND, (-1, 1), strict=True)
     )
     if len(amplitude) == len(plain.amplitude):

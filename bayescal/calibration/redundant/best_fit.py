@@ -19,7 +19,7 @@ from bayescal.calibration.specification import fitted_terms
 from bayescal.core.data import Boolean, Real
 from bayescal.core.errors import PrecisionError, in_megahertz
 from bayescal.core.progress import Progress
-from bayescal.core.warning import CodedWarning
+from bayescal.core.warning import CodedWarning, code_of
 from bayescal.inference.optimise import Peak, fit_gains, lost_precision
 from bayescal.inference.parameters import GainParameters
 from bayescal.results import diagnostics
@@ -62,6 +62,12 @@ class BlockPeak:
         """The channels whose gains must not be used."""
         return self.dropped | (self.badness > 1)
 
+    @property
+    def converged(self) -> bool:
+        """Whether the peak was reached, in the gains and in the known sky's parameters."""
+        codes = {code_of(each) for each in self.warnings}
+        return self.peak.converged and "parameters_unconverged" not in codes
+
     def stalling(self) -> Boolean:
         """Mark the nearly dead channels of a fit that has not converged, its likeliest cause."""
         live = self.model.block.live
@@ -70,7 +76,9 @@ class BlockPeak:
         state = self.model.posterior.state_at(self.peak.fit)
         amplitude = (np.exp(state.log_amplitude[0]).reshape(live.shape) * live).max(axis=0)
         used = live.any(axis=0)
-        return used & (amplitude < diagnostics.FAINT * np.median(amplitude[used]))
+        # At the edge of a band, most channels may be dead. They do not count towards the median.
+        alive = used & (amplitude >= diagnostics.FAINT * np.quantile(amplitude[used], 0.75))
+        return used & (amplitude < diagnostics.FAINT * np.median(amplitude[alive]))
 
     def notes_on_stalling(self) -> Iterator[str]:
         """Name those channels, if they were not left out."""

@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 
+from bayescal.calibration.redundant.block import interference
 from bayescal.calibration.redundant.block.data import Block
 from bayescal.calibration.redundant.block.prediction import Prediction
 from bayescal.calibration.settings import Settings
@@ -59,7 +60,24 @@ class GroupedBlock:
         )
 
     def block(self, prediction: Prediction) -> Block:
-        """Put a prediction beside the data."""
+        """Put a prediction beside the data, less those that hold interference."""
+        block, data = self._unscreened(prediction), self.visibilities
+        if (bursts := interference.bursts_in(block)).any():
+            # The noise is measured again, because the bursts have counted towards it.
+            spec, clean = self.settings.spec, data.nsamples * ~bursts[..., None]
+            grouped = grouping.reduce(
+                attrs.evolve(data, nsamples=clean),
+                spec.noise,
+                self.settings.max_baseline,
+                spec.tolerance,
+            )
+            block = attrs.evolve(self, grouped=grouped)._unscreened(prediction)
+            warning = interference.burst_warning(bursts, data.axes)
+            block = attrs.evolve(block, bursts=bursts, warnings=(*block.warnings, warning))
+        # Models that are compared must keep the same channels, as they do without `refit`.
+        return interference.without_transmitters(block) if self.settings.spec.refit else block
+
+    def _unscreened(self, prediction: Prediction) -> Block:
         spec, data, gains = (
             self.settings.spec,
             self.visibilities,

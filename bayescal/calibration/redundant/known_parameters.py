@@ -92,7 +92,10 @@ class Line:
         if names := _at_an_edge(self.unknowns, farthest):
             raise InputError(f"The data put {names} beyond the edge of its prior. Widen the prior.")
         names = ", ".join(self.unknowns.values(line.at[None]))
-        warning = CodedWarning("parameters_unconverged", f"The fit of {names} has not converged.")
+        warning = CodedWarning(
+            "parameters_unconverged",
+            f"The fit of {names} has not converged, so the gains are flagged.",
+        )
         return line, _warned(best, [warning])
 
     def _moved(self, best: BlockPeak) -> tuple["Line", bool]:

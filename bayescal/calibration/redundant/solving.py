@@ -12,7 +12,7 @@ from bayescal.calibration.redundant.block.plain import PlainSolution
 from bayescal.calibration.redundant.feeds import swap_warnings
 from bayescal.calibration.redundant.fitting import SettledBlock
 from bayescal.calibration.unknowns import Scene, Unknowns
-from bayescal.core.data import Real
+from bayescal.core.data import Boolean, Complex, Real, Visibilities
 from bayescal.core.priors import at_medians
 from bayescal.core.problem import Samples
 from bayescal.core.progress import Progress
@@ -55,17 +55,18 @@ def summarised(fitted: SettledBlock, drawn: Samples, x: Real, theta: Real, seed:
         evidence = np.array(
             [drawn.log_evidence + fitted.log_volume, drawn.log_evidence_error], dtype=float
         )
+    unusable = best.bad | (means.collapsed if means else False) | (not best.converged)
     return Solution(
         pol=data.pol,
         axes=data.axes,
         antennas=data.antennas,
         ideal_positions=positions,
-        relative_gains=data.relative_gains,
+        relative_gains=_without_bursts(data, block.bursts),
         subarray_steps=steps if steps.size else None,
         redundant_chi2=prepared.grouped.chi2,
         antenna_chi2=prepared.grouped.antenna_chi2,
         channel_order=data.channel_order,
-        samples=gain_samples.flagged(moved, best.bad | (means.collapsed if means else False)),
+        samples=gain_samples.flagged(moved, unusable),
         sky=gain_samples.rescaled(sky, samples, moved)
         if (means and means.shift.any()) or fitted.shapes
         else sky,
@@ -98,6 +99,15 @@ def summarised(fitted: SettledBlock, drawn: Samples, x: Real, theta: Real, seed:
             *best.notes_on_stalling(),
         ),
     )
+
+
+def _without_bursts(data: Visibilities, bursts: Boolean | None) -> Complex | None:
+    """Return the relative gains, flagged where the calibrated data would hold interference."""
+    if bursts is None:
+        return data.relative_gains
+    unit = np.ones(len(data.antennas.numbers), dtype=complex)
+    gains = unit if data.relative_gains is None else data.relative_gains
+    return np.where(bursts[..., None], np.nan, gains)
 
 
 def _with_parameters(

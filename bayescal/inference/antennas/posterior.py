@@ -86,6 +86,13 @@ class AntennaPosterior:
                 break
         return found
 
+    def next_step(self) -> Real:
+        """Return the Gauss–Newton step that would follow, which is short at the peak."""
+        target = self.approximation.whiten(self.equations.gradient)
+        tolerance = _PARTLY**2 * float(target @ target)
+        solution, _ = conjugate_gradients(self._curvature, target, tolerance, _MOST_ITERATIONS)
+        return self.approximation.colour(solution)
+
     def _curvature(self, deviates: Real) -> Real:
         step = self.approximation.colour(deviates)
         product = self.equations.curvature(step) + self.approximation.stiffening(step)

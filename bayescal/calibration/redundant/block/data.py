@@ -33,6 +33,7 @@ class Block:
         slots: The length of the gains' time axis.
         warnings: On what was left out.
         notes: On what was left out, where that is usual.
+        bursts: Shape (time, frequency): the samples that passing interference has hit, if any.
     """
 
     observation: Observation
@@ -48,6 +49,7 @@ class Block:
     slots: int
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    bursts: Boolean | None = None
 
     @classmethod
     def of(

@@ -110,6 +110,16 @@ class PlainSolution:
         squares = divide_or_zero(np.abs(self.weights * self.block.known) ** 2, self.block.weights)
         return divide_or_zero(np.sqrt(self._by_cell(squares)), self.information)
 
+    @property
+    def amplitude_scatter(self) -> Real:
+        """The error of `amplitude` that the groups' residuals imply, missing sky and all."""
+        block, turns = self.block, self.block.search.turn(self.slopes)
+        residuals = block.data * turns - self.amplitude[..., None] * block.known
+        pulls = self.weights * residuals * block.known.conj()
+        # What the model lacks is much the same at all times, and has any phase.
+        by_group = pulls.reshape(len(self.amplitude), -1, *pulls.shape[1:]).sum(axis=1)
+        return divide_or_zero(np.sqrt((np.abs(by_group) ** 2).sum(axis=2) / 2), self.information)
+
     def _by_cell(self, values: Real) -> Real:
         return values.sum(axis=2).reshape(len(self.amplitude), -1, values.shape[1]).sum(axis=1)
 
