@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import attrs
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayescal import fields
@@ -20,7 +19,7 @@ from bayescal.core.data import Visibilities
 from bayescal.core.errors import InputError
 from bayescal.core.progress import Progress, silent
 from bayescal.instrument.arrays import placed
-from bayescal.instrument.positions import overlap_warnings
+from bayescal.instrument.positions import overlap_warning, overlapping
 from bayescal.results.solution import Solution
 
 
@@ -85,11 +84,12 @@ class Calibrator(Specification):
                 f"{type(solver).__name__}.solve gave a {type(solution).__name__}, not a "
                 "Solution. Return problem.solution(gains, errors)."
             )
-        if overlap_warnings(antennas := solution.antennas):
-            # An antenna that is flagged may stand anywhere.
-            used = antennas.numbers[np.isfinite(solution.antenna_gains()).any(axis=(0, 1))]
-            doubts = overlap_warnings(antennas.select(used) if len(used) else antennas)
-            return attrs.evolve(solution, warnings=(*doubts, *solution.warnings))
+        if (close := overlapping(solution.antennas)).any():
+            # Most dishes are misplaced by a slip of the whole array, which spoils every gain.
+            text = overlap_warning(solution.antennas)
+            if close.mean() > 0.5:
+                return attrs.evolve(solution, warnings=(text, *solution.warnings))
+            return attrs.evolve(solution, notes=(*solution.notes, str(text)))
         return solution
 
     def likelihood_of(

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from bayescal.core.data import Antennas, Real
+from bayescal.core.data import Antennas, Boolean, Real
 from bayescal.core.errors import InputError
 from bayescal.core.warning import CodedWarning
 
@@ -45,20 +45,20 @@ def check_positions(antennas: Antennas) -> None:
         )
 
 
-def overlap_warnings(antennas: Antennas) -> list[str]:
-    """Name any dishes that would cut into each other."""
+def overlapping(antennas: Antennas) -> Boolean:
+    """Mark the dishes that would cut into another."""
     if not antennas.diameter or len(antennas.numbers) < 2:
-        return []
-    nearest = _nearest(antennas.positions)
-    if not (close := nearest < _TOUCHING * antennas.diameter).any():
-        return []
+        return np.zeros(len(antennas.numbers), dtype=bool)
+    return _nearest(antennas.positions) < _TOUCHING * antennas.diameter
+
+
+def overlap_warning(antennas: Antennas) -> str:
+    """Name those dishes."""
+    nearest, close = _nearest(antennas.positions), overlapping(antennas)
     listed = antennas.numbers[close].tolist()
     which = f"antennas {listed}" if len(listed) <= 12 else f"{len(listed)} antennas"
-    return [
-        CodedWarning(
-            "dishes_overlap",
-            f"The positions of {which} cannot be right, unless the diameter is wrong: they put "
-            f"dishes of {antennas.diameter:g} m as little as {nearest.min():.2g} m apart. "
-            + _REMEDY,
-        )
-    ]
+    return CodedWarning(
+        "dishes_overlap",
+        f"The positions of {which} cannot be right, unless the diameter is wrong: they put dishes "
+        f"of {antennas.diameter:g} m as little as {nearest.min():.2g} m apart. {_REMEDY}",
+    )
