@@ -25,6 +25,7 @@ from bayescal.pipeline.block_sizes import Blocks
 from bayescal.pipeline.gain_counts import expected_in_block
 from bayescal.pipeline.selection import Selection
 from bayescal.pipeline.solver_choice import with_solvers
+from bayescal.reduction.events.blocks import steadied_pairs
 from bayescal.reduction.flagging.record import BlockFlags, flagged_block
 from bayescal.reduction.night import Night
 
@@ -188,6 +189,7 @@ class Plan:
         if self.uses_redundancy and not flaggers:
             return block, None, expected
         block, flags = flagged_block(block, flaggers, dataset.flags)
+        block = steadied_pairs(block) if relative else block
         return block, attrs.evolve(flags, lost_files=lost), expected
 
     def configuration(self, model: str = "") -> Json:

@@ -18,6 +18,7 @@ from bayescal.core.data import (
 from bayescal.core.warning import CodedWarning
 from bayescal.formats import headers
 from bayescal.formats.file_header import FileHeader, finest_axes
+from bayescal.reduction.events.blocks import steadied_averages
 from bayescal.reduction.grouping import AveragedVisibilities
 from bayescal.reduction.inspection import Inspection
 from bayescal.reduction.raw_data import RawData
@@ -156,7 +157,7 @@ class Night:
             if reduced.gauge and reference is not None:
                 with np.errstate(invalid="ignore"):
                     ratios = samples.gains / reference
-                factors = reduced.gauge.nearest(ratios)
+                factors = reduced.gauge.nearest_to_most(ratios)
                 samples, used = samples.regauged(factors, reduced.members), used | reduced.used
                 if (unit(ratios) * unit(factors).conj()).real.sum() < _ALIKE * usable(ratios).sum():
                     warnings.append(
@@ -178,6 +179,7 @@ class Night:
     def visibilities(self, axes: Axes, pol: str) -> AveragedVisibilities:
         """Return a block for absolute calibration."""
         raw, (samples, used, warnings) = self.raw, self.read(axes, pol)
+        samples, events = steadied_averages(samples, raw.links, used, raw.antennas, axes)
         ties, steps = Ties.of(raw.links, used), None
         if ties and (subarrays := Subarrays.of(ties)):
             steps = subarrays.of_groups(raw.links.select(ties.agreeing(raw.links)))
@@ -191,7 +193,7 @@ class Night:
             weights=samples.weights.astype(float),
             relative_gains=samples.gains,
             channel_order=raw.dataset.channel_order(axes),
-            warnings=(*warnings, *headers.sidereal_warnings(axes, raw.antennas.site)),
+            warnings=(*warnings, *events, *headers.sidereal_warnings(axes, raw.antennas.site)),
             pointing=raw.dataset.files.pointing,
             baselines=raw.links.vectors,
             subarrays=Subarrays.of(ties),

@@ -75,8 +75,8 @@ def difference_sums(
     Returns:
         The sums, and how many differences went into each. Both have shape (frequency, baseline).
     """
-    stopped, weights, times = _whole_integrations(
-        _stopped(data, axes, latitude), data.weights, axes
+    values, weights, times = _whole_integrations(
+        stopped(data, axes, latitude), data.weights, axes
     )
     totals, counts = np.zeros((2, *weights.shape[1:]))
     for order in range(min(highest_order, len(times) - 1), lowest_order - 1, -1):
@@ -89,7 +89,7 @@ def difference_sums(
             coefficients = 1 / (steps[:, None] - steps + np.eye(order + 1)).prod(axis=1)
             good = (weights[window] > 0).all(axis=0)
             gain = np.tensordot(coefficients**2, divide_or_zero(1, weights[window]), axes=1)
-            squares = np.abs(np.tensordot(coefficients, stopped[window], axes=1)) ** 2
+            squares = np.abs(np.tensordot(coefficients, values[window], axes=1)) ** 2
             total += divide_or_zero(squares, 2 * gain * good)
             count += good
         fresh = ~totals.any(axis=1) & total.any(axis=1)
@@ -99,7 +99,7 @@ def difference_sums(
     return totals, counts
 
 
-def _stopped(data: Weighted, axes: Axes, latitude: float) -> Complex:
+def stopped(data: Weighted, axes: Axes, latitude: float) -> Complex:
     """Stop the fringes of the zenith, or those of the phase centre if that leaves less change."""
     offsets = wrap_angle(axes.lsts - axes.lsts[len(axes.lsts) // 2])
     drifting = data.values * fringe_stop(offsets, axes.freqs, data.baselines, latitude)

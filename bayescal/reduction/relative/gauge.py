@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from bayescal.core.data import Boolean, Complex, Integer, Real, divide_or_zero, usable
+from bayescal.reduction.relative.antenna_fit import median
 from bayescal.reduction.relative.delays import Delays
 from bayescal.reduction.ties import Ties
 
@@ -11,6 +12,8 @@ from bayescal.reduction.ties import Ties
 _GROWTH = 3
 # Flips show only if the offsets keep this well to 0 and π.
 _CLEAR_OFFSETS = 0.5
+# An antenna has jumped if it misses by this many times the usual one, and by more than gains drift.
+_ODD, _LEAST_MISS = 3.0, 0.1
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -40,6 +43,14 @@ class Gauge:
         logs = np.log(np.abs(np.where(good, ratios, 1))).sum(axis=-1, keepdims=True)
         scale = np.exp(logs / np.maximum(good.sum(axis=-1, keepdims=True), 1))
         return scale * np.exp(1j * self.phases(ratios))
+
+    def nearest_to_most(self, ratios: Complex) -> Complex:
+        """Do as `nearest` for shape (time, frequency, antenna), without antennas that have jumped."""
+        misses = median(np.abs(ratios / (factors := self.nearest(ratios)) - 1), axis=1)
+        odd = misses > np.maximum(_ODD * median(misses, axis=1)[:, None], _LEAST_MISS)
+        if not odd.any():
+            return factors
+        return self.nearest(np.where(odd[:, None], np.nan, ratios))
 
     def phases(self, ratios: Complex) -> Real:
         """Return the phases φ + θ·n of `nearest`, without wrapping them."""
