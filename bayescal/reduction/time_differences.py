@@ -75,9 +75,7 @@ def difference_sums(
     Returns:
         The sums, and how many differences went into each. Both have shape (frequency, baseline).
     """
-    values, weights, times = _whole_integrations(
-        stopped(data, axes, latitude), data.weights, axes
-    )
+    values, weights, times = _whole_integrations(stopped(data, axes, latitude), data.weights, axes)
     totals, counts = np.zeros((2, *weights.shape[1:]))
     for order in range(min(highest_order, len(times) - 1), lowest_order - 1, -1):
         total, count = np.zeros((2, *totals.shape))

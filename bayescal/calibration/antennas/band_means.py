@@ -31,13 +31,34 @@ def band_means(fitted: Equations, sizes: list[float]) -> AntennaPosterior:
     return _fitted(fitted.likelihood, pulls / powers, powers, sizes)
 
 
+def beyond_chance(shifts: Complex, draws: Complex, places: Real) -> Complex:
+    """Return the part of the shifts in the band means that their own errors do not explain.
+
+    With a good beam the full fit is the more precise, and is kept. The flux scale, the phase slopes
+    and all else are each judged by themselves.
+
+    Args:
+        shifts: Shape (antenna,).
+        draws: Shape (draw, antenna): their errors.
+        places: Shape (antenna, 2), in m.
+    """
+    arms, both = places - places.mean(axis=0), np.r_[shifts[None], draws]
+    scale = np.broadcast_to(both.real.mean(axis=1, keepdims=True), both.shape)
+    slopes = 1j * both.imag @ arms @ np.linalg.pinv(arms)
+    kept = np.zeros_like(shifts)
+    for part in (scale, slopes, both - scale - slopes):
+        powers = (np.abs(part) ** 2).sum(axis=1)
+        kept += part[0] * max(1 - powers[1:].mean() / max(powers[0], 1e-300), 0)
+    return kept
+
+
 def unfollowed_change(fitted: Equations, rng: np.random.Generator) -> Real:
     """Return the variance in time of each antenna's ln g that the gain model does not follow."""
     pulls, powers = _projections(fitted)
     if powers.shape[2] == 1:
         return np.zeros(len(fitted.logs))
     means = pulls.sum(axis=2, keepdims=True) / powers.sum(axis=2, keepdims=True)
-    ratios = np.where(powers > 0, divide_or_zero(pulls, powers) - means, 0)
+    ratios = divide_or_zero(pulls, powers) - means
     found = _fitted(fitted.likelihood, ratios, powers, [1.0])
     changes, variances = found.equations.logs[:, 0], found.draw(_DRAWS, rng)[:, :, 0].var(axis=0)
     excess = np.abs(changes) ** 2 - _BY_CHANCE * variances
@@ -48,7 +69,8 @@ def unfollowed_change(fitted: Equations, rng: np.random.Generator) -> Real:
 
 def _projections(fitted: Equations) -> tuple[Complex, Real]:
     """Return Σ m* r and Σ |m|² over the band, shape (baseline, 1, time)."""
-    known = fitted.jacobian * fitted.likelihood.seen
+    # A flagged sample's residual is what the others predict, so a group's members stay alike.
+    known = fitted.jacobian
     pulls = (known.conj() * fitted.residuals).sum(axis=2, dtype=complex)
     return pulls[:, None], (np.abs(known) ** 2).sum(axis=2, dtype=float)[:, None]
 

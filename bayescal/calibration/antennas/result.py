@@ -5,7 +5,7 @@ import numpy as np
 
 from bayescal.calibration.antenna_solution import Marginalised
 from bayescal.calibration.antennas import quality
-from bayescal.calibration.antennas.band_means import band_means, unfollowed_change
+from bayescal.calibration.antennas.band_means import band_means, beyond_chance, unfollowed_change
 from bayescal.calibration.antennas.block import AntennaBlock
 from bayescal.calibration.antennas.fitting import AntennaFit
 from bayescal.calibration.antennas.screening import Screened
@@ -40,10 +40,12 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
     sizes = [each.rms for term in fitted_terms(spec) if (each := term.envelopes())]
     if sizes and "band_means" in spec.checks and equations.prior.free[0].any():
         means = band_means(equations, sizes)
-        logs, shift = logs + means.equations.logs, 2 * means.equations.logs.real.mean()
+        shifts, levels = means.equations.logs[:, 0, 0], means.draw(DRAWS, rng)
+        shifts = beyond_chance(shifts, levels[..., 0, 0], block.baselines.positions[:, :2])
+        logs, shift = logs + shifts[:, None, None], 2 * shifts.real.mean()
         weights = 1 / np.median(draws.var(axis=0), axis=0)
         before = np.tensordot(draws, weights / weights.sum(), axes=2)
-        draws += means.draw(DRAWS, rng) - before[..., None, None]
+        draws += levels - before[..., None, None]
     changes, stated = unfollowed_change(equations, rng), np.median(draws.var(axis=0))
     shifts = rng.standard_normal((DRAWS, len(changes), 2)) @ [1, 1j] * np.sqrt(changes / 2)
     draws += (shifts - shifts.mean(axis=0))[..., None, None]

@@ -50,7 +50,9 @@ def steadied_averages(
     ends, vectors = np.c_[agreeing.first, agreeing.second], links.vectors[agreeing.group]
     chosen = watched(ends, np.linalg.norm(vectors, axis=1))
     gains, (first, second) = np.nan_to_num(samples.gains).astype(complex), ends[chosen].T
-    values = gains[..., first] * gains[..., second].conj() * samples.values[..., agreeing.group[chosen]]
+    values = (
+        gains[..., first] * gains[..., second].conj() * samples.values[..., agreeing.group[chosen]]
+    )
     data = Weighted(values, 1.0 * usable(values), vectors[chosen])
     events = Events.of(data, ends[chosen], antennas, axes)
     if not events.warnings:

@@ -116,5 +116,7 @@ def _from_neighbours(values: Real, known: Boolean) -> Real:
     windows[rows, :, :, rows - starts] = np.nan
     windows.sort(axis=-1)
     counts = np.isfinite(windows).sum(axis=-1, keepdims=True)
-    middle = np.take_along_axis(windows, np.concatenate([(counts - 1).clip(0) // 2, counts // 2], -1), -1)
+    middle = np.take_along_axis(
+        windows, np.concatenate([(counts - 1).clip(0) // 2, counts // 2], -1), -1
+    )
     return np.r_[np.zeros_like(values[:1]), np.nan_to_num(middle.mean(axis=-1))]

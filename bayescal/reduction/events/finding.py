@@ -9,13 +9,13 @@ from itertools import pairwise
 
 import attrs
 import numpy as np
+from scipy import ndimage
 
-from bayescal.core.data import Antennas, Axes, Boolean, Complex, Integer, divide_or_zero
+from bayescal.core.data import Antennas, Axes, Boolean, Complex, Integer, Real, divide_or_zero
 from bayescal.reduction.events import wording
 from bayescal.reduction.events.changes import Changes, Series
 from bayescal.reduction.events.hits import hits
 from bayescal.reduction.events.steps import Step
-from bayescal.reduction.relative.antenna_fit import median
 from bayescal.reduction.time_differences import Weighted, stopped
 
 FEWEST_TIMES = 4
@@ -23,12 +23,14 @@ FEWEST_TIMES = 4
 
 # In σ: for a jump anywhere in a night, which has about 1e8 places for one, and for the few
 # stretches between jumps.
-_JUMP, _STRETCH = 7.0, 4.0
+_JUMP, _STRETCH = 7.0, 5.0
 # A step is followed if the gains hold for this many integrations on both sides. Anything shorter
 # may be a loss of packets, which the gains did not suffer.
 _LASTING = 3
 # A step explains a jump if it leaves under this share of its χ².
 _LEFT = 0.05
+# A change that lasts for more than this share of the block is no clear minority.
+_UNDECIDED = 0.4
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -116,19 +118,39 @@ def _transients(series: Series, changes: Changes) -> tuple[Boolean, Boolean]:
         return flags, falls
     # Both edges of a transient count wherever either shows.
     touched = np.any(list(edges.values()), axis=0)[:, series.ends].any(axis=2)
-    rows, weights = list(edges), changes.weights[list(edges)] * touched
-    offsets = np.zeros_like(series.values)
-    offsets[rows] = changes.jumps[rows] * touched
-    offsets = np.cumsum(offsets, axis=0)
-    present = np.where(series.counts > 0, offsets, np.nan + 1j * np.nan)
-    offsets -= np.nan_to_num(median(present.real, axis=0) + 1j * median(present.imag, axis=0))
-    total = divide_or_zero(1.0, divide_or_zero(1.0, weights).sum(axis=0))
-    for start, stop in pairwise([0, *rows, count]):
-        seen = series.counts[start:stop] > 0
+    rows, bounds = list(edges), [0, *edges, count]
+    offsets, variances = (
+        np.cumsum(np.insert(each * touched, 0, 0, axis=0), axis=0)
+        for each in (changes.jumps[rows], divide_or_zero(1.0, changes.weights[rows]))
+    )
+    sound = _sound_stretch(offsets, variances, np.diff(bounds)), np.arange(channels)
+    for (start, stop), offset, variance in zip(pairwise(bounds), offsets, variances, strict=True):
+        seen, gaps = series.counts[start:stop] > 0, offset - offsets[sound]
         mean = divide_or_zero((series.values[start:stop] * seen).sum(axis=0), seen.sum(axis=0))
-        expected, gaps, weight = mean - offsets[start], offsets[start], total * seen.any(axis=0)
-        flags[start:stop] = hit = hits(series, expected, gaps, weight, _STRETCH)
-        weight = weight * hit[:, series.ends].any(axis=2)
-        pull, power = ((weight * gaps * each.conj()).real.sum() for each in (expected, gaps))
-        falls[start:stop] = pull < -np.sqrt(power * (weight * np.abs(expected) ** 2).sum()) / 2
-    return flags, falls
+        weights = divide_or_zero(1.0 * seen.any(axis=0), np.abs(variance - variances[sound]))
+        flags[start:stop] = hit = hits(series, expected := mean - gaps, gaps, weights, _STRETCH)
+        weights *= hit[:, series.ends].any(axis=2)
+        pull, power, size = (
+            (weights * one * other.conj()).real.sum()
+            for one, other in ((gaps, expected), (gaps, gaps), (expected, expected))
+        )
+        falls[start:stop] = pull < -np.sqrt(power * size) / 2
+    # If the data never return, and neither side is much the longer, either may be the bad one.
+    return flags | ((flags[0] | flags[-1]) & (flags.mean(axis=0) > _UNDECIDED)), falls
+
+
+def _sound_stretch(offsets: Complex, variances: Real, lengths: Integer) -> Integer:
+    """Choose for each channel the stretch between jumps that is most like the rest of the block.
+
+    The first two arguments add up the jumps, and have shape (stretch, frequency, baseline).
+    """
+    votes = lengths.astype(float)
+    # If the block ends as it began, that is its sound state, however long the transient was.
+    votes[[0, -1]] += lengths.sum() / 2
+    units, costs = divide_or_zero(1.0, variances[-1]), []
+    for offset, variance in zip(offsets, variances, strict=True):
+        excess = ((np.abs(offsets - offset) ** 2 - np.abs(variances - variance)) * units).sum(
+            axis=2
+        )
+        costs.append(votes @ np.sqrt(ndimage.uniform_filter1d(excess, 3, axis=1).clip(0)))
+    return np.argmin(costs, axis=0)

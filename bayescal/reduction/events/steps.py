@@ -61,7 +61,9 @@ class Step:
 
     def undoes(self, other: "Step") -> bool:
         """Tell whether it takes most of another step back."""
-        return bool(np.linalg.norm(self.factors * other.factors - 1) < np.linalg.norm(self.factors - 1) / 4)
+        return bool(
+            np.linalg.norm(self.factors * other.factors - 1) < np.linalg.norm(self.factors - 1) / 4
+        )
 
 
 def _common_level(series: Series, earlier: Real, later: Real, own: Complex) -> float:

@@ -18,9 +18,12 @@ _SMALL = 0.015
 def of_step(step: Step, axes: Axes, antennas: Antennas) -> str:
     """Say which gains stepped, when, and how."""
     rows = np.flatnonzero((step.own != 1).any(axis=0))
-    parts = [f"every antenna's power steps by {20 * np.log10(step.level):+.2f} dB"] * (step.level != 1)
+    parts = [f"every antenna's power steps by {20 * np.log10(step.level):+.2f} dB"] * (
+        step.level != 1
+    )
     parts += [
-        f"antenna {antennas.numbers[row]} {_change(step.own[:, row], axes)}" for row in rows[:_LISTED]
+        f"antenna {antennas.numbers[row]} {_change(step.own[:, row], axes)}"
+        for row in rows[:_LISTED]
     ]
     parts += [f"{len(rows) - _LISTED} more antennas step"] * (len(rows) > _LISTED)
     return CodedWarning(
