@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayescal.core.data import Axes, Complex, Real, divide_or_zero, wavenumber, wrap_angle
+from bayescal.core.data import Axes, Complex, Integer, Real, divide_or_zero, wavenumber, wrap_angle
 from bayescal.instrument.coordinates import fringe_stop
 
 # Each order takes out one more derivative of the drifting sky, and needs one more integration.
@@ -111,17 +111,24 @@ def stopped(data: Weighted, axes: Axes, latitude: float) -> Complex:
     )
 
 
-def _whole_integrations(values: Complex, weights: Real, axes: Axes) -> tuple[Complex, Real, Real]:
-    """Join times that are one integration, stamped a little differently on different baselines."""
+def integration_starts(weights: Real, axes: Axes) -> Integer:
+    """Index the first time of each integration, which baselines may stamp a little differently."""
     seen, times = np.asarray(weights.any(axis=1)), axes.times
     baselines, rows = np.nonzero(seen.T)
     steps = np.diff(times[rows])[np.diff(baselines) == 0]
     if not steps.size or np.diff(times).min() >= (stagger := _STAGGER * np.median(steps)):
-        return values, weights, times
+        return np.arange(len(times))
     starts = [0]
     for row in range(1, len(times)):
         if times[row] - times[starts[-1]] >= stagger or (seen[starts[-1] : row] & seen[row]).any():
             starts.append(row)
+    return np.array(starts)
+
+
+def _whole_integrations(values: Complex, weights: Real, axes: Axes) -> tuple[Complex, Real, Real]:
+    """Join times that are one integration."""
+    if len(starts := integration_starts(weights, axes)) == len(times := axes.times):
+        return values, weights, times
     centres = np.add.reduceat(times - times[0], starts) / np.diff([*starts, len(times)])
     return (
         np.add.reduceat(np.where(weights > 0, values, 0), starts),

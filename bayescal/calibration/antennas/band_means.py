@@ -18,7 +18,7 @@ from bayescal.inference.antennas.posterior import AntennaPosterior
 from bayescal.inference.antennas.prior import AntennaPrior
 
 _PASSES, _DRAWS = 3, 30
-# The sky's errors change slowly, so their mean square may well be this many times its expectation.
+# The sky's errors have few modes, so their mean square may well be this many times its expectation.
 _BY_CHANCE = 2.0
 
 
@@ -48,7 +48,7 @@ def beyond_chance(shifts: Complex, draws: Complex, places: Real) -> Complex:
     kept = np.zeros_like(shifts)
     for part in (scale, slopes, both - scale - slopes):
         powers = (np.abs(part) ** 2).sum(axis=1)
-        kept += part[0] * max(1 - powers[1:].mean() / max(powers[0], 1e-300), 0)
+        kept += part[0] * max(1 - _BY_CHANCE * powers[1:].mean() / max(powers[0], 1e-300), 0)
     return kept
 
 

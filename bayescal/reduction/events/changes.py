@@ -1,4 +1,4 @@
-"""How a block's short baselines change from one integration to the next, beyond what the sky does."""
+"""How short baselines change from one integration to the next, beyond what the sky does."""
 
 import attrs
 import numpy as np
@@ -16,6 +16,8 @@ _NEAREST, _SHORTEST = 8, 500
 _NEIGHBOURS = 2
 # No visibility is steadier than this share of itself, even in a simulation without noise.
 _UNSTEADY = 1e-3
+# The sky's change is known to about this share of itself, if integrations do not smear its fringes.
+_BENDING = 0.5
 
 
 def watched(ends: Integer, lengths: Real) -> Integer:
@@ -65,13 +67,15 @@ class Changes:
     """Each sample less what the one before predicts. The shape is (time, frequency, baseline).
 
     Attributes:
-        predicted: The latest earlier sample, moved on as the sky moves.
-        jumps: The sample less that.
+        before: The latest earlier sample, moved on by half of the sky's drift since.
+        jumps: The sample, moved back by the other half, less that.
+        rises: Half of the change in |V|², which a turning fringe does not alter.
         weights: 1/⟨|jump|²⟩, as the data show it; zero if either sample is absent.
     """
 
-    predicted: Complex
+    before: Complex
     jumps: Complex
+    rises: Real
     weights: Real
 
     @classmethod
@@ -85,8 +89,9 @@ class Changes:
         before = np.take_along_axis(series.values, earlier, axis=0)
         gaps = np.where(known, seconds[rows] - seconds[earlier], 1.0)
         rates = (series.values - before) / gaps
-        drift = _from_neighbours(rates.real, known) + 1j * _from_neighbours(rates.imag, known)
-        drift *= gaps * known
+        rate, distances = _from_neighbours(rates, known)
+        known &= np.isfinite(distances)
+        drift = rate * gaps * known
         jumps = np.where(known, series.values - before - drift, 0)
         spans = gaps / np.diff(seconds).min()
         shares = divide_or_zero(1.0, series.counts)
@@ -96,9 +101,17 @@ class Changes:
         by_baseline = median(squares, axis=(0, 1))
         by_channel = median(squares / np.where(by_baseline > 0, by_baseline, np.nan), axis=(0, 2))
         variances = np.where(known, shares, 0) * by_baseline * by_channel[:, None] / np.log(2)
-        variances += np.abs(_UNSTEADY * before) ** 2
+        variances += np.abs(_UNSTEADY * before) ** 2 + np.abs(_BENDING * drift) ** 2
+        # Beside gaps and the ends of the block, the rate is known from afar or from one side only.
+        typical = np.nan_to_num(median(np.where(known, np.abs(rate) ** 2, np.nan), axis=(0, 1)))
+        variances += np.where(known, distances + spans - 1, 0) ** 2 * typical * gaps**2
         weights = np.where(known & (variances > 0), divide_or_zero(1.0, variances), 0)
-        return cls(predicted=before + drift, jumps=jumps, weights=weights)
+        return cls(
+            before=before + drift / 2,
+            jumps=jumps,
+            rises=(np.abs(series.values) ** 2 - np.abs(before) ** 2) / 2,
+            weights=weights,
+        )
 
     def excess(self, row: int) -> float:
         """Return χ² of one integration's jumps, less its expectation."""
@@ -106,17 +119,22 @@ class Changes:
         return float((weights * np.abs(self.jumps[row]) ** 2).sum() - np.count_nonzero(weights))
 
 
-def _from_neighbours(values: Real, known: Boolean) -> Real:
-    """Return the median of each value's nearest known neighbours in time, or zero without any."""
-    width = min(2 * _NEIGHBOURS + 1, len(values) - 1)
-    marked = np.where(known, values, np.nan)[1:]
-    rows = np.arange(len(marked))
-    starts = (rows - _NEIGHBOURS).clip(0, len(marked) - width)
-    windows = sliding_window_view(marked, width, axis=0)[starts]
-    windows[rows, :, :, rows - starts] = np.nan
-    windows.sort(axis=-1)
-    counts = np.isfinite(windows).sum(axis=-1, keepdims=True)
-    middle = np.take_along_axis(
-        windows, np.concatenate([(counts - 1).clip(0) // 2, counts // 2], -1), -1
-    )
-    return np.r_[np.zeros_like(values[:1]), np.nan_to_num(middle.mean(axis=-1))]
+def _from_neighbours(values: Complex, known: Boolean) -> tuple[Complex, Real]:
+    """Return the median of each value's known neighbours in time, and how many rows off they are.
+
+    That is on average, and is NaN without two of them.
+    """
+    width, rows = min(2 * _NEIGHBOURS + 1, len(values) - 1), np.arange(len(values) - 1)
+    starts = (rows - _NEIGHBOURS).clip(0, len(rows) - width)
+    offsets = (starts - rows)[:, None, None, None] + np.arange(width)
+    used = sliding_window_view(known[1:], width, axis=0)[starts] & (offsets != 0)
+    counts = used.sum(axis=-1, keepdims=True)
+    middle, found = np.concatenate([(counts - 1).clip(0) // 2, counts // 2], -1), 0 * values
+    for part, into in ((values.real, found.real), (values.imag, found.imag)):
+        windows = np.where(used, sliding_window_view(part[1:], width, axis=0)[starts], np.nan)
+        windows.sort(axis=-1)
+        into[1:] = np.nan_to_num(np.take_along_axis(windows, middle, -1).mean(axis=-1))
+    distances = np.full(values.shape, np.nan)
+    sums = np.abs((offsets.astype(np.int8) * used).sum(axis=-1))
+    np.divide(sums, counts[..., 0], out=distances[1:], where=counts[..., 0] > 1)
+    return found, distances

@@ -1,46 +1,73 @@
 """Which channels and antennas of one integration differ from what was expected of them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bayescal.core.data import Boolean, Complex, Real, divide_or_zero
-from bayescal.reduction.events.changes import Series
+from bayescal.reduction.events.changes import Changes, Series
 
+# In σ, for a jump anywhere in a night, which has about 1e8 places for one.
+_JUMP = 6.5
 # A departure counts only beyond this share of the noise's power, or this share of the visibilities.
 # The sky's own changes reach them, and in a wide band would add up to many σ.
-_LEAST_POWER, _LEAST_SCALE = 0.25, 0.02
+_LEAST_POWER, _LEAST_SCALE = 0.25, 0.05
 # If more than this share of the antennas is hit, all are taken to be.
 _FEW = 1 / 3
+# No sample counts for more than this χ², which noise passes once in 20,000.
+_CAP = 10.0
 
 
-def hits(series: Series, expected: Complex, gaps: Complex, weights: Real, sigmas: float) -> Boolean:
-    """Mark where data depart from `expected` by `gaps`, shape (frequency, antenna).
+class Departure(NamedTuple):
+    """How data differ from what was expected. The shape is (frequency, baseline).
 
-    The arguments have shape (frequency, baseline). An antenna is blamed by itself if leaving out
-    its baselines, and those of a few others, leaves nothing amiss.
+    `rises` are half of the change in |V|², and `weights` are 1/⟨|gap|²⟩.
     """
-    found, left = np.zeros((len(gaps), series.antennas), dtype=bool), weights.copy()
+
+    expected: Complex
+    gaps: Complex
+    rises: Real
+    weights: Real
+
+
+def jumps_in(series: Series, changes: Changes, row: int) -> Boolean:
+    """Mark where one integration clearly jumps, shape (frequency, antenna)."""
+    parts = changes.before, changes.jumps, changes.rises, changes.weights
+    return hits(series, Departure(*(each[row] for each in parts)), _JUMP)
+
+
+def hits(series: Series, departure: Departure, sigmas: float) -> Boolean:
+    """Mark where a departure is clear, shape (frequency, antenna).
+
+    An antenna is blamed by itself if leaving out its baselines, and those of a few others, leaves
+    nothing amiss.
+    """
+    found, left = np.zeros((len(departure.gaps), series.antennas), dtype=bool), departure
     while True:
-        own, common = _deviates(series, expected, gaps, left)
+        own, common = _deviates(series, left)
         scores = _best_scores(own)
         if scores.max() < sigmas:
-            break
+            return found | _runs(common, sigmas)[:, None]
         if found.any(axis=0).sum() >= max(_FEW * series.antennas, 1):
-            own, common = _deviates(series, expected, gaps, weights)
-            return (_runs(common, sigmas) | found.any(axis=1))[:, None] | found
+            everyone = _runs(_deviates(series, departure)[1], sigmas)
+            return found | everyone[:, None]
         antenna = int(scores.max(axis=0).argmax())
         found[:, antenna] |= _runs(own[:, antenna], sigmas)
-        left *= ~found[:, series.ends].any(axis=2)
-    return found | _runs(common, sigmas)[:, None]
+        left = left._replace(weights=left.weights * ~found[:, series.ends].any(axis=2))
 
 
-def _deviates(series: Series, expected: Complex, gaps: Complex, weights: Real) -> tuple[Real, Real]:
+def _deviates(series: Series, departure: Departure) -> tuple[Real, Real]:
     """Return three tests in σ: of the gaps' power, and of a rise and a fall in the data's scale.
 
     They have shape (test, antenna, frequency), and for all antennas together (test, frequency).
     """
-    middle = expected + gaps / 2
-    parts = (weights > 0) * 1.0, weights * np.abs(gaps) ** 2
-    parts += (weights * (gaps * middle.conj()).real, weights * np.abs(middle) ** 2)
+    expected, gaps, rises, weights = departure
+    parts = (
+        (weights > 0) * 1.0,
+        np.minimum(weights * np.abs(gaps) ** 2, _CAP),
+        weights * rises,
+        weights * (np.abs(expected) ** 2 + rises).clip(0),
+    )
 
     def tests(counts: Real, squares: Real, pull: Real, power: Real) -> Real:
         # The cube root of a χ² is nearly Gaussian (Wilson and Hilferty).

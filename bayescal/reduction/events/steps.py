@@ -33,10 +33,15 @@ class Step:
         """Shape (frequency, antenna)."""
         return self.level * self.own
 
+    @property
+    def changes_power(self) -> bool:
+        """Whether it does more than turn some phases."""
+        return bool(self.level != 1 or np.abs(np.abs(self.own) - 1).max() > 2 * _LEAST_OWN)
+
     @classmethod
     def fit(cls, series: Series, changes: Changes, row: int) -> "Step":
-        """Explain a jump by as few antennas as will do, taking the one that helps most each time."""
-        before, weights, freqs = changes.predicted[row], changes.weights[row], series.axes.freqs
+        """Explain a jump by as few antennas as will do, each time the one that helps most."""
+        before, weights, freqs = changes.before[row], changes.weights[row], series.axes.freqs
         after, own = before + changes.jumps[row], np.ones((len(freqs), series.antennas), complex)
         earlier, level = (weights * np.abs(before) ** 2).sum(axis=0, keepdims=True), 1.0
         for _ in range(3 * series.antennas):
@@ -59,11 +64,12 @@ class Step:
         own[:, np.abs(own - 1).max(axis=0) < _LEAST_OWN] = 1
         return cls(row=row, level=level, own=own)
 
-    def undoes(self, other: "Step") -> bool:
-        """Tell whether it takes most of another step back."""
-        return bool(
-            np.linalg.norm(self.factors * other.factors - 1) < np.linalg.norm(self.factors - 1) / 4
-        )
+    def undone(self, series: Series, changes: Changes, row: int) -> bool:
+        """Tell whether the jump at another integration takes over half of it back."""
+        expected = changes.before[row] * (1 / series.products(self.factors) - 1)
+        weighted = changes.weights[row] * expected.conj()
+        pull, power = ((weighted * each).real.sum() for each in (changes.jumps[row], expected))
+        return bool(row != self.row and pull > power / 2)
 
 
 def _common_level(series: Series, earlier: Real, later: Real, own: Complex) -> float:

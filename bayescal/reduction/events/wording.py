@@ -1,16 +1,19 @@
 """Naming the events of a block."""
 
 from collections.abc import Iterator
-from itertools import groupby
 
 import numpy as np
 
-from bayescal.core.data import Antennas, Axes, Boolean
+from bayescal.core.data import Antennas, Axes
+from bayescal.core.errors import counted, in_megahertz
 from bayescal.core.warning import CodedWarning
 from bayescal.reduction.events.steps import Step
+from bayescal.reduction.events.transients import Transient
 
 # A message describes this many antennas' steps, and counts the rest.
 _LISTED = 6
+# So many of a block's transients are described, the largest first.
+_NAMED = 3
 # In rad or as a fraction: a smaller part of a step is not worth naming.
 _SMALL = 0.015
 
@@ -45,22 +48,26 @@ def _change(factors: np.ndarray, axes: Axes) -> str:
     return " and ".join(parts)
 
 
-def of_transients(flags: Boolean, falls: Boolean, axes: Axes, antennas: Antennas) -> Iterator[str]:
-    """Describe each run of integrations that has flags. `falls` marks those that lost power."""
-    for hit, run in groupby(range(len(flags)), key=lambda row: flags[row].any()):
-        if not hit:
-            continue
-        rows = list(run)
-        where = flags[rows].any(axis=0)
-        freqs, whose = axes.freqs[where.any(axis=1)] / 1e6, "all baselines"
-        if not (everyone := where.all(axis=1).any()):
-            whose = f"the baselines of antennas {antennas.numbers[where.any(axis=0)].tolist()}"
-        what = "gain a signal that the other times lack, as from RFI" if everyone else "jump"
-        if falls[rows].any():
+def of_transients(found: list[Transient], axes: Axes, antennas: Antennas) -> Iterator[str]:
+    """Describe the largest, and count the rest."""
+    found = sorted(found, key=lambda each: -len(each.rows) * each.where.sum())
+    for each in found[:_NAMED]:
+        whose, what = "all baselines", "gain a signal that the other times lack, as from RFI"
+        if not each.where.all(axis=1).any():
+            numbers = antennas.numbers[each.where.any(axis=0)].tolist()
+            whose, what = f"the baselines of antennas {numbers}", "jump"
+        if each.falls:
             what = "lose power, as when packets are lost or stale"
+        elif len(each.rows) == len(axes.times):
+            what = "jump, and neither side of the jump can be told to be the sound one"
+        band = in_megahertz(axes.freqs[each.where.any(axis=1)])
         yield CodedWarning(
             "transient",
-            f"For {len(rows)} of {len(flags)} integrations from JD {axes.times[rows[0]]:.5f}, in "
-            f"{len(freqs)} channels from {freqs[0]:.2f} to {freqs[-1]:.2f} MHz, {whose} {what}. "
-            "Those samples are flagged.",
+            f"In {len(each.rows)} of {len(axes.times)} integrations from JD "
+            f"{axes.times[each.rows[0]]:.5f}, at {band}, "
+            f"{whose} {what}. Those samples are flagged.",
+        )
+    if smaller := found[_NAMED:]:
+        yield CodedWarning(
+            "transient", f"{counted(len(smaller), 'smaller transient')} flagged too."
         )

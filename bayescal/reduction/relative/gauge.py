@@ -45,7 +45,7 @@ class Gauge:
         return scale * np.exp(1j * self.phases(ratios))
 
     def nearest_to_most(self, ratios: Complex) -> Complex:
-        """Do as `nearest` for shape (time, frequency, antenna), without antennas that have jumped."""
+        """Do as `nearest` on (time, frequency, antenna), without antennas that have jumped."""
         misses = median(np.abs(ratios / (factors := self.nearest(ratios)) - 1), axis=1)
         odd = misses > np.maximum(_ODD * median(misses, axis=1)[:, None], _LEAST_MISS)
         if not odd.any():
