@@ -113,25 +113,19 @@ def test_an_event_is_named_and_costs_only_what_it_hit(kind, solver, night, quiet
 
 
 @settings(max_examples=10)
-@given(
-    kind=st.sampled_from([*NAMES, "attenuator"]),
-    solver=st.sampled_from(list(SOLVERS)),
-    start=st.integers(1, TIMES - 1),
-    length=st.integers(1, 3),
-    low=st.integers(0, CHANNELS - 1),
-    width=st.integers(1, CHANNELS),
-    antenna=st.integers(0, ANTENNAS - 3),
-)
-def test_no_event_leaves_an_unflagged_gain_far_beyond_its_error(
-    night, tmp_path_factory, kind, solver, start, length, low, width, antenna
-):
-    arguments, _ = event(kind, start, length, low, width, antenna)
+@given(seed=st.integers(0, 2**32 - 1))
+def test_no_event_leaves_an_unflagged_gain_far_beyond_its_error(night, tmp_path_factory, seed):
+    rng = np.random.default_rng(seed)
+    kind, solver = rng.choice([*NAMES, "attenuator"]), rng.choice(list(SOLVERS))
+    highest = TIMES, 4, CHANNELS, CHANNELS + 1, ANTENNAS - 2
+    arguments, _ = event(kind, *rng.integers([1, 1, 0, 1, 0], highest))
     folder = tmp_path_factory.mktemp("event")
     found, errors = night.calibrate(folder, solver, **arguments)
     stated = found.gain_errors
     if stated is None:
         # The noise of one sample's relative gains is not in the posterior of A and the slopes.
-        draws = found.draw_gains(200) / found.antenna_gains()
+        with np.errstate(invalid="ignore"):
+            draws = found.draw_gains(200) / found.antenna_gains()
         noise = np.sqrt(ANTENNAS / (found.sky.weights * np.abs(found.sky.data) ** 2).sum(2).clip(1))
         stated = np.sqrt(draws.var(axis=0) + noise[..., None] ** 2 + found.flux_scale_error**2 / 4)
     assert np.nanmax(errors / stated) < 6
