@@ -1,5 +1,6 @@
 """From the residuals of some gains to the sizes of the missing sky and the noise."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import attrs
@@ -146,6 +147,21 @@ class _Residuals:
         ratio = max(np.median(quiet), min(np.median(levels), 1))
         return float(ratio), baselines * quiet.size / 2
 
+    def _white(
+        self, bases: list[ModeBasis], noise: SeparableNoise, scale: float
+    ) -> Iterator[ClassCovariance]:
+        """Give each sample its own weight, which costs nothing if there are no modes to spoil."""
+        exact = self._variances * self._whitening**2 * scale**2
+        exact = np.where(self._seen, exact, noise.by_baseline[:, None, None])
+        for members, modes in zip(self._classes, bases, strict=True):
+            yield ClassCovariance(
+                members=members,
+                modes=modes,
+                noise=np.zeros(len(members.groups)),
+                own=exact[members.rows],
+                shared=np.zeros((1, 1, 1)),
+            )
+
     def described(self) -> Misfit:
         """Do what `Misfit.of` describes."""
         bases = [self._modes(number) for number in range(len(self._classes))]
@@ -161,22 +177,7 @@ class _Residuals:
                 self._block.baselines, bases, coefficients, noise.by_baseline, self._measured
             )
         else:
-            # With no modes to spoil, each sample can have its own weight at no cost.
-            exact = np.where(self._seen, self._variances * self._whitening**2 * scale**2, 1)
-            found = [
-                ClassCovariance(
-                    members=members,
-                    modes=modes,
-                    noise=np.zeros(len(members.groups)),
-                    own=np.where(
-                        self._seen[members.rows],
-                        exact[members.rows],
-                        noise.by_baseline[members.rows, None, None],
-                    ),
-                    shared=np.zeros((1, 1, 1)),
-                )
-                for members, modes in zip(self._classes, bases, strict=True)
-            ]
+            found = list(self._white(bases, noise, scale))
         unknowns = Unknowns(self._stated, nested_priors(self._stated))
 
         def with_stated(deviates: Real) -> list[ClassCovariance]:

@@ -14,6 +14,7 @@ from bayescal.calibration.redundant.gain_samples import flagged as flagged_sampl
 from bayescal.calibration.specification import fitted_terms
 from bayescal.core.data import Complex, Real, divide_or_zero
 from bayescal.core.errors import NoDataError
+from bayescal.core.priors import Prior
 from bayescal.inference.antennas.prior import as_complex, as_real
 from bayescal.reduction.reasons import Reason
 from bayescal.results.diagnostics import bad_channel_warning
@@ -35,17 +36,7 @@ _POOLED, _DROPPED = 2048, 1e-4
 def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -> Solution:
     """Summarise a fit, having fitted its band means again if the settings ask for that."""
     block, equations = screened.block, fit.posterior.equations
-    spec, logs, shift = block.problem.settings.spec, equations.logs, 0.0
-    draws = fit.posterior.draw(DRAWS, rng)
-    sizes = [each.rms for term in fitted_terms(spec) if (each := term.envelopes())]
-    if sizes and "band_means" in spec.checks and equations.prior.free[0].any():
-        means = band_means(equations, sizes)
-        shifts, levels = means.equations.logs[:, 0, 0], means.draw(DRAWS, rng)
-        shifts = beyond_chance(shifts, levels[..., 0, 0], block.baselines.positions[:, :2])
-        logs, shift = logs + shifts[:, None, None], 2 * shifts.real.mean()
-        weights = 1 / np.median(draws.var(axis=0), axis=0)
-        before = np.tensordot(draws, weights / weights.sum(), axes=2)
-        draws += levels - before[..., None, None]
+    spec, (logs, draws, shift) = block.problem.settings.spec, _with_band_means(block, fit, rng)
     changes, stated = unfollowed_change(equations, rng), np.median(draws.var(axis=0))
     shifts = rng.standard_normal((DRAWS, len(changes), 2)) @ [1, 1j] * np.sqrt(changes / 2)
     draws += (shifts - shifts.mean(axis=0))[..., None, None]
@@ -65,7 +56,7 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
         flagged[reason] = np.union1d(
             numbers[block.antennas[faint]], flagged.get(reason, numbers[:0])
         )
-    found = quality.diagnostics(block, fit) | {"band_mean_shift": float(shift)}
+    found = quality.diagnostics(block, fit) | {"band_mean_shift": shift}
     doubts += quality.warnings(block, fit, found)
     doubts += quality.change_warnings(block, changes, float(stated))
     if np.isnan(gains).all():
@@ -73,13 +64,14 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
     solution = block.problem._solution(
         block.by_antenna(gains), block.by_antenna(errors), _marginalised(block, fit, logs, draws)
     )
+    spread = isinstance(spec.noise_scale, Prior) / np.sqrt(2 * found["degrees_of_freedom"])
     return attrs.evolve(
         solution,
         samples=attrs.evolve(
             flagged_samples(solution.samples, unsettled.all()),
             hyperparameters={
                 **fit.hyperparameters,
-                "noise_scale": np.full(DRAWS, fit.misfit.noise_scale),
+                "noise_scale": rng.lognormal(np.log(fit.misfit.noise_scale), spread, DRAWS),
             },
         ),
         error_modes=_error_modes(block, divide_or_zero(draws, errors), rng),
@@ -89,6 +81,23 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
         warnings=tuple(doubts),
         notes=(*solution.notes, *quality.notes(block, flagged)),
     )
+
+
+def _with_band_means(
+    block: AntennaBlock, fit: AntennaFit, rng: np.random.Generator
+) -> tuple[Complex, Complex, float]:
+    """Return ln g, draws of its errors, and how far the band means have moved the mean ln A."""
+    spec, equations = block.problem.settings.spec, fit.posterior.equations
+    draws = fit.posterior.draw(DRAWS, rng)
+    sizes = [each.rms for term in fitted_terms(spec) if (each := term.envelopes())]
+    if not (sizes and "band_means" in spec.checks and equations.prior.free[0].any()):
+        return equations.logs, draws, 0.0
+    means = band_means(equations, sizes)
+    shifts, levels = means.equations.logs[:, 0, 0], means.draw(DRAWS, rng)
+    shifts = beyond_chance(shifts, levels[..., 0, 0], block.baselines.positions[:, :2])
+    weights = 1 / np.median(draws.var(axis=0), axis=0)
+    draws += levels - np.tensordot(draws, weights / weights.sum(), axes=2)[..., None, None]
+    return equations.logs + shifts[:, None, None], draws, float(2 * shifts.real.mean())
 
 
 def _marginalised(
