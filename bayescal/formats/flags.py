@@ -225,7 +225,7 @@ class Mask:
             own = np.equal(*block.pairs.T)
             averages = (block.nsamples > 1).any(axis=(0, 1)) | (own & (own.sum() == 1))
             flags = np.where(
-                averages, lost.all(axis=2)[..., None] | self._by_pair(block.pol), flags
+                averages, lost.all(axis=2, keepdims=True) | self._by_pair(block.pol), flags
             )
         gains = 1 + 0j if block.relative_gains is None else block.relative_gains
         return attrs.evolve(
