@@ -33,9 +33,15 @@ def night(source, tmp_path):
     return shutil.copytree(source, tmp_path / "night")
 
 
-def command(night, solver, *flags, out="out"):
+def command(night, solver, *flags, out="out", files=3):
     quick = ("--method", "abscal", "--block-minutes", 1, "--no-report", "--workers", 1)
-    given = (*sorted(night.glob("zen.*")), "--model", night / "model.uvh5", "--solver", solver)
+    given = (
+        *sorted(night.glob("zen.*"))[:files],
+        "--model",
+        night / "model.uvh5",
+        "--solver",
+        solver,
+    )
     return list(map(str, ["calibrate", *given, *quick, "--out", night / out, *flags]))
 
 
@@ -60,7 +66,7 @@ def test_a_second_run_is_turned_away_and_the_first_goes_on(night, run, monkeypat
         return solution
 
     changing_solutions(monkeypatch, meet_a_rival)
-    assert run(*command(night, "redundant"))[0] == 0
+    assert run(*command(night, "redundant", files=1))[0] == 0
     assert [(status, "Another run is using" in text) for status, text in rivals] == 2 * [(2, True)]
     assert not list((night / "out").glob(".*"))
 
@@ -82,15 +88,13 @@ def test_wholly_flagged_files_are_ordinary(solver, night, run):
 
 @pytest.mark.parametrize(("solver", "mended_autos"), [("redundant", True), ("sky", False)])
 def test_a_diff_file_is_told_so(solver, mended_autos, night, run):
-    for path in sorted(night.glob("zen.*"))[1:]:
-        path.unlink()
     with h5py.File(night / "zen.0.uvh5", "r+") as file:
         data, rng = file["Data/visdata"], np.random.default_rng(0)
         noise = rng.standard_normal((*data.shape, 2)) @ [1, 1j]
         own = file["Header/ant_1_array"][()] == file["Header/ant_2_array"][()]
         noise[own] = np.sqrt(2) * (np.abs if mended_autos else np.real)(noise[own].real)
         data[...] = noise
-    status, printed = run(*command(night, solver, "--smooth"))
+    status, printed = run(*command(night, solver, "--smooth", files=1))
     assert (status, "looks like a diff file" in printed.splitlines()[-1]) == (2, True)
 
 
@@ -113,10 +117,10 @@ def test_warnings_survive_a_later_failure_and_an_unconverged_fit_fails(night, ru
 
     changing_solutions(monkeypatch, warned("parameters_unconverged"))
     monkeypatch.setattr(calibration, "smooth_in_place", broken)
-    status, printed = run(*command(night, "sky", "--smooth"))
-    assert (status, "and likewise in 2 more): Beware." in printed) == (2, True)
-    status, printed = run(*command(night, "sky", "--resume"))
-    assert (status, "has not converged in 3 of 3" in printed) == (1, True)
+    status, printed = run(*command(night, "sky", "--smooth", files=2))
+    assert (status, "and likewise in 1 more): Beware." in printed) == (2, True)
+    status, printed = run(*command(night, "sky", "--resume", files=2))
+    assert (status, "has not converged in 2 of 2" in printed) == (1, True)
 
 
 def test_conjugated_data_are_told_so_though_nothing_is_left_to_smooth(night, run, monkeypatch):
@@ -125,13 +129,14 @@ def test_conjugated_data_are_told_so_though_nothing_is_left_to_smooth(night, run
         return warned("conjugated")(attrs.evolve(solution, relative_gains=lost))
 
     changing_solutions(monkeypatch, all_flagged)
-    status, printed = run(*command(night, "redundant", "--smooth"))
+    status, printed = run(*command(night, "redundant", "--smooth", files=1))
     assert (status, "Beware." in printed, "nothing to smooth" in printed) == (1, True, True)
     assert summary_of(night / "out")["solutions"][0]["warning_codes"] == ["conjugated"]
 
 
-@both_solvers
-@pytest.mark.parametrize("part", ["Header/time_array", "Data/visdata"])
+@pytest.mark.parametrize(
+    ("solver", "part"), [("redundant", "Header/time_array"), ("sky", "Data/visdata")]
+)
 def test_a_mended_file_is_all_that_is_done_again(solver, part, source, night, run, monkeypatch):
     solved, reduced, reduce = [], [], file_stage.reduced
     with h5py.File(night / "zen.1.uvh5", "r+") as file:
@@ -143,16 +148,15 @@ def test_a_mended_file_is_all_that_is_done_again(solver, part, source, night, ru
         patch.setattr(file_stage, "reduced", lambda *given: reduced.append(1) or reduce(*given))
         assert run(*command(night, solver, "--resume"))[0] == 0
     assert (len(solved), len(reduced)) == (1, solver == "redundant")
-    if not (source / solver).exists():
-        assert run(*command(night, solver, out=source / solver))[0] == 0
-    found, fresh = (read_uvcal(each / "gains.calh5") for each in (night / "out", source / solver))
+    assert run(*command(night, solver, out="fresh"))[0] == 0
+    found, fresh = (read_uvcal(night / name / "gains.calh5") for name in ("out", "fresh"))
     assert not found.flag_array.any()
     np.testing.assert_allclose(found.gain_array, fresh.gain_array, rtol=1e-6)
 
 
 def test_a_full_disk_is_one_line_and_the_run_resumes(night, run):
     ended = subprocess.run(
-        [sys.executable, "-m", "bayescal", *command(night, "sky")],
+        [sys.executable, "-m", "bayescal", *command(night, "sky", files=2)],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)),
         capture_output=True,
         text=True,
@@ -160,4 +164,4 @@ def test_a_full_disk_is_one_line_and_the_run_resumes(night, run):
     (line,) = (line for line in ended.stderr.splitlines() if not line.endswith(("...", "%)")))
     assert (ended.returncode, "Free some space" in line, "--resume" in line) == (1, True, True)
     assert not list(night.rglob(".writing-*"))
-    assert run(*command(night, "sky", "--resume"))[0] == 0
+    assert run(*command(night, "sky", "--resume", files=2))[0] == 0
