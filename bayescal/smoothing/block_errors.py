@@ -70,7 +70,9 @@ class BlockGains:
         modes -= samples.mean(modes)
         arms = levers(sky.ideal_baselines, sky.subarray_steps)
         own = baselines_of(solution)
-        groups = [own[key] for key in sorted(shared, key=lambda key: (np.hypot(*key), key))]
+        groups = [
+            own[key] for key in sorted(shared, key=lambda key: (np.hypot(key[0], key[1]), key))
+        ]
         short = groups[:_WITNESSES]
         data = np.where(sky.weights[..., short] > 0, sky.data[..., short], np.nan)
         plain = _plain_fit(solution, arms[groups], groups)

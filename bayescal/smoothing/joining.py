@@ -76,10 +76,10 @@ class Joint:
             )
             for each in spans
         ]
-        courses, kept = join_spans(whole, freqs, leverage)
+        courses, in_time = join_spans(whole, freqs, leverage)
         self.jumps.extend(
             {"pol": pol, "time_jd": at, "freq_hz": None, "log_amplitude": size, "phase_rad": phase}
-            for at, size, phase in kept
+            for at, size, phase in in_time
         )
         for numbers, course in zip(spans, courses, strict=True):
             for n in numbers:

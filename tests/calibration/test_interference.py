@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import bayescal as bc
+from tests.antenna_mocks import grid, observe
 from tests.calibration.test_all_groups import simulate, solve
-from tests.mocks import assert_near_truth, errors_of, warns
+from tests.mocks import QUICK, assert_near_truth, errors_of, warns
 
 SHAPE = (12, 16)
 
@@ -68,3 +69,27 @@ def test_a_burst_is_told_from_gains_that_change_in_time():
     solution = solve(mock, attrs.evolve(data, data=values), gains=bc.IndependentGains(), checks=[])
     assert (np.isnan(solution.amplitude) == hit[:, None]).all()
     assert_near_truth(solution, mock)
+
+
+@pytest.mark.parametrize("solver", [bc.SkySolver(), bc.RedundantSolver()])
+def test_a_burst_is_found_in_data_that_come_with_their_relative_gains(solver):
+    case = observe(0, grid(3), times=SHAPE[0], channels=SHAPE[1])
+    data = attrs.evolve(case.visibilities, data=case.visibilities.data / products(case))
+    data, hit = transmitting(data, np.s_[4:7, 3:13], 20)
+    relative = np.repeat(case.gains, SHAPE[0], axis=0)
+    case = case.changed(data=data.data * products(case), relative_gains=relative)
+    solution = attrs.evolve(
+        case.calibrator(bc.FittedEnvelopes()),
+        solver=solver,
+        noise=bc.AutomaticNoise(),
+        sampler=QUICK,
+        checks=[],
+    ).calibrate(case.visibilities)
+    assert solution.warning_codes == ("interference",)
+    assert (np.isnan(solution.antenna_gains()) == hit[..., None]).all()
+    assert case.rms(solution) < 0.1
+
+
+def products(case):
+    first, second = np.triu_indices(case.gains.shape[2], 1)
+    return case.gains[..., first] * case.gains[..., second].conj()

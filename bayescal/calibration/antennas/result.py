@@ -68,7 +68,7 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
     return attrs.evolve(
         solution,
         samples=attrs.evolve(
-            flagged_samples(solution.samples, unsettled.all()),
+            flagged_samples(solution.samples, np.array(unsettled.all())),
             hyperparameters={
                 **fit.hyperparameters,
                 "noise_scale": rng.lognormal(np.log(fit.misfit.noise_scale), spread, DRAWS),

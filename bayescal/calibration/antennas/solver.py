@@ -8,6 +8,7 @@ import numpy as np
 from bayescal import fields
 from bayescal.calibration.antennas.choices import sky_settings
 from bayescal.calibration.antennas.fitting import AntennaFit
+from bayescal.calibration.antennas.interference import without_bursts
 from bayescal.calibration.antennas.result import DRAWS, solution_of
 from bayescal.calibration.antennas.screening import Screened
 from bayescal.calibration.problem import GainProblem
@@ -38,9 +39,12 @@ class SkySolver(Solver):
     def solve(self, problem: GainProblem) -> Solution:
         spec, rng = problem.settings.spec, np.random.default_rng(problem.seed)
         _refuse_priors_on_the_known_sky(problem)
+        problem, doubts = without_bursts(problem)
         problem.progress("Finding delays and bad antennas", None)
         screened = Screened.of(problem, self.max_chi2 if fitted_terms(spec) else np.inf)
-        return solution_of(screened, AntennaFit.of(screened.block, screened.start, DRAWS, rng), rng)
+        fit = AntennaFit.of(screened.block, screened.start, DRAWS, rng)
+        solution = solution_of(screened, fit, rng)
+        return attrs.evolve(solution, warnings=(*doubts, *solution.warnings))
 
     def settings_for(
         self, spec: Specification, antennas: Antennas, pairs: Integer, blocks: Sequence[Axes]

@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 
+from bayescal.calibration.bursts import burst_warning
 from bayescal.calibration.redundant.block import interference
 from bayescal.calibration.redundant.block.data import Block
 from bayescal.calibration.redundant.block.prediction import Prediction
@@ -72,7 +73,7 @@ class GroupedBlock:
                 spec.tolerance,
             )
             block = attrs.evolve(self, grouped=grouped)._unscreened(prediction)
-            warning = interference.burst_warning(bursts, data.axes)
+            warning = burst_warning(bursts, data.axes)
             block = attrs.evolve(block, bursts=bursts, warnings=(*block.warnings, warning))
         # Models that are compared must keep the same channels, as they do without `refit`.
         return interference.without_transmitters(block) if self.settings.spec.refit else block

@@ -6,13 +6,14 @@ from pathlib import Path
 import attrs
 import numpy as np
 
+from bayescal.calibration.bursts import gains_without
 from bayescal.calibration.redundant import gain_samples, known_parameters
 from bayescal.calibration.redundant.band_means import BandMeans
 from bayescal.calibration.redundant.block.plain import PlainSolution
 from bayescal.calibration.redundant.feeds import swap_warnings
 from bayescal.calibration.redundant.fitting import SettledBlock
 from bayescal.calibration.unknowns import Scene, Unknowns
-from bayescal.core.data import Boolean, Complex, Real, Visibilities
+from bayescal.core.data import Real
 from bayescal.core.priors import at_medians
 from bayescal.core.problem import Samples
 from bayescal.core.progress import Progress
@@ -61,7 +62,9 @@ def summarised(fitted: SettledBlock, drawn: Samples, x: Real, theta: Real, seed:
         axes=data.axes,
         antennas=data.antennas,
         ideal_positions=positions,
-        relative_gains=_without_bursts(data, block.bursts),
+        relative_gains=data.relative_gains
+        if block.bursts is None
+        else gains_without(block.bursts, data),
         subarray_steps=steps if steps.size else None,
         redundant_chi2=prepared.grouped.chi2,
         antenna_chi2=prepared.grouped.antenna_chi2,
@@ -99,15 +102,6 @@ def summarised(fitted: SettledBlock, drawn: Samples, x: Real, theta: Real, seed:
             *best.notes_on_stalling(),
         ),
     )
-
-
-def _without_bursts(data: Visibilities, bursts: Boolean | None) -> Complex | None:
-    """Return the relative gains, flagged where the calibrated data would hold interference."""
-    if bursts is None:
-        return data.relative_gains
-    unit = np.ones(len(data.antennas.numbers), dtype=complex)
-    gains = unit if data.relative_gains is None else data.relative_gains
-    return np.where(bursts[..., None], np.nan, gains)
 
 
 def _with_parameters(
