@@ -18,16 +18,8 @@ from bayescal.results.solution import Solution
 # route's, in a third of the time. Smaller arrays keep the route that has been checked on real data.
 _MANY_ANTENNAS = 80
 # These settings describe A and the slopes, or the way in which those are fitted.
-_OF_THE_REDUNDANT_FIT = (
-    "gains",
-    "sampler",
-    "noise_scale",
-    "weights",
-    "likelihood",
-    "refit",
-    "checks",
-    "optimiser",
-)
+_OF_NO_OTHER_FIT = ("sampler", "likelihood", "optimiser")
+_OF_THE_REDUNDANT_FIT = ("gains", "noise_scale", "weights", "refit", "checks", *_OF_NO_OTHER_FIT)
 
 
 @attrs.frozen(kw_only=True)
@@ -61,6 +53,8 @@ def _choice(spec: Specification, data: Circumstances) -> tuple[bool, str]:
     layout, count = data.layout, len(data.layout.tied)
     if layout.averaged:
         return False, "the data are averaged over redundant groups"
+    if data.in_memory and not data.tracking and _changed(spec, _OF_NO_OTHER_FIT):
+        return False, "it is the one that goes with the given sampler, likelihood or optimiser"
     if data.raw and not layout.redundant:
         return True, layout.text
     if data.begun_by_redundancy:
@@ -78,13 +72,13 @@ def _choice(spec: Specification, data: Circumstances) -> tuple[bool, str]:
 
 def _for_redundancy(spec: Specification) -> list[str]:
     """Name the user's settings that mean something else to the sky solver, or nothing."""
-    usual = Specification(sky=spec.sky)
-    asked = [
-        f"the given {name}"
-        for name in _OF_THE_REDUNDANT_FIT
-        if getattr(spec, name) != getattr(usual, name)
-    ]
+    asked = [f"the given {name}" for name in _changed(spec, _OF_THE_REDUNDANT_FIT)]
     if not (adapts(spec) and len(fitted_terms(spec)) == 1):
         asked.append("the given fitted sky" if fitted_terms(spec) else "plain abscal")
     known = tuple(part for part in spec.sky if part.has_known_part())
     return asked + ["priors on the known sky or the beam"] * bool(nested_priors((known, spec.beam)))
+
+
+def _changed(spec: Specification, names: tuple[str, ...]) -> list[str]:
+    usual = Specification(sky=spec.sky)
+    return [name for name in names if getattr(spec, name) != getattr(usual, name)]

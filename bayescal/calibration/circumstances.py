@@ -17,6 +17,7 @@ class Circumstances:
         for_redundancy: Whatever the job asks, beyond its `Calibrator`, that only the redundant
             solver does.
         begun_by_redundancy: Whether the job resumes work of that solver.
+        in_memory: Whether they are one block, for which `raw` is only a guess.
     """
 
     layout: Layout
@@ -24,6 +25,7 @@ class Circumstances:
     pointing: Pointing | None
     for_redundancy: tuple[str, ...] = ()
     begun_by_redundancy: bool = False
+    in_memory: bool = False
 
     @classmethod
     def of_block(cls, block: Visibilities, tolerance: float) -> "Circumstances":
@@ -31,7 +33,8 @@ class Circumstances:
         layout, gains = Layout.of(block.antennas, block.pairs, tolerance), block.relative_gains
         # Flags alone leave gains of exactly 1.
         solved = gains is not None and (gains[usable(gains)] != 1).any()
-        return cls(layout=layout, raw=not (layout.redundant or solved), pointing=block.pointing)
+        raw = not (layout.redundant or solved)
+        return cls(layout=layout, raw=raw, pointing=block.pointing, in_memory=True)
 
     @property
     def tracking(self) -> bool:

@@ -60,16 +60,23 @@ def antenna_chi_squares(block: AntennaBlock, start: Start) -> Real:
     """
     baselines, (residuals, weights) = block.baselines, _residuals(block, start)
     harmonic = divide_or_zero(weights[:, 1:] * weights[:, :-1], weights[:, 1:] + weights[:, :-1])
+    # The missing sky changes about as fast as the known one does on the same baseline.
+    share = np.median(_mean_square(residuals * (weights > 0)) / _mean_square(block.known))
+    moving = min(share, 1) * _mean_square(np.diff(block.known, axis=1))
     worst = np.maximum(
         _by_antenna(baselines, residuals, weights),
-        _by_antenna(baselines, np.diff(residuals, axis=1), harmonic),
+        _by_antenna(baselines, np.diff(residuals, axis=1), harmonic, moving),
     )
     if not any(each.sizes.max() >= _FEWEST_MEMBERS for each in baselines.classes):
         return worst
-    floors = _ALIKE**2 * np.mean(np.abs(block.known) ** 2, axis=(1, 2))
+    floors = _ALIKE**2 * _mean_square(block.known)
     return np.maximum(
         worst, _by_antenna(baselines, *_departures(block, residuals, weights), floors)
     )
+
+
+def _mean_square(values: Complex) -> Real:
+    return (np.abs(values) ** 2).sum(axis=(1, 2)) / max(values[0].size, 1)
 
 
 def _departures(block: AntennaBlock, residuals: Complex, weights: Real) -> tuple[Complex, Real]:

@@ -15,6 +15,7 @@ from bayescal.calibration.specification import fitted_terms
 from bayescal.core.data import Complex, Real, divide_or_zero
 from bayescal.core.errors import NoDataError
 from bayescal.core.priors import Prior
+from bayescal.core.warning import code_of
 from bayescal.inference.antennas.prior import as_complex, as_real
 from bayescal.reduction.reasons import Reason
 from bayescal.results.diagnostics import bad_channel_warning
@@ -59,6 +60,7 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
     found = quality.diagnostics(block, fit) | {"band_mean_shift": shift}
     doubts += quality.warnings(block, fit, found)
     doubts += quality.change_warnings(block, changes, float(stated))
+    useless = unsettled.all() or "conjugated" in map(code_of, doubts)
     if np.isnan(gains).all():
         raise NoDataError(" ".join(["No gain is known better than its own size.", *doubts]))
     solution = block.problem._solution(
@@ -68,7 +70,7 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
     return attrs.evolve(
         solution,
         samples=attrs.evolve(
-            flagged_samples(solution.samples, np.array(unsettled.all())),
+            flagged_samples(solution.samples, np.array(useless)),
             hyperparameters={
                 **fit.hyperparameters,
                 "noise_scale": rng.lognormal(np.log(fit.misfit.noise_scale), spread, DRAWS),

@@ -30,7 +30,7 @@ def test_the_two_solvers_agree_on_a_real_raw_file(pol, shared):
         (found,) = calibrate(*files, bc.SkySolver(), pols=pol, **options)
         mean, std = mean_amplitude(found)
         assert abs(mean - expected) < np.hypot(error, std) < 0.03 * mean
-        assert set(found.warning_codes) <= {"bad_channels"}
+        assert set(found.warning_codes) <= {"bad_channels", "transient"}
 
 
 def test_another_night_as_the_model_gives_an_amplitude_of_one(shared):

@@ -116,9 +116,12 @@ def test_a_noisy_model_does_not_pull_the_amplitudes_down():
 def test_a_conjugated_model_is_named():
     case = observe(5)
     try:
-        said = " ".join(case.changed(data=case.visibilities.data.conj()).solve().warnings)
+        found = case.changed(data=case.visibilities.data.conj()).solve()
     except bc.InputError as error:
         said = str(error)
+    else:
+        said = " ".join(found.warnings)
+        assert np.isnan(found.antenna_gains()).all()
     assert "look conjugated" in said
 
 
