@@ -62,7 +62,7 @@ def antenna_chi_squares(block: AntennaBlock, start: Start) -> Real:
     harmonic = divide_or_zero(weights[:, 1:] * weights[:, :-1], weights[:, 1:] + weights[:, :-1])
     # The missing sky changes about as fast as the known one does on the same baseline.
     share = np.median(_mean_square(residuals * (weights > 0)) / _mean_square(block.known))
-    moving = min(share, 1) * _mean_square(np.diff(block.known, axis=1))
+    moving = min(float(share), 1) * _mean_square(np.diff(block.known, axis=1))
     worst = np.maximum(
         _by_antenna(baselines, residuals, weights),
         _by_antenna(baselines, np.diff(residuals, axis=1), harmonic, moving),
