@@ -104,7 +104,7 @@ def test_a_result_whose_gains_have_all_collapsed_is_written_flagged(monkeypatch,
         *("calibrate", tmp_path / "data.uvh5", "--model", tmp_path / "model.uvh5"),
         *("--config", tmp_path / "hasty.toml", "--block-minutes", 3, "--out", tmp_path / "out"),
     )
-    assert (status, "collapsed" in printed) == (0, True)
+    assert (status, "collapsed" in printed) == (1, True)
     assert mocks.read_uvcal(tmp_path / "out/gains.calh5").flag_array.all()
     assert "collapsed" in (tmp_path / "out/report.html").read_text()
 

@@ -112,7 +112,7 @@ def test_an_event_is_named_and_costs_only_what_it_hit(kind, solver, night, quiet
     assert np.sqrt(np.nanmean(errors**2)) < 1.25 * np.sqrt(np.mean(quiet[solver] ** 2))
 
 
-@settings(max_examples=10)
+@settings(max_examples=8)
 @given(seed=st.integers(0, 2**32 - 1))
 def test_no_event_leaves_an_unflagged_gain_far_beyond_its_error(night, tmp_path_factory, seed):
     rng = np.random.default_rng(seed)

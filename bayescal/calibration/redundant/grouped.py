@@ -63,7 +63,9 @@ class GroupedBlock:
     def block(self, prediction: Prediction) -> Block:
         """Put a prediction beside the data, less those that hold interference."""
         block, data = self._unscreened(prediction), self.visibilities
-        if (bursts := interference.bursts_in(block)).any():
+        # Raw data have been searched for transients on their way to these averages.
+        searched = isinstance(data, grouping.AveragedVisibilities)
+        if not searched and (bursts := interference.bursts_in(block)).any():
             # The noise is measured again, because the bursts have counted towards it.
             spec, clean = self.settings.spec, data.nsamples * ~bursts[..., None]
             grouped = grouping.reduce(
