@@ -15,7 +15,7 @@ from bayescal.core.priors import nested_priors
 from bayescal.results.solution import Solution
 
 # On simulated skies of 91 HERA antennas, the sky solver's gains err half as much as the redundant
-# route's, in a third of the time. Smaller arrays keep the route that has been checked on real data.
+# route's, in half of the time. Smaller arrays keep the route that has been checked on real data.
 _MANY_ANTENNAS = 80
 # These settings describe A and the slopes, or the way in which those are fitted.
 _OF_NO_OTHER_FIT = ("sampler", "likelihood", "optimiser")
