@@ -11,6 +11,7 @@ from bayescal.calibration.problem import GainProblem
 from bayescal.core.data import SIDEREAL_RATE, Boolean, Complex, Integer, Number, Real, wavenumber
 from bayescal.core.errors import NoDataError
 from bayescal.inference.antennas.baselines import Baselines
+from bayescal.instrument.coordinates import equatorial_to_enu
 from bayescal.instrument.redundancy import Groups
 
 # Above this many samples, single precision halves the time and the memory.
@@ -159,13 +160,8 @@ class AntennaBlock:
 
 def _drifting_zenith(seconds: Real, latitude: float) -> Real:
     """Return east, north and up of the point that passes overhead at the middle time."""
-    angles, sine, cosine = (
-        SIDEREAL_RATE * (seconds - seconds.mean()),
-        np.sin(latitude),
-        np.cos(latitude),
-    )
-    drop = 1 - np.cos(angles)
-    return np.c_[-cosine * np.sin(angles), sine * cosine * drop, 1 - cosine**2 * drop]
+    centre, angles = equatorial_to_enu(0.0, latitude)[2], SIDEREAL_RATE * (seconds - seconds.mean())
+    return np.array([equatorial_to_enu(angle, latitude) @ centre for angle in angles])
 
 
 def bridged(values: Complex, seen: Boolean) -> Complex:
