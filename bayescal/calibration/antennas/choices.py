@@ -12,8 +12,8 @@ from bayescal.core.data import Antennas, Axes, Integer
 from bayescal.core.priors import at_medians
 from bayescal.inference.antennas.prior import AntennaPrior
 
-# Measured, in bytes: for each visibility, for each element of an antenna's matrices, and for each
-# element of a stated covariance.
+# In bytes: measured for each visibility, and estimated for each element of an antenna's matrices
+# and of a stated covariance.
 _A_VISIBILITY, _AN_ELEMENT, _A_COVARIANCE = 290, 130, 100
 
 

@@ -16,7 +16,7 @@ from bayescal.inference.antennas.posterior import AntennaPosterior
 from bayescal.inference.antennas.prior import AntennaPrior, as_complex
 from bayescal.inference.antennas.start import Start
 
-# The covariance is measured this many times. A further pass moves the gains by under 0.3σ.
+# The covariance is measured this many times.
 _PASSES = 3
 # The reference follows a gain only as far as that is known to this fraction. A noisier one would
 # put its noise into the weights.

@@ -18,7 +18,7 @@ from bayescal.results import diagnostics as common
 _REJECTED, _TOO_STIFF = 4.5, 2.0
 # In ln A. Sidelobes that are 12% wrong, as in simulations of HERA, shift it by up to 0.15.
 _LARGEST_SHIFT = 0.4
-# In units of the usual error. Beams that differ made simulated gains seem to change by up to 2.
+# In units of the usual error. Beams that differ make steady gains seem to change a little.
 _CHANGING = 3.0
 
 

@@ -20,7 +20,7 @@ _PARTLY = 1e-4
 _MOST_STEPS, _MOST_ITERATIONS = 12, 60
 # The Hessian is formed whole if that touches fewer samples than this, which takes about a second.
 _AFFORDABLE, _OVERHEAD = 2e7, 1e4
-# Gauss's quadrature of ln λ with this many nodes is good to 1% for a condition number of 100.
+# The nodes of Gauss's quadrature of ln λ. Few will do, for the whitened Hessian is near 1.
 _NODES, _MOST_PROBES = 10, 16
 
 
