@@ -2,8 +2,6 @@
 
 import json
 import sys
-import time
-from pathlib import Path
 
 import numpy as np
 from astropy.coordinates import EarthLocation
@@ -14,9 +12,9 @@ from scipy.spatial import KDTree
 astropy_data.conf.allow_internet = iers.conf.auto_download = False
 iers.conf.auto_max_age, iers.conf.iers_degraded_accuracy = None, "ignore"
 EarthLocation.get_site_names = classmethod(lambda cls: [])
-START = time.perf_counter()
 
-from hera_cal import abscal, apply_cal, io, redcal, smooth_cal  # noqa: E402
+from hera_cal import abscal, apply_cal, io, redcal, skycal, smooth_cal  # noqa: E402
+from hera_cal.datacontainer import DataContainer  # noqa: E402
 
 
 def _redundant(file, data, pol, broken, iterations, dimensions):
@@ -28,9 +26,9 @@ def _redundant(file, data, pol, broken, iterations, dimensions):
     return reds, solution
 
 
-def _write(path, file, gains):
+def _write(path, header, file, gains):
     flags = {key: ~np.isfinite(values) | (values == 0) for key, values in gains.items()}
-    for number in file.data_ants:
+    for number in header.data_ants:
         for feed in {feed for _, feed in gains}:
             flags.setdefault((number, feed), np.ones_like(next(iter(flags.values()))))
     gains = {key: np.where(flags[key], 1 + 0j, gains.get(key, 1)) for key in flags}
@@ -41,9 +39,9 @@ def _write(path, file, gains):
         file.times,
         lsts=file.lsts,
         flags=flags,
-        x_orientation=file.telescope.get_x_orientation_from_feeds(),
+        x_orientation=header.telescope.get_x_orientation_from_feeds(),
         antnums2antnames=dict(
-            zip(file.telescope.antenna_numbers, file.telescope.antenna_names, strict=True)
+            zip(header.telescope.antenna_numbers, header.telescope.antenna_names, strict=True)
         ),
         overwrite=True,
     )
@@ -61,39 +59,109 @@ def relative(raw, out):
     np.savez(out, **found)
 
 
-def _against_model(file, reds, solution, model_file, model):
-    def vectors(source, keys):
-        return np.array([(source.antpos[q] - source.antpos[p])[:2] for p, q, _ in keys])
-
-    ours = [red[0] for red in reds if red[0] in solution.vis]
-    theirs = [key for key in model if key[2] == ours[0][2] and key[0] != key[1]]
-    theirs += [(q, p, pol) for p, q, pol in theirs]
-    distances, nearest = KDTree(vectors(model_file, theirs)).query(vectors(file, ours))
-    matched = {
-        key: theirs[n] for key, n, far in zip(ours, nearest, distances, strict=True) if far < 1
-    }
-    seen, known = (
-        {key: solution.vis[key] for key in matched},
-        {key: model[other] for key, other in matched.items()},
-    )
-    feed = f"J{ours[0][2]}"
-    size = np.exp(abscal.abs_amp_logcal(known, seen, verbose=False)[f"eta_{feed}"].real)
-    _, turns = abscal.complex_phase_abscal(seen, known, reds, list(matched), list(matched))
-    return {key: values * size * turns[key] for key, values in solution.gains.items()}
-
-
-def calibrate(raw, model_path, out, *broken):
-    """Go from a raw file to absolute gains, told which antennas are broken. Record the times."""
-    file, model_file = io.HERAData(raw), io.HERAData(model_path)
-    data, gains = file.read()[0], {}
+def _open(path):
+    """Read the parallel hands, with the reader that HERA's notebooks use."""
+    file = io.HERADataFastReader(str(path))
     pols = [pol for pol in file.pols if pol[0] == pol[1]]
-    solved = [_redundant(file, data, pol, list(map(int, broken)), 250, 4) for pol in pols]
-    seconds = time.perf_counter() - START
-    model = model_file.read()[0]
-    for reds, solution in solved:
-        gains |= _against_model(file, reds, solution, model_file, model)
-    _write(out, file, gains)
-    Path(f"{out}.json").write_text(json.dumps({"relative": seconds}))
+    return file, pols, file.read(pols=pols, read_flags=False, read_nsamples=False)[0]
+
+
+class _Night:
+    """What consecutive files share: their baselines, and the model's baseline for each."""
+
+    def __init__(self, raw, model, broken):
+        self.header = io.HERAData(raw)
+        self.pols = [pol for pol in self.header.pols if pol[0] == pol[1]]
+        self.reds = redcal.filter_reds(
+            redcal.get_reds(self.header.data_antpos, pols=self.pols), ex_ants=broken
+        )
+        model = io.HERAData(model)
+        theirs = [pair for pair in model.antpairs if pair[0] != pair[1]]
+        theirs += [pair[::-1] for pair in theirs]
+        ours = self._vectors(self.header, [red[0] for red in self.reds])
+        distances, nearest = KDTree(self._vectors(model, theirs)).query(ours)
+        self.groups = [
+            (red, (*theirs[n], red[0][2]), length)
+            for red, n, far, length in zip(
+                self.reds, nearest, distances, np.hypot(*ours.T), strict=True
+            )
+            if far < 1
+        ]
+        self.latest = {}
+
+    @staticmethod
+    def _vectors(file, keys):
+        return np.array([(file.antpos[key[1]] - file.antpos[key[0]])[:2] for key in keys])
+
+    def sky(self, file, data, model):
+        """HERA's present route, on baselines of 1 to 120 m."""
+        known = {}
+        for red, key, length in self.groups:
+            known |= dict.fromkeys(red, model[key]) if 1 <= length <= 120 else {}
+        used = {(number, key[2]) for key in known for number in key[:2]}
+        autos = DataContainer({(n, n, pol): data[n, n, pol] for n, pol in used})
+        return skycal.sky_calibrate(
+            data,
+            known,
+            autos=autos,
+            freqs=file.freqs,
+            bls=list(known),
+            dt=float(np.median(self.header.integration_time)),
+            df=float(np.median(self.header.channel_width)),
+            max_divergent_chan_frac=1.0,
+        )[0]
+
+    def redundant(self, file, data, model):
+        """HERA's earlier route: firstcal, omnical without logcal, and abscal from 1 to 140 m."""
+        gains = {}
+        for pol in self.pols:
+            reds = redcal.filter_reds([red for red in self.reds if red[0][2] == pol], max_dims=4)
+            earlier = self.latest.get(pol)
+            _, solution = redcal.redundantly_calibrate(
+                data,
+                reds,
+                freqs=file.freqs,
+                times_by_bl=file.times_by_bl,
+                sol0=earlier,
+                run_logcal=False,
+                oc_maxiter=25 if earlier else 250,
+                check_after=25 if earlier else 50,
+                max_dims=4,
+                compute_chisq=False,
+            )
+            self.latest[pol] = solution
+            known = {
+                red[0]: model[key]
+                for red, key, length in self.groups
+                if 1 <= length <= 140 and red[0][2] == pol and red[0] in solution.vis
+            }
+            seen = {key: solution.vis[key] for key in known}
+            size = np.exp(abscal.abs_amp_logcal(known, seen, verbose=False)[f"eta_J{pol}"].real)
+            _, turns = abscal.complex_phase_abscal(seen, known, reds, list(known), list(known))
+            gains |= {key: values * size * turns[key] for key, values in solution.gains.items()}
+        return gains
+
+
+def calibrate(route, job):
+    """Go from raw files to absolute gains in one process, told which antennas are broken.
+
+    `job` is JSON: the lists raw, models and broken, the folder out, and whether to smooth.
+    """
+    job, written = json.loads(job), []
+    night = _Night(job["raw"][0], job["models"][0], job["broken"])
+    for number, paths in enumerate(zip(job["raw"], job["models"], strict=True)):
+        (file, _, data), (_, _, model) = map(_open, paths)
+        written.append(f"{job['out']}/{number:04}.calfits")
+        _write(written[-1], night.header, file, getattr(night, route)(file, data, model))
+    if job["smooth"]:
+        smoother = smooth_cal.CalibrationSmoother(
+            written, pick_refant=True, propagate_refant_flags=True
+        )
+        cuts = [100e6] if smoother.freqs[0] < 100e6 < smoother.freqs[-1] else []
+        smoother.time_freq_2D_filter(
+            30.0, 1e4, method="DPSS", eigenval_cutoff=1e-12, fit_method="lu_solve", freq_cuts=cuts
+        )
+        smoother.write_smoothed_cal((".calfits", ".smooth.calfits"), clobber=True)
 
 
 def smooth(gains, megahertz=10):

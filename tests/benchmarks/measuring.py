@@ -6,13 +6,15 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 # A child inherits its parent's peak memory. Started from this small one, it has only its own.
 _LAUNCHER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss)
 """
 _GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024
 
@@ -37,15 +39,28 @@ def best_time(function, repeats):
     return min(times)
 
 
-def process(*command):
-    """Return a whole process's wall time in s, and the peak memory of its largest part in GB."""
+class Cost(NamedTuple):
+    """Of a whole process and its workers: times in s, and the peak of its largest part in GB."""
+
+    wall: float
+    cpu: float
+    memory: float
+
+
+def cost(*command):
     done = subprocess.run(
         [sys.executable, "-c", _LAUNCHER, *map(str, command)], capture_output=True, text=True
     )
     if done.returncode:
         raise RuntimeError(done.stderr)
-    seconds, peak = map(float, done.stdout.split())
-    return seconds, peak / _GB
+    wall, cpu, peak = map(float, done.stdout.split())
+    return Cost(wall, cpu, peak / _GB)
+
+
+def process(*command):
+    """Return a whole process's wall time and peak memory."""
+    wall, _, memory = cost(*command)
+    return wall, memory
 
 
 def bayescal(*arguments):
