@@ -11,7 +11,6 @@ from pathlib import Path
 from bayescal import fields
 from bayescal.cli import inputs, output
 from bayescal.cli.output import say
-from bayescal.cli.startup import import_pyuvdata_uncompiled
 from bayescal.config.components import REQUIRED, describe, parameters
 from bayescal.config.configuration import Configuration
 from bayescal.config.wording import brief
@@ -29,7 +28,6 @@ def calibrate(arguments: Namespace) -> int:
     """Solve data files."""
     file = Configuration.read(arguments.config)
     smoothed = arguments.smooth or arguments.cutoff_ns is not None
-    import_pyuvdata_uncompiled()
     with output.progress_display() as progress:
         results = api.calibrate(
             arguments.data,
@@ -51,7 +49,6 @@ def calibrate(arguments: Namespace) -> int:
 def relative(arguments: Namespace) -> int:
     """Solve raw files from their redundancy alone."""
     file = Configuration.read(arguments.config)
-    import_pyuvdata_uncompiled()
     with output.progress_display() as progress:
         results = api.calibrate_relative(
             arguments.data,
@@ -67,7 +64,6 @@ def relative(arguments: Namespace) -> int:
 def smooth(arguments: Namespace) -> int:
     """Smooth gains."""
     file = Configuration.read(arguments.config)
-    import_pyuvdata_uncompiled()
     with output.progress_display() as progress:
         results = api.smooth_gains(
             arguments.gains,
@@ -92,7 +88,6 @@ def compare(arguments: Namespace) -> int:
     chosen, *others = (inputs.choosing(each, arguments) for _, each in models)
     if any(other["options"] != chosen["options"] for other in others):
         raise InputError("The models would see different data: their [data] tables differ.")
-    import_pyuvdata_uncompiled()
     with output.progress_display() as progress:
         comparison = api.compare(
             dict(models),
@@ -137,7 +132,6 @@ def demo(arguments: Namespace) -> None:
         path for path in unused if arguments.overwrite or not path.exists()
     )
     say(DESCRIPTION)
-    import_pyuvdata_uncompiled()
     with output.progress_display() as progress:
         results, table = run_demo(folder, arguments.seed, arguments.overwrite, progress)
     for line in sentences(results.inspection):

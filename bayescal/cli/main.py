@@ -1,11 +1,14 @@
 """The entry point: parse, run one command, and turn errors into messages and exit statuses."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
 from bayescal.cli.parser import build_parser
 from bayescal.core.errors import BayescalError, InputError
+from bayescal.core.startup import tune_process
 
 
 def _say_findings(error: Exception) -> None:
@@ -20,6 +23,9 @@ def _say_findings(error: Exception) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 2 for a user's mistake, and 1 for a failure."""
     arguments = build_parser().parse_args(argv)
+    tune_process()
+    # On its way out Python would search all that the libraries hold for cycles, several times.
+    atexit.register(gc.freeze)
     try:
         # The commands load the scientific libraries, which --help should not wait for.
         from bayescal.cli import commands

@@ -1,9 +1,13 @@
 """Finding components through entry points. Built-in ones register as any plug-in does."""
 
 import itertools
+import os
+import sys
 from collections.abc import Iterable
+from functools import lru_cache
 from importlib import import_module, metadata
 from operator import attrgetter
+from pathlib import Path
 from typing import TypeVar
 
 from bayescal.core.errors import InputError, unknown_name
@@ -32,10 +36,23 @@ def base_class(kind: str) -> type:
     return getattr(import_module(module), name)
 
 
+def _search_path() -> tuple[tuple[Path, int], ...]:
+    """Stamp the folders in which packages are sought. Installing one changes its folder's time."""
+    folders = filter(os.path.exists, map(Path, sys.path))
+    return tuple((each, each.stat().st_mtime_ns) for each in folders)
+
+
+@lru_cache(maxsize=1)
+def _entry_points(search_path: object) -> dict[str, metadata.EntryPoints]:
+    """Read every installed package's metadata, once for each state of the search path."""
+    every = metadata.entry_points()
+    return {kind: every.select(group=f"bayescal.{kind}") for kind in BASES}
+
+
 def installed(kind: str) -> dict[str, list[metadata.EntryPoint]]:
     """Return the entry points of a kind by name, without importing any of them."""
     found: dict[str, list[metadata.EntryPoint]] = {}
-    for entry in metadata.entry_points(group=f"bayescal.{kind}"):
+    for entry in _entry_points(_search_path())[kind]:
         found.setdefault(entry.name, []).append(entry)
     return dict(sorted(found.items()))
 

@@ -15,12 +15,15 @@ from bayescal.formats import headers
 from bayescal.formats.claimed_sizes import check_sizes
 from bayescal.formats.names import in_ascii
 from bayescal.formats.reading import container_of, reading
+from bayescal.formats.recent_files import MOST_BYTES, remembered
 
 if TYPE_CHECKING:
     from astropy.coordinates import EarthLocation
     from pyuvdata import Telescope, UVCal
 
 _WHAT = "antenna gains (calh5 or calfits)"
+# A gain with its flag and its quality, and its share of the total quality.
+_BYTES_OF_A_GAIN = 33
 
 
 def open_uvcal(
@@ -90,6 +93,7 @@ class _GainFile:
     freqs: Real
     jones: Integer
     x_orientation: str | None
+    nbytes: int
 
     def overlaps(self, other: "_GainFile") -> bool:
         """Tell whether two files claim the same times, and do not merely meet."""
@@ -151,6 +155,8 @@ class GainFiles:
                     freqs=uvcal.freq_array,
                     jones=uvcal.jones_array,
                     x_orientation=uvcal.telescope.get_x_orientation_from_feeds(),
+                    nbytes=_BYTES_OF_A_GAIN
+                    * (uvcal.Nants_data * uvcal.Nfreqs * uvcal.Ntimes * uvcal.Njones),
                 )
             )
         return cls(files=tuple(files), telescope=telescope)
@@ -225,22 +231,32 @@ class GainFiles:
         channels = headers.match(axes.freqs, file.freqs, axes.widths / 100)
         if pol not in feeds or (channels < 0).all():
             return None
-        kept_rows, kept_channels = np.unique(rows), np.unique(channels[channels >= 0])
-        selection: dict[str, object] = {"freq_chans": kept_channels}
-        if not file.has_ranges:
-            selection["times"] = file.centres[kept_rows]
-            rows = np.searchsorted(kept_rows, rows)
-        uvcal = open_uvcal(file.path, self.telescope, header_only=False, **selection)
-        values = uvcal.gain_array[..., feeds.index(pol)].T[rows].astype(complex)
-        values[uvcal.flag_array[..., feeds.index(pol)].T[rows] | ~usable(values)] = np.nan
+        uvcal, rows, kept = self._holding(file, rows, channels.clip(channels[channels >= 0].min()))
+        where = (slice(None), kept[:, None], rows, feeds.index(pol))
+        values = uvcal.gain_array[where].T.astype(complex)
+        values[uvcal.flag_array[where].T | ~usable(values)] = np.nan
         if uvcal.gain_convention == "multiply":
             np.divide(1, values, out=values, where=np.isfinite(values))
         columns = self._columns(uvcal, numbers)
         if (columns < 0).all():
             raise InputError(f"{file.path} has gains for none of the data's antennas.")
-        values = values[:, np.searchsorted(kept_channels, channels)][..., columns]
+        values = values[..., columns]
         values[:, channels < 0] = values[..., columns < 0] = np.nan
         return values, np.outer(channels >= 0, columns >= 0)
+
+    def _holding(
+        self, file: _GainFile, rows: Integer, channels: Integer
+    ) -> tuple["UVCal", Integer, Integer]:
+        """Read at least some rows and channels of a file, and tell where they then lie."""
+        if file.nbytes < MOST_BYTES:
+            whole = remembered(file.path, "gains", lambda: open_uvcal(file.path, self.telescope))
+            return whole, rows, channels
+        kept_channels, channels = np.unique(channels, return_inverse=True)
+        selection: dict[str, object] = {"freq_chans": kept_channels}
+        if not file.has_ranges:
+            kept_rows, rows = np.unique(rows, return_inverse=True)
+            selection["times"] = file.centres[kept_rows]
+        return open_uvcal(file.path, self.telescope, header_only=False, **selection), rows, channels
 
     def _columns(self, uvcal: "UVCal", numbers: Integer) -> Integer:
         """Match antennas by name, as pyuvdata does, or by number if the names are made up or cut.

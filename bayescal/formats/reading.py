@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bayescal.core.errors import BayescalError, InputError
+from bayescal.formats.earth_orientation import bundled_table
 
 
 @contextmanager
@@ -24,6 +25,7 @@ def offline() -> Iterator[None]:
         iers.conf.set_temp("auto_download", False),
         iers.conf.set_temp("auto_max_age", None),
         iers.conf.set_temp("iers_degraded_accuracy", "ignore"),
+        iers.earth_orientation_table.set(bundled_table()),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore")

@@ -10,6 +10,7 @@ from bayescal.formats import headers, measurement_sets, uvh5
 from bayescal.formats.claimed_sizes import check_sizes
 from bayescal.formats.headers import FREQUENCY_TOLERANCE, distinct
 from bayescal.formats.reading import container_of, reading
+from bayescal.formats.recent_files import remembered
 
 if TYPE_CHECKING:
     from pyuvdata import UVData
@@ -22,6 +23,10 @@ def open_uvdata(path: Path, *, header_only: bool = False, column: str | None = N
 
     `column` names a Measurement Set's, if it is not DATA.
     """
+    return remembered(path, (header_only, column), lambda: _opened(path, header_only, column))
+
+
+def _opened(path: Path, header_only: bool, column: str | None) -> "UVData":
     with reading(path, WHAT):
         if measurement_sets.is_measurement_set(path):
             uvdata = measurement_sets.read(path, column or "DATA")

@@ -8,6 +8,8 @@ from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from bayescal.core.startup import tune_process
+
 if TYPE_CHECKING:
     from loky import ProcessPoolExecutor
 
@@ -40,6 +42,11 @@ def _die_with(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def _begin(parent: int) -> None:
+    tune_process()
+    _die_with(parent)
+
+
 class LocalPool:
     """Processes that are started when needed. `Pool` describes the methods.
 
@@ -60,7 +67,7 @@ class LocalPool:
             idle.shutdown(kill_workers=True)
             del self._latest[idle]
         fresh = loky.ProcessPoolExecutor(
-            1, env=_ONE_THREAD, initializer=_die_with, initargs=(os.getpid(),)
+            1, env=_ONE_THREAD, initializer=_begin, initargs=(os.getpid(),)
         )
         self._latest[fresh] = future = fresh.submit(call)
         return future

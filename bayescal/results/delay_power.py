@@ -1,7 +1,6 @@
 """Delay power of visibilities in Jy² MHz, and that of the paper's stand-in for the 21 cm signal."""
 
 import numpy as np
-from scipy.signal import windows
 
 from bayescal.core.data import SPEED_OF_LIGHT, Complex, Real, jansky_per_kelvin
 from bayescal.core.errors import InputError
@@ -11,6 +10,8 @@ _SIGNAL = 0.01
 _PIXEL = 4 * np.pi / (12 * 32**2)
 # ∫ B² dΩ of an Airy beam, in units of (λ/D)².
 _SQUARED_BEAM = 0.585
+# The cosines of the Blackman–Harris window. scipy.signal has it, but takes 0.3 s to import.
+_TAPER = (0.35875, -0.48829, 0.14128, -0.01168)
 
 
 def delay_power(values: Complex, freqs: Real) -> tuple[Real, Real]:
@@ -25,7 +26,7 @@ def delay_power(values: Complex, freqs: Real) -> tuple[Real, Real]:
         raise InputError("A delay spectrum needs two or more unflagged channels on an even grid.")
     grid = np.arange(round(steps[-1]) + 1)
     filled = [np.interp(grid, steps[np.isfinite(row)], row[np.isfinite(row)]) for row in rows]
-    taper = windows.blackmanharris(len(grid) + 2)[1:-1]
+    taper = np.cos(2 * np.pi * np.outer((grid + 1) / (len(grid) + 1), range(4))) @ _TAPER
     power = (
         (np.abs(np.fft.fft(np.array(filled) * taper)) ** 2).mean(axis=0)
         * spacing

@@ -1,6 +1,8 @@
 """solutions.h5: solutions with their configuration. docs/formats.md describes it."""
 
+import hashlib
 import json
+import pickle
 import typing
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
@@ -13,6 +15,7 @@ import h5py
 import numpy as np
 
 from bayescal.core import registry
+from bayescal.core.cache import Cache
 from bayescal.core.data import Json
 from bayescal.core.errors import InputError, UnknownKeyError, unknown_name
 from bayescal.core.warning import CodedWarning
@@ -39,15 +42,18 @@ _PACKAGES = (
     "dynesty",
     "emcee",
 )
+# A job goes through its solutions a dozen times. HDF5 takes 10 ms over the forty arrays of one, as
+# long as it takes to digest a file of this size. So those of smaller files are kept, by digest.
+_SMALL_FILE = 20e6
+_recent = Cache(budget=2 * _SMALL_FILE)
 
 
 @cache
 def own_versions() -> dict[str, str]:
     """Return the versions of bayescal and all plug-ins."""
-    # Each search reads every installed package's metadata, so one serves all groups.
-    every = metadata.entry_points()
-    entries = [entry for kind in registry.BASES for entry in every.select(group=f"bayescal.{kind}")]
-    plug_ins = [entry.dist.name for entry in entries if entry.dist]
+    named = (entries for kind in registry.BASES for entries in registry.installed(kind).values())
+    packages = dict.fromkeys(entry.dist for entries in named for entry in entries)
+    plug_ins = [package.name for package in packages if package]
     return {name: metadata.version(name) for name in ("bayescal", *plug_ins)}
 
 
@@ -111,6 +117,7 @@ class StoredResults(Sequence[Solution]):
     inspection: Json = attrs.field(factory=dict)
     jumps: list[Json] = attrs.field(factory=list)
     _stamp: tuple[int, int]
+    _digest: bytes | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -131,6 +138,16 @@ class StoredResults(Sequence[Solution]):
         if isinstance(index, slice):
             return [self[number] for number in range(len(self))[index]]
         number = range(len(self))[index]
+        if self._digest is None:
+            return self._read(number)
+        self._check_unchanged()
+        # It is kept packed, so that each caller gets arrays of its own.
+        packed = _recent.get(
+            (self._digest, number), lambda: memoryview(pickle.dumps(self._read(number)))
+        )
+        return pickle.loads(packed)
+
+    def _read(self, number: int) -> Solution:
         with reading(self.path, _WHAT), h5py.File(self.path) as file:
             self._check_unchanged()
             return _get(file["solutions"][str(number)], Solution)
@@ -166,4 +183,6 @@ def load(folder: str | Path) -> StoredResults:
                 f"{path} has format version {version}, which is newer than this bayescal reads "
                 f"({FORMAT_VERSION}). Upgrade bayescal."
             )
-        return StoredResults(path=path, stamp=_stamp_of(path), **json.loads(file["header"][()]))
+        stamp, header = _stamp_of(path), json.loads(file["header"][()])
+        digest = hashlib.sha256(path.read_bytes()).digest() if stamp[0] < _SMALL_FILE else None
+        return StoredResults(path=path, stamp=stamp, digest=digest, **header)

@@ -1,0 +1,53 @@
+"""A quicker start for the processes that are bayescal's own: commands and local workers.
+
+A program that only imports bayescal is left as it is.
+"""
+
+import gc
+import os
+import sys
+from collections.abc import Sequence
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from types import ModuleType
+
+# Python looks for cycles after every 700 new objects, and the libraries that we load make a
+# million that all stay. Arrays are freed by their reference counts, and do not wait for this.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+# OpenBLAS's idle threads spin for 2ⁿ cycles before they sleep. Its own n of 28 is a tenth of a
+# second after each call, and this is long enough to bridge the calls of one loop.
+_SPIN_EXPONENT = "20"
+
+
+def tune_process() -> None:
+    """Spare this process needless work. It is best called before numpy is imported."""
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _SPIN_EXPONENT)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    if _UncompiledPyuvdata not in sys.meta_path:
+        sys.meta_path.insert(0, _UncompiledPyuvdata)
+
+
+class _UncompiledPyuvdata(SourceFileLoader):
+    """Imports pyuvdata, if it is ever asked for, with its few numba functions left as numpy code.
+
+    They only number baselines, and compiling them takes 2 s in every process: longer than a whole
+    absolute calibration. Numba itself stays on, for our kernels and for plug-ins.
+    """
+
+    @classmethod
+    def find_spec(
+        cls, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        spec = PathFinder.find_spec(name, path, target) if name == "pyuvdata" else None
+        if spec is None or not isinstance(spec.loader, SourceFileLoader):
+            return None
+        spec.loader = cls(name, spec.loader.path)
+        return spec
+
+    def exec_module(self, module: ModuleType) -> None:
+        from numba import config
+
+        before, config.DISABLE_JIT = config.DISABLE_JIT, True
+        try:
+            super().exec_module(module)
+        finally:
+            config.DISABLE_JIT = before

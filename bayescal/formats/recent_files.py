@@ -1,0 +1,44 @@
+"""What pyuvdata made of the last few files, since each block of a job asks for it again."""
+
+import threading
+import time
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from pyuvdata import UVCal, UVData
+
+_Parsed = TypeVar("_Parsed", "UVCal", "UVData")
+
+MOST_BYTES = 16e6
+"""What is larger is not kept. Its arrays then take longer to read than its header does to parse."""
+
+# A block's data, gains and model may each lie in two files.
+_MOST_FILES = 6
+# In s. The coarsest file systems keep times to this, so a younger file could change unnoticed.
+_SETTLED = 2.0
+
+_kept: dict[Hashable, Any] = {}
+_lock = threading.Lock()
+
+
+def remembered(path: Path, manner: Hashable, parse: Callable[[], _Parsed]) -> _Parsed:
+    """Return `parse()`, or a copy of what it gave for the same unchanged file and `manner`."""
+    if not path.is_file():
+        return parse()
+    status = path.stat()
+    key = (path.resolve(), manner, status.st_ino, status.st_size, status.st_ctime_ns)
+    settled = time.time() - status.st_ctime > _SETTLED
+    with _lock:
+        parsed = _kept.pop(key, None)
+    if parsed is None:
+        parsed = parse()
+        size = sum(getattr(getattr(parsed, name).value, "nbytes", 0) for name in parsed)
+        if size > MOST_BYTES or not settled:
+            return parsed
+    with _lock:
+        _kept[key] = parsed
+        while len(_kept) > _MOST_FILES:
+            del _kept[next(iter(_kept))]
+    return parsed.copy()
