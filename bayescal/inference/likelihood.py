@@ -24,6 +24,8 @@ from bayescal.core.data import Complex, Index, Integer, Number, Real
 
 # This bounds the working arrays of one batch of states, however many a sampler asks for at once.
 _BATCH_BYTES = 100e6
+# A matrix product gains nothing from more rows than this, and fewer may stay in the cache.
+_MOST_STATES = 64
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -239,6 +241,7 @@ class MarginalLikelihood:
     def __call__(self, states: States) -> Real:
         """Return ln L, shape (point,)."""
         size = max(1, int(_BATCH_BYTES / 8 / (len(self._layout) + 8 * self._cross.size)))
+        size = min(size, _MOST_STATES) if self.rank else size
         if len(states) <= size:
             return self._solve(states)[0]
         return np.concatenate([self(states[n : n + size]) for n in range(0, len(states), size)])

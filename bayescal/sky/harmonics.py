@@ -7,11 +7,11 @@ R_ℓm is the transform of beam × fringe at LST 0. The Earth's turn is only a p
 import attrs
 import numpy as np
 from scipy import fft, special
+from scipy.linalg import blas
 
 from bayescal.core.data import Complex, Real, wavenumber
 from bayescal.core.errors import InputError
 from bayescal.instrument.coordinates import Directions, equatorial_to_enu, unit_vectors
-from bayescal.sky.covariance import real_blocks
 from bayescal.sky.observation import Observation
 
 HIGHEST_MULTIPOLE = 640
@@ -21,8 +21,10 @@ HIGHEST_MULTIPOLE = 640
 # is lost is about 10⁻⁶ at kb = 100, and 2 × 10⁻⁴ at kb = 600.
 _MARGIN = 12
 # Several orders m are summed in one matrix product, for speed. With n channels × baselines, a batch
-# takes 1,024 n² bytes, which is 92 MB for n = 300.
+# takes 512 n² bytes, which is 46 MB for n = 300.
 _ORDERS_AT_ONCE = 16
+# The arrays of this many stay in the processor's cache.
+_FRINGES_AT_ONCE = 8000
 
 
 def multipoles_needed(observation: Observation) -> int:
@@ -43,10 +45,12 @@ def multipole_limit(observation: Observation) -> int:
 
 @attrs.frozen(eq=False)
 class Response:
-    """R_ℓm in sr.
+    """R_ℓm in sr, of the real and the imaginary part of each visibility.
+
+    The parts are real, so R_ℓ,−m is the conjugate of R_ℓm.
 
     Attributes:
-        orders: For each m ≥ 0, shape (2, ℓ from m up, frequency × baseline): R_ℓm and R_ℓ,−m.
+        orders: For each m ≥ 0, shape (ℓ from m up, frequency × baseline × part).
     """
 
     orders: list[Complex]
@@ -66,53 +70,54 @@ class Response:
     def covariance(self, power: Real, lsts: Real) -> Real:
         """Return the covariance of visibilities, laid out as `FittedSky.covariance` asks.
 
-            ⟨V V′*⟩ = Σ C_ℓ R_ℓm R′*_ℓm exp(imΔ)        ⟨V V′⟩ = Σ C_ℓ R_ℓm R′_ℓ,−m exp(imΔ)
+            ⟨V V′⟩ = Σ_m S_m cos mΔ − A_m sin mΔ        S_m + i A_m = Σ_ℓ C_ℓ R_ℓm R′*_ℓm
+
+        S is symmetric and A antisymmetric, so one real matrix S + A holds both.
 
         Args:
             power: C_ℓ, shape (ℓ,).
             lsts: Shape (time,), in rad. Δ is their difference.
         """
-        size = self.orders[0].shape[-1]
+        size, count = self.orders[0].shape[-1], len(self.orders)
         rows, columns = np.triu_indices(len(lsts))
-        lags = lsts[rows] - lsts[columns]
-        sums = np.zeros((2, len(lags), size * size), dtype=complex)
-        for start in range(0, len(self.orders), _ORDERS_AT_ONCE):
-            orders = np.arange(start, min(start + _ORDERS_AT_ONCE, len(self.orders)))
-            products = np.empty((2, len(orders), 2, size, size), dtype=complex)
-            for slot, m in enumerate(orders):
-                # Both signs of m are summed, which would count m = 0 twice.
-                up, down = self.orders[m] * np.sqrt(power[m:, None] / (1 if m else 2))
-                products[0, slot] = up.T @ up.conj(), down.T @ down.conj()
-                products[1, slot, 0] = up.T @ down
-                products[1, slot, 1] = products[1, slot, 0].T
-            phases = np.exp(1j * np.outer(lags, np.outer(orders, [1, -1])))
-            sums += phases @ products.reshape(2, -1, size * size)
-        result = np.empty((2, len(lsts), size, 2, len(lsts), size))
-        for row, column, plain, pseudo in zip(
-            rows, columns, *sums.reshape(2, -1, size, size), strict=True
-        ):
-            block = real_blocks(plain, pseudo)
-            result[:, row, :, :, column] = block.transpose(0, 2, 1, 3)
-            result[:, column, :, :, row] = block.transpose(1, 3, 0, 2)
-        return result.reshape(2 * len(lsts) * size, -1)
+        lags, lag_of = np.unique(lsts[rows] - lsts[columns], return_inverse=True)
+        angles = np.outer(lags, np.arange(count))
+        # Each m > 0 stands for −m too.
+        waves = np.r_[np.cos(angles), np.sin(angles)] * np.where(np.arange(count), 2, 1)
+        sums, products = (
+            np.zeros((len(waves), size * size)),
+            np.empty((_ORDERS_AT_ONCE, size, size)),
+        )
+        for start in range(0, count, _ORDERS_AT_ONCE):
+            batch = self.orders[start : start + _ORDERS_AT_ONCE]
+            for slot, order in enumerate(batch):
+                parts = np.stack([order.real, order.imag])
+                mixed = np.stack([parts[0] - parts[1], parts[0] + parts[1]])
+                mixed *= power[start + slot :, None]
+                np.matmul(parts.reshape(-1, size).T, mixed.reshape(-1, size), out=products[slot])
+            flat = products[: len(batch)].reshape(len(batch), -1)
+            sums = blas.dgemm(
+                1.0, flat.T, waves[:, start : start + len(batch)].T, 1.0, sums.T, overwrite_c=True
+            ).T
+        cosines, sines = sums.reshape(2, -1, size, size)
+        result = np.empty((2, len(lsts), size // 2, 2, len(lsts), size // 2))
+        for row, column, lag in zip(rows, columns, lag_of, strict=True):
+            block = (cosines[lag] - sines[lag] + (cosines[lag] + sines[lag]).T) / 2
+            block = block.reshape(-1, 2, size // 2, 2)
+            result[:, row, :, :, column] = block.transpose(1, 0, 3, 2)
+            result[:, column, :, :, row] = block.transpose(3, 2, 1, 0)
+        return result.reshape(len(lsts) * size, -1)
 
     def back_project(self, power: Real, lsts: Real, weighted_residual: Complex) -> Complex:
         """Return the covariance of a_ℓm with Re Σ weighted_residual* V, in healpy's order.
 
         `weighted_residual` has shape (time, frequency × baseline).
         """
-        coefficients = []
-        for m, (up, down) in enumerate(self.orders):
-            turn = np.exp(-1j * m * lsts)
-            coefficients.append(
-                power[m:]
-                * (
-                    up.conj() @ (turn @ weighted_residual)
-                    + down @ (turn @ weighted_residual.conj())
-                )
-                / 2
-            )
-        return np.concatenate(coefficients)
+        parts = np.ascontiguousarray(weighted_residual, dtype=complex).view(float)
+        turned = np.exp(1j * np.outer(np.arange(len(self.orders)), lsts)) @ parts
+        return np.concatenate(
+            [power[m:] * (order @ turned[m]).conj() for m, order in enumerate(self.orders)]
+        )
 
 
 def _transform(observation: Observation) -> list[Complex]:
@@ -120,26 +125,40 @@ def _transform(observation: Observation) -> list[Complex]:
     limit = multipole_limit(observation)
     heights, weights = special.roots_legendre(limit + 1)
     count = fft.next_fast_len(2 * limit + 1)
-    grid = unit_vectors(*np.meshgrid(2 * np.pi * np.arange(count) / count, np.arcsin(heights)))
+    # The longitudes fall, so that the forward transform multiplies by exp(+imφ).
+    longitudes = -2 * np.pi * np.arange(count) / count
+    grid = unit_vectors(*np.meshgrid(longitudes, np.arcsin(heights), indexing="ij"))
     enu = np.tensordot(equatorial_to_enu(0.0, observation.site.latitude), grid, axes=1)
     seen = enu[2] > max(np.cos(observation.beam.field_of_view / 2), 0)
-    rings = seen.any(axis=1)
-    directions, seen = Directions(enu[:, seen]), seen[rings]
-    legendre = _legendre(limit, np.arccos(heights[rings]), 2 * np.pi * weights[rings])
+    rings = seen.any(axis=0)
+    directions, places = Directions(enu[:, seen]), np.flatnonzero(seen[:, rings])
+    legendre = _legendre(limit, np.arccos(heights[rings]), 2 * np.pi * weights[rings] / count)
     paths = directions.enu.T @ observation.baselines.T
 
     _, channels, baselines = observation.shape
-    orders = [
-        np.empty((2, limit + 1 - m, channels, baselines), dtype=complex) for m in range(limit + 1)
-    ]
-    sampled = np.zeros((*seen.shape, baselines), dtype=complex)
+    ends = np.cumsum([len(table) for table in legendre])
+    orders = np.split(np.empty((ends[-1], channels, 4 * baselines)), ends[:-1])
+    sampled = np.zeros((count, np.count_nonzero(rings), baselines), dtype=complex)
+    step = max(_FRINGES_AT_ONCE // baselines, 1)
     for channel, frequency in enumerate(observation.axes.freqs):
         power = observation.beam.power(directions, frequency, observation.pol)
-        sampled[seen] = power[:, None] * np.exp(1j * wavenumber(frequency) * paths)
-        around = np.ascontiguousarray(fft.ifft(sampled, axis=1).swapaxes(0, 1)).view(float)
-        for m, order in enumerate(orders):
-            order[:, :, channel] = (legendre[m] @ around[[m, -m]]).view(complex)
-    return [order.reshape(2, -1, channels * baselines) for order in orders]
+        for start in range(0, len(places), step):
+            part = slice(start, start + step)
+            fringes = _phasors(wavenumber(frequency) * paths[part])
+            sampled.reshape(-1, baselines)[places[part]] = power[part, None] * fringes
+        around = fft.rfft(sampled.view(float), axis=0).view(float)
+        for table, ring_sums, order in zip(legendre, around, orders, strict=False):
+            np.matmul(table, ring_sums, out=order[:, channel])
+    return [order.reshape(len(order), -1).view(complex) for order in orders]
+
+
+def _phasors(angles: Real) -> Complex:
+    """Return exp(i angles) from one tangent, which numpy vectorises where it does not a sine."""
+    tangent = np.tan(angles / 2)
+    scale = 2 / (1 + tangent**2)
+    result = np.empty(angles.shape, dtype=complex)
+    result.real, result.imag = scale - 1, scale * tangent
+    return result
 
 
 def _legendre(limit: int, colatitudes: Real, weights: Real) -> list[Real]:
