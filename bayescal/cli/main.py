@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from bayescal.cli.parser import build_parser
 from bayescal.core.errors import BayescalError, InputError
-from bayescal.core.startup import tune_process
+from bayescal.core.startup import lasting_imports, tune_process
 
 
 def _say_findings(error: Exception) -> None:
@@ -28,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     atexit.register(gc.freeze)
     try:
         # The commands load the scientific libraries, which --help should not wait for.
-        from bayescal.cli import commands
+        with lasting_imports():
+            from bayescal.cli import commands
 
         return getattr(commands, arguments.command)(arguments) or 0
     except (BayescalError, OSError) as error:

@@ -6,13 +6,11 @@ A program that only imports bayescal is left as it is.
 import gc
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 
-# Python looks for cycles after every 700 new objects, and the libraries that we load make a
-# million that all stay. Arrays are freed by their reference counts, and do not wait for this.
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 # OpenBLAS's idle threads spin for 2ⁿ cycles before they sleep. Its own n of 28 is a tenth of a
 # second after each call, and this is long enough to bridge the calls of one loop.
 _SPIN_EXPONENT = "20"
@@ -21,9 +19,22 @@ _SPIN_EXPONENT = "20"
 def tune_process() -> None:
     """Spare this process needless work. It is best called before numpy is imported."""
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _SPIN_EXPONENT)
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     if _UncompiledPyuvdata not in sys.meta_path:
         sys.meta_path.insert(0, _UncompiledPyuvdata)
+
+
+@contextmanager
+def lasting_imports() -> Iterator[None]:
+    """Keep Python from searching what these imports make for cycles, now and again and again."""
+    enabled, count = gc.isenabled(), len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > count:
+            gc.freeze()
+        if enabled:
+            gc.enable()
 
 
 class _UncompiledPyuvdata(SourceFileLoader):
@@ -44,10 +55,11 @@ class _UncompiledPyuvdata(SourceFileLoader):
         return spec
 
     def exec_module(self, module: ModuleType) -> None:
-        from numba import config
+        with lasting_imports():
+            from numba import config
 
-        before, config.DISABLE_JIT = config.DISABLE_JIT, True
-        try:
-            super().exec_module(module)
-        finally:
-            config.DISABLE_JIT = before
+            before, config.DISABLE_JIT = config.DISABLE_JIT, True
+            try:
+                super().exec_module(module)
+            finally:
+                config.DISABLE_JIT = before

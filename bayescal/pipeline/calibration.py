@@ -16,6 +16,7 @@ from bayescal.pipeline.feed_stage import FeedStage
 from bayescal.pipeline.gain_output import application_notes, pieces_of
 from bayescal.pipeline.job import Job
 from bayescal.pipeline.plan import Plan
+from bayescal.pipeline.small_jobs import with_workers_chosen
 from bayescal.results import smooth, store
 from bayescal.results.solution import gain_block
 from bayescal.results.summary import RESULT_FILES, write_summary
@@ -68,7 +69,7 @@ def run_calibration(
     with job.working(plan.dataset, configuration):
         blocks = BlockStage(job.reduced(plan, progress), job.workspace)
         with findings.noted_on_failure(lambda: findings.in_blocks(blocks)):
-            job.finish(blocks, progress)
+            with_workers_chosen(job, blocks, progress).finish(blocks, progress)
             if not blocks.solved:
                 raise findings.without_solutions(blocks)
             job.finish(feeds := FeedStage(blocks), progress)

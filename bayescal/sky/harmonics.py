@@ -15,7 +15,7 @@ from bayescal.instrument.coordinates import Directions, equatorial_to_enu, unit_
 from bayescal.sky.observation import Observation
 
 HIGHEST_MULTIPOLE = 640
-"""scipy's Legendre functions overflow a little above this degree."""
+"""The Legendre tables take 1 GB at this degree, and grow as its cube."""
 
 # A fringe has 2 to 4% of its power at multipoles beyond ℓ = kb. With this many more, the part that
 # is lost is about 10⁻⁶ at kb = 100, and 2 × 10⁻⁴ at kb = 600.
@@ -80,7 +80,8 @@ class Response:
         """
         size, count = self.orders[0].shape[-1], len(self.orders)
         rows, columns = np.triu_indices(len(lsts))
-        lags, lag_of = np.unique(lsts[rows] - lsts[columns], return_inverse=True)
+        # Lags that differ only by rounding are one.
+        lags, lag_of = np.unique((lsts[rows] - lsts[columns]).round(17), return_inverse=True)
         angles = np.outer(lags, np.arange(count))
         # Each m > 0 stands for −m too.
         waves = np.r_[np.cos(angles), np.sin(angles)] * np.where(np.arange(count), 2, 1)
@@ -132,7 +133,7 @@ def _transform(observation: Observation) -> list[Complex]:
     seen = enu[2] > max(np.cos(observation.beam.field_of_view / 2), 0)
     rings = seen.any(axis=0)
     directions, places = Directions(enu[:, seen]), np.flatnonzero(seen[:, rings])
-    legendre = _legendre(limit, np.arccos(heights[rings]), 2 * np.pi * weights[rings] / count)
+    legendre = _legendre(limit, heights[rings], 2 * np.pi * weights[rings] / count)
     paths = directions.enu.T @ observation.baselines.T
 
     _, channels, baselines = observation.shape
@@ -161,12 +162,21 @@ def _phasors(angles: Real) -> Complex:
     return result
 
 
-def _legendre(limit: int, colatitudes: Real, weights: Real) -> list[Real]:
-    """Return weight × P_ℓm for each m ≥ 0, shape (ℓ from m up, ring)."""
-    tables: list[Real] = [np.empty((limit + 1 - m, len(weights))) for m in range(limit + 1)]
-    for start in range(0, len(weights), 16):
-        part = slice(start, start + 16)
-        values = special.sph_legendre_p_all(limit, limit, colatitudes[part])[0]
-        for m, table in enumerate(tables):
-            table[:, part] = values[m:, m] * weights[part]
-    return tables
+def _legendre(limit: int, heights: Real, weights: Real) -> list[Real]:
+    """Return weight × P_ℓm(height) for each m ≥ 0, shape (ℓ from m up, ring).
+
+        P_ℓm = a_ℓm (x P_ℓ−1,m − P_ℓ−2,m / a_ℓ−1,m)        a_ℓm² = (4ℓ² − 1) / (ℓ² − m²)
+
+    All m take each step in ℓ − m together, which is several times faster than scipy's table.
+    """
+    m = np.arange(limit + 1)[:, None]
+    starts = np.cumsum([0, *range(limit + 1, 0, -1)])
+    factors = -np.sqrt((2 * m[1:] + 1) / (2 * m[1:]) * (1 - heights**2))
+    values = np.cumprod(np.r_[weights[None] / np.sqrt(4 * np.pi), factors], axis=0)
+    table, earlier = np.empty((starts[-1], len(heights))), np.zeros_like(values)
+    for step in range(limit + 1):
+        table[starts[: len(m)] + step] = values
+        m, values, ell = m[:-1], values[:-1], m[:-1] + step + 1
+        a = np.sqrt((4 * ell**2 - 1) / (ell**2 - m**2))
+        values, earlier = a * (heights * values - earlier[:-1]), values / a
+    return np.split(table, starts[1:-1])

@@ -1,6 +1,8 @@
 """Whole calibrations against injected truths, and their invariances."""
 
+import gc
 import pickle
+import weakref
 
 import attrs
 import numpy as np
@@ -35,6 +37,18 @@ def test_recovers_the_truth_with_honest_errors_and_no_warnings():
     mean, std = solution.hyperparameters["fitted_diffuse.rms"]
     assert abs(mean - mocks.SMALL.missing[0].rms * (150 / 164) ** -2.6) < 4 * std
     assert solution.warnings == ()
+
+
+def test_a_solved_block_frees_its_cache_without_waiting_for_the_collector():
+    mock, cache = small_mock(), bc.Cache()
+    calibrator = mocks.calibrator(mock.known_sky, sampler=mocks.HASTY, max_baseline=15)
+    gc.disable()
+    try:
+        calibrator.calibrate(mock.visibilities, cache=cache)
+        cache = weakref.ref(cache)
+        assert cache() is None
+    finally:
+        gc.enable()
 
 
 def test_a_perfect_model_needs_no_fitted_sky():

@@ -16,6 +16,8 @@ import bayescal as bc
 from bayescal.cli.main import main
 from bayescal.formats import autocorrelations, uvh5
 from bayescal.formats.reading import offline
+from bayescal.pipeline import small_jobs
+from bayescal.pipeline.job import Job
 from bayescal.pipeline.selection import even_runs
 from bayescal.pipeline.workspace import check_unchanged
 from tests import mocks
@@ -116,6 +118,22 @@ def test_blocks_share_their_covariance_and_read_only_their_part(night, tmp_path,
     assert len(built) == 2 * 2
     # The model has 10 rows in each of 16 integrations, and a block needs at most 10 of those.
     assert (np.max(sizes, axis=0) <= [10 * 10, 3]).all()
+
+
+@pytest.mark.parametrize(("worth", "workers"), [(np.inf, 1), (0, None)])
+def test_the_first_block_tells_whether_workers_are_worth_starting(
+    night, tmp_path, monkeypatch, worth, workers
+):
+    seen = []
+
+    def finish(job, stage, progress):
+        seen.append((job.workers, sum(map(stage.finished, stage.items))))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(small_jobs, "_WORTH_WORKERS", worth)
+    monkeypatch.setattr(Job, "finish", finish)
+    main(command(night, tmp_path))
+    assert seen == [(workers, 1)]
 
 
 def test_a_dask_cluster_that_loses_a_worker(night, tmp_path):

@@ -4,8 +4,12 @@ import attrs
 import healpy
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from scipy import special
 
 import bayescal as bc
+from bayescal.sky.harmonics import HIGHEST_MULTIPOLE, _legendre
 from bayescal.sky.missing.fitted import power_law_multipoles
 from bayescal.sky.missing.pixels import PixelResponse
 from bayescal.testing import small_observation
@@ -29,6 +33,16 @@ def test_the_covariance_equals_that_of_smoothed_pixel_responses(term, field):
     ).real
     # The pixels are moved by aberration, which changes their solid angle by up to 2e-4.
     np.testing.assert_allclose(term.covariance(seen), expected, atol=5e-4 * expected.max())
+
+
+@given(st.integers(0, 60), st.floats(-0.999, 0.999))
+@example(HIGHEST_MULTIPOLE, 0.93)
+def test_the_legendre_functions_are_scipys(limit, height):
+    heights, weights = np.array([height, -0.3]), np.array([0.7, 2.0])
+    expected = weights * special.sph_legendre_p_all(limit, limit, np.arccos(heights))[0]
+    found = np.concatenate(_legendre(limit, heights, weights))
+    orders, degrees = np.triu_indices(limit + 1)
+    np.testing.assert_allclose(found, expected[degrees, orders], atol=1e-11)
 
 
 def test_rms_is_that_within_a_field():

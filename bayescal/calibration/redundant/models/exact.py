@@ -10,6 +10,7 @@ from scipy import linalg
 from bayescal.calibration.redundant.block.beam_errors import BeamErrors
 from bayescal.calibration.redundant.block.fitted_sky import FittedModes
 from bayescal.calibration.redundant.block.plain import PlainSolution
+from bayescal.calibration.redundant.block.prediction import BlockTemplates
 from bayescal.calibration.redundant.block.split_sky import SplitSky
 from bayescal.calibration.redundant.memory import MemoryBudget
 from bayescal.calibration.redundant.models.base import BlockModel, SkyAtPeak
@@ -34,6 +35,31 @@ _NEAR_PEAK_BYTES = 200e6
 # These give the sky's standard deviation to 5%. They are made a few at a time, to bound memory.
 _SKY_DRAWS = 100
 _DRAWS_AT_ONCE = 10
+
+
+@attrs.frozen(eq=False)
+class _ModePrior:
+    """Gives all modes' variances and spectral factors.
+
+    It stands apart from the model, for a cycle would keep the block's arrays once it is done.
+    """
+
+    fitted: FittedModes
+    templates: BlockTemplates
+    beam_errors: BeamErrors
+    errors: tuple[str, ...]
+    extra: int
+
+    def __call__(self, values: Values) -> tuple[Real, Real | None]:
+        variance, spectral_factors = self.fitted.prior(values)
+        extra = np.ones((len(variance), self.extra))
+        extra[:, : len(self.templates)] = self.templates.variances(values, len(extra))
+        if self.errors:
+            beam = self.beam_errors.variances(*(values[name] for name in self.errors))
+            extra[:, -beam.shape[1] :] = beam
+        if spectral_factors is not None:
+            spectral_factors = np.dstack([spectral_factors, np.ones(spectral_factors.shape[:2])])
+        return np.hstack([variance, extra]), spectral_factors
 
 
 class ExactModel(BlockModel):
@@ -75,7 +101,7 @@ class ExactModel(BlockModel):
                 **templates.hyperparameters,
                 **parameters.spreads,
             },
-            sky=self._prior,
+            sky=_ModePrior(fitted, templates, self.beam_errors, tuple(self.errors), self._extra),
         )
 
     def _measured(self, term: Envelopes, fit: FastExpansion) -> tuple[FittedSky, float]:
@@ -134,22 +160,10 @@ class ExactModel(BlockModel):
         )
         return (self.block.known - from_cells(smooth, slots))[..., None]
 
-    def _prior(self, values: Values) -> tuple[Real, Real | None]:
-        variance, spectral_factors = self._fitted.prior(values)
-        extra = np.ones((len(variance), self._extra))
-        extra[:, : len(self.block.templates)] = self.block.templates.variances(values, len(extra))
-        if self.errors:
-            templates = self.beam_errors.variances(*(values[name] for name in self.errors))
-            extra[:, -templates.shape[1] :] = templates
-        if spectral_factors is not None:
-            spectral_factors = np.dstack([spectral_factors, np.ones(spectral_factors.shape[:2])])
-        return np.hstack([variance, extra]), spectral_factors
-
     def climb(self, *, anneal: bool, seed: int, progress: Progress) -> tuple[StartingPoint, Peak]:
         progress("Searching for the slopes", None)
-        variance = self._prior(self.posterior.values(np.zeros((1, len(self.posterior.fitted)))))[0][
-            0
-        ]
+        medians = self.posterior.values(np.zeros((1, len(self.posterior.fitted))))
+        variance = self.posterior.sky(medians)[0][0]
         power = np.array([np.abs(modes) ** 2 @ variance for modes in self._likelihood.modes])
         first = starting_point(
             self.block,

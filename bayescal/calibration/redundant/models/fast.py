@@ -38,14 +38,15 @@ class FastModel(BlockModel):
         progress: Progress,
     ) -> None:
         self.block, self.known, self.plain, term = plain.block, known, plain, known.term
-        self.beam_errors = BeamErrors(known)
+        self.beam_errors = beam_errors = BeamErrors(known)
         self._fit = FastExpansion(self.block, known, term, parameters.basis, noise_scale, progress)
         self._pass, self._settled = self._fit.settle(self.plain)
         self.errors = errors = term.errors("fitted_envelopes")
         templates = self.block.templates
 
+        # It does not refer to `self`, for a cycle would keep the block's arrays once it is done.
         def variances(values: Values) -> tuple[Real, None]:
-            beam = self.beam_errors.variances(*(values[name] for name in errors))
+            beam = beam_errors.variances(*(values[name] for name in errors))
             return np.hstack([templates.variances(values, len(beam)), beam]), None
 
         self.posterior = Posterior(
