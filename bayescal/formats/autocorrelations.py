@@ -11,6 +11,7 @@ import numpy as np
 from bayescal.core.data import SECONDS_PER_DAY, Integer, Real
 from bayescal.core.errors import InputError
 from bayescal.formats import headers
+from bayescal.formats.gain_merging import run_of
 from bayescal.formats.gain_writing import GainLayout
 from bayescal.formats.hdf5_writing import hdf5_file
 from bayescal.formats.reading import reading
@@ -131,7 +132,8 @@ def _paste(autos: Autos, layout: GainLayout, power: h5py.Group) -> None:
     power[pol][:, span] = np.moveaxis(sums / np.maximum(counts, 1), 2, 0)
 
 
-def of_feed(file: h5py.File | None, layout: GainLayout, row: int, pol: str) -> Real:
-    """Return one feed's, shape (time, frequency), from a file that was written for the layout."""
-    known = file is not None and pol in file["power"]
-    return file["power"][pol][row] if file and known else np.zeros(layout.axes.shape, np.float32)
+def of_feeds(file: h5py.File | None, layout: GainLayout, rows: Integer, pol: str) -> Real:
+    """Return those of some ascending rows, (feed, time, frequency), from the layout's own file."""
+    if file is None or pol not in file["power"]:
+        return np.zeros((len(rows), *layout.axes.shape), np.float32)
+    return file["power"][pol][run_of(rows)]

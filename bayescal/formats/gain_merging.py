@@ -1,6 +1,7 @@
-"""A night's gain files as one calh5 file, whose feeds can be read and written one at a time."""
+"""A night's gain files as one calh5 file, whose feeds can be read and written a few at a time."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,7 +9,7 @@ import attrs
 import h5py
 import numpy as np
 
-from bayescal.core.data import SECONDS_PER_DAY, Axes, Boolean, Complex, usable
+from bayescal.core.data import SECONDS_PER_DAY, Axes, Boolean, Complex, Integer, usable
 from bayescal.core.errors import InputError
 from bayescal.formats import headers
 from bayescal.formats.gain_files import GainFiles, open_uvcal
@@ -114,44 +115,73 @@ def merge(paths: Sequence[Path], out: Path) -> GainLayout:
     return layout
 
 
+def run_of(rows: int | Integer) -> int | slice | Integer:
+    """Index some ascending rows of a dataset. HDF5 takes a slice far faster than a list."""
+    if isinstance(rows, np.ndarray) and (np.diff(rows) == 1).all():
+        return slice(rows[0], rows[-1] + 1)
+    return rows
+
+
 @attrs.frozen(eq=False)
 class Feeds:
-    """An open calh5 file that a layout wrote. Arrays have shape (time, ascending frequency)."""
+    """An open calh5 file that a layout wrote.
+
+    Its feeds are named by one row, or by some in ascending order. Arrays have shape (time,
+    ascending frequency) for each.
+    """
 
     file: h5py.File
     layout: GainLayout
 
-    def _place(self, row: int, pol: str) -> tuple[int, slice, slice, int]:
-        jones = self.layout.jones_number(pol)
-        return row, slice(None), slice(None), list(self.file["Header/jones_array"]).index(jones)
+    @cached_property
+    def _columns(self) -> list[int]:
+        return self.file["Header/jones_array"][()].tolist()
 
-    def _as_stored(self, gains: Complex) -> Complex:
-        return 1 / gains if self.file["Header/gain_convention"][()] == b"multiply" else gains
+    @cached_property
+    def _inverted(self) -> bool:
+        return bool(self.file["Header/gain_convention"][()] == b"multiply")
 
-    def values(self, row: int, pol: str) -> Complex:
-        """Return one feed's gains, to divide by."""
-        stored = self.file["Data/gains"][self._place(row, pol)]
-        return self._as_stored(stored)[np.argsort(self.layout.order)].T
+    @cached_property
+    def _data(self) -> dict[str, h5py.Dataset]:
+        """A dataset that stays open keeps its cache of chunks."""
+        return {name: self.file["Data"][name] for name in ("gains", "flags")}
 
-    def seen(self, row: int, pol: str) -> Boolean:
+    def _column(self, pol: str) -> int:
+        return self._columns.index(self.layout.jones_number(pol))
+
+    def _read(self, name: str, rows: int | Integer, pol: str) -> np.ndarray:
+        stored = self._data[name][run_of(rows), :, :, self._column(pol)]
+        return stored.take(np.argsort(self.layout.order), axis=-2).swapaxes(-1, -2).copy()
+
+    def values(self, rows: int | Integer, pol: str) -> Complex:
+        """Return the gains to divide by."""
+        stored = self._read("gains", rows, pol)
+        return 1 / stored if self._inverted else stored
+
+    def seen(self, rows: int | Integer, pol: str) -> Boolean:
         """Mark those that are not flagged."""
-        return ~self.file["Data/flags"][self._place(row, pol)][np.argsort(self.layout.order)].T
+        return ~self._read("flags", rows, pol)
 
-    def read(self, row: int, pol: str) -> Complex:
+    def read(self, rows: int | Integer, pol: str) -> Complex:
         """Return them with zeros where they are flagged."""
-        return self.values(row, pol) * self.seen(row, pol)
+        gains = self.values(rows, pol)
+        gains[self._read("flags", rows, pol)] = 0
+        return gains
 
     def flag(self, marked: Callable[[Axes, str], Boolean]) -> None:
         """Add flags, given by axes and polarisation with shape (time, frequency, antenna)."""
-        axes, flags = self.layout.axes, self.file["Data/flags"]
+        axes, flags = self.layout.axes, self._data["flags"]
         size = max(int(_GAINS_AT_ONCE / len(axes.freqs) / len(self.layout.numbers)), 1)
         for pol in self.layout.pols:
             for start in range(0, len(axes.times), size):
-                place = np.s_[:, :, start : start + size, self._place(0, pol)[3]]
+                place = np.s_[:, :, start : start + size, self._column(pol)]
                 flags[place] |= marked(axes.select(place[2]), pol)[:, self.layout.order].T
 
-    def write(self, row: int, pol: str, gains: Complex, flags: Boolean) -> None:
-        """Replace one feed's gains and flags. NaN is stored as 1."""
-        place, order = self._place(row, pol), self.layout.order
-        self.file["Data/gains"][place] = self._as_stored(np.where(usable(gains), gains, 1)).T[order]
-        self.file["Data/flags"][place] = (flags | ~usable(gains)).T[order]
+    def write(self, rows: int | Integer, pol: str, gains: Complex, flags: Boolean) -> None:
+        """Replace their gains and flags. NaN is stored as 1."""
+        good = usable(gains)
+        gains = np.where(good, gains, 1)
+        arrays = {"gains": 1 / gains if self._inverted else gains, "flags": flags | ~good}
+        for name, values in arrays.items():
+            stored = values.swapaxes(-1, -2).take(self.layout.order, axis=-2)
+            self._data[name][run_of(rows), :, :, self._column(pol)] = stored

@@ -37,7 +37,9 @@ def delay_waves(freqs: Real, max_delay: float) -> tuple[Complex, Real, Integer]:
     step = 1 / min(_OVERSAMPLING * width, width + _WIDEST_EXCESS)
     count = int(min(max_delay, 0.5 / spacing) / step)
     delays = step * np.arange(-count, count + 1)
-    later = np.exp(2j * np.pi * np.outer(freqs - (freqs[0] + freqs[-1]) / 2, delays[count:]))
+    angles = 2 * np.pi * step * (freqs - (freqs[0] + freqs[-1]) / 2)
+    # Multiples of the rounded angles are exact, so a product of two waves is a third to 16 digits.
+    later = np.exp(1j * np.outer(np.round(angles * 2**36) / 2**36, np.arange(count + 1)))
     waves = np.c_[later[:, :0:-1].conj(), later]
     return waves, delays, np.digitize(np.abs(delays), _EDGES)
 

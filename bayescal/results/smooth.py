@@ -183,7 +183,7 @@ class SmoothGains:
         known = np.isfinite(self.errors(pol))
         with h5py.File(self.folder / MERGED) as file:
             feeds = gain_merging.Feeds(file, self._layout)
-            gains = np.dstack([feeds.values(row, pol) for row in range(len(self.numbers))])
+            gains = np.moveaxis(feeds.values(np.arange(len(self.numbers)), pol), 0, 2)
         return np.where(known, gains, np.nan)
 
     def __repr__(self) -> str:

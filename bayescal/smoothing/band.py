@@ -1,16 +1,16 @@
 """The posterior of all feeds' gains in one polarisation and one band, over the night."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import attrs
 import numpy as np
 
-from bayescal.core.data import Axes, Boolean, Complex, Real
+from bayescal.core.data import Axes, Boolean, Complex, Integer, Real
 from bayescal.gains.base import GainModel
 from bayescal.gains.delay_spectrum import BANDPASS
 from bayescal.gains.shapes import waves
+from bayescal.smoothing.batches import Mapper, batches, in_batches, joined, selected
 from bayescal.smoothing.common import Common, Measured
-from bayescal.smoothing.common_phase import common_phase
 from bayescal.smoothing.drifts import (
     Courses,
     Drifts,
@@ -19,10 +19,12 @@ from bayescal.smoothing.drifts import (
     quadratures,
 )
 from bayescal.smoothing.errors import SpectrumErrors
-from bayescal.smoothing.learning import Estimates, Mapper
+from bayescal.smoothing.learning import Estimates
 from bayescal.smoothing.linear import AMPLITUDE, AUTO, PHASE
-from bayescal.smoothing.measuring import Stretch, between_jumps
+from bayescal.smoothing.measuring import Stretches, between_jumps
+from bayescal.smoothing.phases import common_phase
 from bayescal.smoothing.reflections import DelayTransform, Reflection
+from bayescal.smoothing.rows import alike
 from bayescal.smoothing.spectra import Spectra
 
 # A gap of this many channels is bridged however wide they are, and so is a band's edge.
@@ -48,21 +50,23 @@ def bands_of(seen: Boolean, freqs: Real) -> list[slice]:
 
 @attrs.frozen(kw_only=True, eq=False)
 class Source:
-    """One polarisation and band of a night. Arrays have shape (time, frequency).
+    """One polarisation and band of a night. Arrays have shape (feed, time, frequency).
 
     Attributes:
         axes: Its times and channels.
-        rows: Those of the feeds that have gains. The first has the most.
-        gains: Gives a feed's estimated gains by its row, zero where flagged.
-        autos: Gives its autocorrelation, likewise.
+        rows: Those of the feeds that have gains, in order.
+        fullest: That of the feed that has the most.
+        gains: Gives some feeds' estimated gains by their rows, zero where flagged.
+        autos: Gives their autocorrelations, likewise.
         wedge: The longest delay in s at which the sky puts errors into the gains.
         stated: The spectrum of those errors, as `AbsoluteError.densities`, if the solver gives it.
     """
 
     axes: Axes
-    rows: list[int]
-    gains: Callable[[int], Complex]
-    autos: Callable[[int], Real]
+    rows: Integer
+    fullest: int
+    gains: Callable[[Integer], Complex]
+    autos: Callable[[Integer], Real]
     wedge: float
     stated: Real | None
 
@@ -90,12 +94,12 @@ class BandFit:
         self.source, self._mapper, axes = source, mapper, source.axes
         self._prior = model.feed_prior(axes)
         self._spectra = changing_spectra(axes.freqs, self._prior)
-        self._phase = common_phase(source.gains, source.rows, axes.freqs, mapper)
-        self.stretches = [each for feed in mapper(self._measure, source.rows) for each in feed]
-        by_spectrum = zip(*(each.series for each in self.stretches), strict=True)
-        self._series = [Measured.joined(list(each)) for each in by_spectrum]
-        spectra = Measured.joined([each.spectrum for each in self.stretches])
-        self._common = Common.of(about_the_night(spectra, self._series, self._spectra))
+        runs = in_batches(source.rows, axes)
+        self._phase = common_phase(source.gains, runs, source.fullest, axes.freqs, mapper)
+        found = joined(each for run in mapper(self._measure, runs) for each in run)
+        self.stretches = found = selected(found, np.lexsort([found.spans[:, 0], found.rows]))
+        self._series = [found.along(each) for each in range(len(self._spectra.T))]
+        self._common = Common.of(about_the_night(found.spectrum, self._series, self._spectra))
         self._errors = SpectrumErrors(
             freqs=axes.freqs,
             seconds=max(axes.seconds[-1], 1.0),
@@ -103,10 +107,10 @@ class BandFit:
             stated=source.stated,
             feeds=len(source.rows),
         )
-        changes = np.ma.masked_invalid([each.change for each in self.stretches])
+        changes = np.ma.masked_invalid(found.change)
         self._change = changes.mean(axis=0, keepdims=True).filled(np.nan)
         self.own = None
-        if len(self.stretches) > 1:
+        if len(found.rows) > 1:
             self.own = Spectra(
                 self._common.own(),
                 changes.filled(np.nan) - self._change,
@@ -117,21 +121,26 @@ class BandFit:
             )
         self._echoes: dict[int, tuple[Complex, Complex, Real]] = {}
 
-    def _measure(self, row: int) -> list[Stretch]:
-        gains, autos = self.source.gains(row) * self._phase.conj(), self.source.autos(row)
+    def _read(self, rows: Integer) -> tuple[Complex, Real]:
+        return self.source.gains(rows) * self._phase.conj(), self.source.autos(rows)
+
+    def _measure(self, rows: Integer) -> list[Stretches]:
+        (gains, autos), shapes = self._read(rows), (self.source.axes.freqs, self._spectra[None])
+        cut = np.array([(n, *span) for n, each in enumerate(gains) for span in between_jumps(each)])
         return [
-            Stretch.of(row, times, gains, autos, self.source.axes.freqs, self._spectra)
-            for times in between_jumps(gains)
+            Stretches.of(rows[feeds], cut[same[0], 1:], gains[feeds], autos[feeds], *shapes)
+            for same in alike(cut[:, 1:])
+            for feeds in [cut[same, 0]]
         ]
 
     @property
-    def with_autos(self) -> set[int]:
+    def with_autos(self) -> Integer:
         """The rows of the feeds that have autocorrelations."""
-        return {each.row for each in self.stretches if each.spectrum.seen[0, AUTO].any()}
+        return self.stretches.rows[self.stretches.spectrum.seen[:, AUTO].any(axis=1)]
 
     def finish(self, sign: int, *, reflections: bool) -> None:
         """Find the posterior, and if asked list the reflections in it."""
-        axes, common, count = self.source.axes, self._common, len(self.stretches)
+        axes, common, count = self.source.axes, self._common, len(self.stretches.rows)
         own = Estimates(
             values=np.zeros((1, 1), complex), variances=np.zeros((1, 2, 1)), log_evidence=0
         )
@@ -156,59 +165,63 @@ class BandFit:
         self.log_evidence = own.log_evidence + shared.log_evidence + self.drifts.log_evidence
         self.reflections, self.shared_reflections = [[] for _ in range(count)], []
         if reflections:
-            self._list_reflections(shared.values[0])
+            self._list_reflections(shared.values)
             self._follow_reflections(sign)
 
     def _list_reflections(self, shared: Complex) -> None:
-        transform, (information,) = DelayTransform(self.source.axes.freqs), self.shared.information
+        transform, information = DelayTransform(self.source.axes.freqs), self.shared.information
         logs = self._logs
-        for each in transform.reflections(shared, information) if len(logs) > 3 else ():
-            found = np.array([transform.coefficient(one.real, each.delay) for one in logs])
+        for each in transform.reflections(shared, information)[0] if len(logs) > 3 else ():
+            found = transform.coefficients(logs.real, each.delay)
             # The mean of the feeds has a little of each one's own reflection too.
             if np.quantile((found / each.coefficient).real, 0.1) > 0.5:
                 self.shared_reflections.append(each)
         by_feed = self.own.information if self.own else np.zeros(1)
         # A lone reference has no data of its own, for they are all in the shared part.
         known = np.where(by_feed > 0, by_feed, information)
-        self.reflections = list(
-            self._mapper(lambda n: transform.reflections(logs[n], known[n]), range(len(logs)))
-        )
+        runs = batches(len(logs), len(transform.delays))
+        listed = self._mapper(lambda run: transform.reflections(logs[run], known[run]), runs)
+        self.reflections = [each for run in listed for each in run]
 
     def _follow_reflections(self, sign: int) -> None:
         """Fit how the strongest reflections change in time, as a cable's does with temperature."""
-        source, modes = self.source, self._prior.reflection_drift
+        source, modes, stretches = self.source, self._prior.reflection_drift, self.stretches
         freqs = source.axes.freqs
-        delays = {
-            part: [each.delay for each in own[:_DRIFTING_REFLECTIONS]]
-            for part, own in enumerate(self.reflections)
-            if np.count_nonzero(self.stretches[part].series[0].seen[0, AMPLITUDE]) >= _FEWEST_TIMES
-        }
-        if modes is None or not (parts := [part for part in delays if delays[part]]):
+        delays = [
+            [abs(one.delay) for one in own[:_DRIFTING_REFLECTIONS]] for own in self.reflections
+        ]
+        counts = np.array([len(each) for each in delays])
+        counts *= self._series[0].seen[:, AMPLITUDE].sum(axis=1) >= _FEWEST_TIMES
+        if modes is None or not counts.any():
             return
 
-        def measured(part: int) -> list[Measured]:
-            row, times = self.stretches[part].row, self.stretches[part].times
-            spectra = np.hstack(
-                [self._spectra, *(waves(freqs, abs(each)) for each in delays[part])]
-            )
-            gains = source.gains(row) * self._phase.conj()
-            series = Stretch.of(row, times, gains, source.autos(row), freqs, spectra).series
-            cosines, sines = (series[len(self._spectra.T) + each :: 2] for each in (0, 1))
-            return [quadratures(*pair, sign) for pair in zip(cosines, sines, strict=True)]
+        def measured(parts: Integer) -> list[tuple[Integer, Measured]]:
+            rows, found = stretches.rows[parts], []
+            distinct, places = np.unique(rows, return_inverse=True)
+            gains, autos = (each[places] for each in self._read(distinct))
+            for same in alike(np.c_[stretches.spans, counts][parts]):
+                ripples = ([waves(freqs, each) for each in delays[part]] for part in parts[same])
+                spectra = np.array([np.hstack([self._spectra, *each]) for each in ripples])
+                span = stretches.spans[parts[same[0]]]
+                own = Stretches.of(rows[same], span, gains[same], autos[same], freqs, spectra)
+                found.append((parts[same], own.along(slice(len(self._spectra.T), None))))
+            return found
 
-        series = Measured.joined([each for feed in self._mapper(measured, parts) for each in feed])
+        runs = self._mapper(measured, in_batches(np.flatnonzero(counts), source.axes))
+        order, both = zip(*(each for run in runs for each in run), strict=True)
+        parts, series = np.concatenate(order), quadratures(joined(both), sign)
         found, without = (
             Courses.of(series, source.axes.seconds, gains, self._mapper).estimates
             for gains in ([modes], [])
         )
         self.log_evidence += found.log_evidence - without.log_evidence
-        ends = np.cumsum([len(delays[part]) for part in parts])[:-1]
+        ends = np.cumsum(counts[parts])[:-1]
         courses = np.split(found.values[::2].real + 1j * found.values[1::2].real, ends)
         variances = np.split(
             found.variances[::2, AMPLITUDE] + found.variances[1::2, AMPLITUDE], ends
         )
         for part, course, variance in zip(parts, courses, variances, strict=True):
-            ripples = np.exp(2j * np.pi * np.outer(np.abs(delays[part]), freqs))
+            ripples = np.exp(2j * np.pi * np.outer(delays[part], freqs))
             self._echoes[part] = course.T, ripples, variance.sum(axis=0)
         self._sign = sign
 
@@ -217,9 +230,9 @@ class BandFit:
         """What the smooth gains lack of the estimates' common phase; zero where that is unknown."""
         return self._phase * np.exp(1j * (self._dropped + self.drifts.dropped @ self._spectra.T))
 
-    def parts_of(self, row: int) -> Iterator[int]:
-        """Yield a feed's parts, in the order of time."""
-        return (part for part, each in enumerate(self.stretches) if each.row == row)
+    def parts_of(self, row: int) -> range:
+        """Return a feed's parts, in the order of time."""
+        return range(*np.searchsorted(self.stretches.rows, [row, row + 1]))
 
     def posterior(self, row: int) -> tuple[Complex, Real]:
         """Return a feed's gains and the variance of their logarithm, shape (time, frequency)."""
@@ -228,7 +241,7 @@ class BandFit:
             np.zeros(self.source.axes.shape),
         )
         for part in self.parts_of(row):
-            times, cable = self.stretches[part].times, self.stretches[part].cable
+            times, cable = self.stretches.times(part), self.stretches.cable[part]
             logs[times] = self.drifts.values[part, times] @ self._spectra.T
             logs[times] += self._logs[part] + 1j * cable
             variances[times] = self.drifts.variances[part, times] @ self._spectra.T**2

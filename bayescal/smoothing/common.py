@@ -5,13 +5,15 @@ calibration are in every gain. So each feed is fitted less the common part, whic
 one more feed.
 """
 
+from functools import cached_property
+
 import attrs
 import numpy as np
-from scipy import ndimage
 
-from bayescal.core.data import Boolean, Index, Real, divide_or_zero
+from bayescal.core.data import Boolean, Real, divide_or_zero
 from bayescal.smoothing.linear import AMPLITUDE, AUTO, PHASE
 from bayescal.smoothing.noise import LEAST_VARIANCE
+from bayescal.smoothing.rows import Gaps, blurred, quantile_of, variance_of
 
 # A feed that is no reference has this weight, which counts only where no reference has data.
 _STAND_IN = 1e-12
@@ -34,25 +36,16 @@ class Measured:
     floors: Real
 
     @classmethod
-    def joined(cls, parts: list["Measured"]) -> "Measured":
-        """Put the feeds of several together."""
+    def of(cls, values: Real, variances: Real) -> "Measured":
+        """Take some values whose variances are at least those given."""
         return cls(
-            **{
-                name: np.concatenate([getattr(each, name) for each in parts])
-                for name in attrs.fields_dict(cls)
-            }
+            values=values, relative=variances, floors=np.where(np.isinf(variances), 0, variances)
         )
 
-    @property
+    @cached_property
     def seen(self) -> Boolean:
         """Marks the data."""
         return np.isfinite(self.relative)
-
-    def select(self, feeds: Index) -> "Measured":
-        """Keep some feeds."""
-        return Measured(
-            values=self.values[feeds], relative=self.relative[feeds], floors=self.floors[feeds]
-        )
 
 
 @attrs.define(kw_only=True, eq=False)
@@ -79,23 +72,23 @@ class Common:
         found = cls(
             measured=measured, shares=shares / shares.sum(), values=np.zeros(seen.shape[1:])
         )
-        points = np.arange(seen.shape[2])
+        gaps = Gaps.of(seen)
         for round_ in range(8):
             if round_ in (2, 4):
                 found.shares = shares * found._likeness()
                 found.shares /= found.shares.sum()
-            rest, smooth = measured.values - found.values, np.zeros(seen.shape)
-            for row in zip(*np.nonzero(seen.any(axis=2)), strict=True):
-                filled = np.interp(points, points[seen[row]], rest[row][seen[row]])
-                smooth[row] = ndimage.gaussian_filter1d(filled, 2.0) if round_ else filled.mean()
+            rest = measured.values - found.values
+            filled = gaps.filled(rest) * seen.any(axis=2, keepdims=True)
+            smooth = blurred(filled, 2.0) if round_ else filled.mean(axis=2, keepdims=True)
             found.absorb(rest - smooth, 1.0, np.tensordot(found.shares, smooth, 1))
         return found
 
     def _likeness(self) -> Real:
         """Return 1 for each feed, and less for one that is so odd as to spoil the mean."""
-        rest = np.ma.array(self.measured.values - self.values, mask=~self.measured.seen)
-        powers = rest.var(axis=2) + LEAST_VARIANCE
-        return (_UNLIKE * np.ma.median(powers, axis=0) / powers).filled(1).clip(1e-3, 1).min(axis=1)
+        seen = self.measured.seen
+        powers = variance_of(self.measured.values - self.values, seen) + LEAST_VARIANCE
+        likeness = _UNLIKE * quantile_of(powers.T, seen.any(axis=2).T) / powers
+        return np.where(seen.any(axis=2), likeness, 1).clip(1e-3, 1).min(axis=1)
 
     @property
     def lone(self) -> Boolean:
@@ -104,7 +97,7 @@ class Common:
 
     def _weights(self, trust: Real | float = 1.0) -> Real:
         weights = self.shares[:, None, None] * self.measured.seen * trust
-        return divide_or_zero(weights, weights.sum(axis=0))
+        return weights * divide_or_zero(1.0, weights.sum(axis=0))
 
     def absorb(self, residuals: Real, trust: Real | float, shift: Real) -> Real:
         """Add the feeds' mean residual, which is returned, and a shift that their models lose.

@@ -12,9 +12,10 @@ from bayescal.core.data import Complex, Real, divide_or_zero
 from bayescal.gains import shapes
 from bayescal.gains.delay_spectrum import slow_courses
 from bayescal.gains.feed import ANY_SIZE, FeedModes, FeedPrior
+from bayescal.smoothing.batches import Mapper
 from bayescal.smoothing.common import Common, Measured
 from bayescal.smoothing.errors import series_errors
-from bayescal.smoothing.learning import Estimates, Learner, Mapper
+from bayescal.smoothing.learning import Estimates, Learner
 from bayescal.smoothing.linear import AMPLITUDE, AUTO, PHASE
 from bayescal.smoothing.terms import Role, Terms
 
@@ -188,15 +189,16 @@ def about_the_night(spectra: Measured, series: list[Measured], changing: Real) -
     return attrs.evolve(spectra, values=spectra.values - means * spectra.seen)
 
 
-def quadratures(cosine: Measured, sine: Measured, sign: int) -> Measured:
-    """Return the series of the real and the imaginary part of a reflection, as two amplitudes.
+def quadratures(both: Measured, sign: int) -> Measured:
+    """Return the series of the real and the imaginary part of some reflections, as amplitudes.
 
-    The arguments are a feed's series for cos 2πν|τ| and sin 2πν|τ|. `sign` is that of τ, or zero.
+    `both` has the series for cos 2πν|τ| and sin 2πν|τ| in turn. `sign` is that of τ, or zero.
     """
-    both = Measured.joined([cosine, sine])
-    values, variances = both.values * [[[1]], [[-1]]], both.relative.copy()
+    others = np.arange(len(both.values)) ^ 1
+    values, variances = both.values.copy(), both.relative.copy()
+    values[1::2] *= -1
     if sign:
-        values[:, AMPLITUDE] = (values[:, AMPLITUDE] + sign * both.values[::-1, PHASE]) / 2
-        variances[:, AMPLITUDE] = (variances[:, AMPLITUDE] + variances[::-1, PHASE]) / 4
+        values[:, AMPLITUDE] = (values[:, AMPLITUDE] + sign * both.values[others, PHASE]) / 2
+        variances[:, AMPLITUDE] = (variances[:, AMPLITUDE] + variances[others, PHASE]) / 4
     variances[:, PHASE] = np.inf
-    return Measured(values=values, relative=variances, floors=np.nan_to_num(variances, posinf=0))
+    return Measured.of(values, variances)

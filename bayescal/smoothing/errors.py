@@ -3,11 +3,12 @@
 The sizes here only start the search, but they also decide what the data leave open.
 """
 
+from functools import cached_property
+
 import attrs
 import numpy as np
-from scipy import ndimage
 
-from bayescal.core.data import Complex, Real
+from bayescal.core.data import Complex, Integer, Real
 from bayescal.core.scatter import curvatures, robust_variance
 from bayescal.gains import shapes
 from bayescal.gains.delay_spectrum import ABSENT, ALIKE, BANDPASS, delay_waves, slow_courses
@@ -16,6 +17,7 @@ from bayescal.smoothing import linear
 from bayescal.smoothing.absolute import DELAYS
 from bayescal.smoothing.common import Measured
 from bayescal.smoothing.noise import LEAST_VARIANCE
+from bayescal.smoothing.rows import alike, blurred, mean_of, quantile_of, variance_of
 from bayescal.smoothing.terms import Family, Role
 
 # A receiver gives at most a third of the system temperature. If receivers differ by 10% in level
@@ -58,18 +60,28 @@ class SpectrumErrors:
     stated: Real | None
     feeds: int
 
+    @cached_property
+    def _waves(self) -> tuple[Complex, Real, Integer]:
+        return delay_waves(self.freqs, np.inf)
+
+    @cached_property
+    def harmonics(self) -> Real:
+        """Those of the waves in delay, as a `Design` has them."""
+        values, delays, _ = self._waves
+        return linear.harmonics_of(values[:, delays >= 0])
+
     def families(self, measured: Measured, changes: Complex, *, common: bool) -> list[Family]:
         """Return the errors, and the level, phase and delay that every gain has.
 
         Args:
             measured: The spectra that are to be fitted.
-            changes: Shape (feed, frequency): as `Stretch` has them.
+            changes: Shape (feed, frequency): as `Stretches` has them.
             common: Whether this is the part that all feeds share.
         """
         broad = shapes.orthonormal(shapes.polynomials(self.freqs, 2))
         level = FeedModes(shapes=broad[:, :1], std=1.0, parts=AMPLITUDE)
         waves = FeedModes(shapes=np.empty((0, 0)), std=3e-3, limits=ANY_SIZE, stiffness=ALIKE)
-        values, delays, ranges = delay_waves(self.freqs, np.inf)
+        values, delays, ranges = self._waves
 
         def chosen(marked: np.ndarray, **changed: object) -> FeedModes:
             picked = {
@@ -177,12 +189,12 @@ def _envelope(measured: Measured) -> Real:
     values, (feeds, _, count) = measured.values[:, : linear.AUTO], seen.shape
 
     def mean(values: Real, weights: Real, share: float) -> Real:
-        sums = ndimage.gaussian_filter1d([values * weights, weights], max(share * count, 1))
+        sums = blurred(np.array([values * weights, weights]), max(share * count, 1))
         return (sums[0] + 1e-6 * sums[0].mean()) / (sums[1] + 1e-6 * sums[1].mean())
 
     rest = values - mean(values, seen, _ROUGH)
     squares = (rest - mean(rest, seen, _ROUGH)) ** 2 * seen + LEAST_VARIANCE
-    squares /= np.ma.median(np.ma.array(squares, mask=seen == 0), axis=2).filled(1)[..., None]
+    squares /= quantile_of(squares, seen > 0, empty=1)[..., None]
     counts = seen.sum(axis=(0, 1))
     powers = (squares * seen).sum(axis=(0, 1)) / np.maximum(counts, 1)
     sizes = np.sqrt(mean(powers, counts, max(_AVERAGED / feeds, _ROUGH / 2)))
@@ -195,18 +207,20 @@ def first_sky_powers(measured: Measured) -> Real:
     Such an error is as large in phase as in amplitude, and the autocorrelation lacks it. The
     shape is (feed, 2): without the white noise, and with it.
     """
-    values = np.ma.array(measured.values, mask=~measured.seen)
-    powers = np.full((len(values), 2), np.nan)
-    for number, (amplitude, phase, auto) in enumerate(values):
-        if (gaps := amplitude - auto).count():
+    (amplitude, phase, auto), seen = measured.values.swapaxes(0, 1), measured.seen
+    both, phased = seen[:, linear.AMPLITUDE] & seen[:, linear.AUTO], seen[:, linear.PHASE].any(1)
+    of_phase = np.where(phased, variance_of(phase, seen[:, linear.PHASE]), np.inf)
+    powers = np.full((len(both), 2), np.nan)
+    for feeds in alike(np.c_[both, phased]):
+        if (channels := np.flatnonzero(both[feeds[0]])).size:
             # Without a phase this is the common part, whose autocorrelation has the sky's shape.
-            degree = 0 if phase.count() else 2
-            trend = shapes.polynomials(np.flatnonzero(~gaps.mask) * 1.0, degree)
-            rest = gaps.compressed() - trend @ np.linalg.lstsq(trend, gaps.compressed())[0]
-            total = min(rest.var(), phase.var() if phase.count() else np.inf)
-            white = robust_variance(curvatures(rest)) if len(rest) > 2 else 0
+            trend = shapes.polynomials(channels * 1.0, 0 if phased[feeds[0]] else 2)
+            gaps = (amplitude[feeds] - auto[feeds])[:, channels]
+            rest = gaps - (trend @ np.linalg.lstsq(trend, gaps.T)[0]).T
+            total = np.minimum(rest.var(axis=1), of_phase[feeds])
+            white = robust_variance(curvatures(rest), 1) if len(channels) > 2 else 0
             # The white noise is known to about this share of itself.
-            powers[number] = max(total - white, total / np.sqrt(len(rest))), total
+            powers[feeds] = np.c_[np.maximum(total - white, total / np.sqrt(len(channels))), total]
     return powers + LEAST_VARIANCE
 
 
@@ -215,8 +229,8 @@ def _level_excess(measured: Measured, power: float) -> float:
 
     Where amplitudes and autocorrelations differ by more than receivers do, the sky is to blame.
     """
-    values = np.ma.array(measured.values, mask=~measured.seen)
-    gaps = (values[:, linear.AMPLITUDE] - values[:, linear.AUTO]).mean(axis=1).compressed()
+    values, seen = measured.values, measured.seen[:, [linear.AMPLITUDE, linear.AUTO]].all(axis=1)
+    gaps = mean_of(values[:, linear.AMPLITUDE] - values[:, linear.AUTO], seen)[seen.any(axis=1)]
     spread = float(robust_variance(gaps - np.median(gaps)))
     return float(np.sqrt(max(spread - _RECEIVER_LEVEL**2, power / 4)))
 

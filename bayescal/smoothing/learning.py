@@ -4,20 +4,19 @@ Each round finds each feed's posterior, and then moves the variances towards the
 evidence by MacKay's update: the power of some coefficients over the number that the data determine.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import attrs
 import numpy as np
 
 from bayescal.core.data import Boolean, Complex, Real, divide_or_zero
+from bayescal.smoothing.batches import Mapper, batches, joined
 from bayescal.smoothing.common import Common, Measured
-from bayescal.smoothing.linear import AMPLITUDE, AUTO, Posterior
+from bayescal.smoothing.linear import AMPLITUDE, AUTO, Appraisal, Posteriors
 from bayescal.smoothing.noise import OUTLYING, Noise
+from bayescal.smoothing.rows import quantile_of
 from bayescal.smoothing.terms import Role, Terms
-
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
-"""Does what `map` does, perhaps on several cores."""
 
 ODDS = 30.0
 """The Bayes factor that a single mode needs, after it has paid for the choice of its place."""
@@ -33,29 +32,8 @@ _RECEIVER_SHARE = 1 / 9
 _SETTLED = 0.3
 # Far below any noise. It keeps ratios of variances finite.
 _LEAST_VARIANCE = 1e-24
-# With a smaller table of functions, a fit is mostly Python, which threads only slow down.
-_WORTH_THREADS = 30_000
 
 _Found = TypeVar("_Found")
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class _Outcome:
-    """What is kept of a `Posterior`. Pulls are squared and summed by group, as information is."""
-
-    mean: Real
-    pulls: Real
-    information: Real
-    active: Boolean
-    exact: Boolean
-    residuals: Real
-    spreads: Real
-    log_evidence: Real
-
-    @classmethod
-    def stacked(cls, feeds: list["_Outcome"]) -> "_Outcome":
-        names = attrs.fields_dict(cls)
-        return cls(**{name: np.array([getattr(each, name) for each in feeds]) for name in names})
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -75,15 +53,12 @@ class _Excess:
     shares: Real
 
     @classmethod
-    def of(cls, found: _Outcome, terms: Terms, determined: Real) -> "_Excess":
+    def of(cls, found: Appraisal, terms: Terms, determined: Real) -> "_Excess":
         # What is left at every delay alike is noise, whose level has yet to catch up. The quietest
         # quarter of a feed's idle modes shows how far.
         idle = terms.sparse & ~found.exact & (found.information > 0)
         ratios = divide_or_zero(found.pulls, found.information)
-        lowest = [
-            np.quantile(a[b], 0.25) if b.any() else 0 for a, b in zip(ratios, idle, strict=True)
-        ]
-        white = np.maximum(np.array(lowest) / np.log(4 / 3), 1)[:, None]
+        white = np.maximum(quantile_of(ratios, idle, 0.25) / np.log(4 / 3), 1)[:, None]
         weak = determined < terms.counts / 2
         return cls(
             weak=weak,
@@ -141,26 +116,26 @@ class Learner:
         return self._measured.values - (0 if self._common is None else self._common.values)
 
     def _each(
-        self, describe: Callable[[int, Posterior], _Found], terms: Terms, allowed: Boolean
-    ) -> list[_Found]:
+        self, describe: Callable[[slice, Posteriors], _Found], terms: Terms, allowed: Boolean
+    ) -> _Found:
         values, weights, variances = self._values, self.noise.weights, self.variances * allowed
 
-        def solved(feed: int) -> _Found:
-            prior = variances[feed, terms.groups]
-            return describe(feed, Posterior(terms.design, prior, values[feed], weights[feed]))
+        def solved(feeds: slice) -> _Found:
+            prior = variances[feeds].take(terms.groups, axis=1)
+            return describe(feeds, Posteriors(terms.design, prior, values[feeds], weights[feeds]))
 
-        mapper = self._mapper if terms.design.functions.size > _WORTH_THREADS else map
-        return list(mapper(solved, range(len(values))))
+        size = max(len(terms.groups), values[0].size)
+        return joined(self._mapper(solved, batches(len(values), size)))
 
     def evidences(self, terms: Terms, allowed: Boolean) -> Real:
         """Return each feed's ln Z at the present variances, in a model that is a little changed."""
-        return np.array(self._each(lambda _, posterior: posterior.log_evidence, terms, allowed))
+        return self._each(lambda _, posteriors: posteriors.log_evidence(), terms, allowed)
 
     def run(self, most_rounds: int, *, ripples_pending: bool = False) -> None:
         """Go on until the evidence has settled. Ripples that are pending do not count as noise."""
         before = -np.inf
         for _ in range(most_rounds):
-            found = _Outcome.stacked(self._each(self._described, self.terms, self.allowed))
+            found = self._each(self._appraised, self.terms, self.allowed)
             self.mean, residuals, weights = found.mean, found.residuals, self.noise.weights
             if self._common is not None:
                 trust = divide_or_zero(weights, 1 / self.noise.usual)
@@ -180,17 +155,15 @@ class Learner:
         ranges = self.terms.by_range(groups[None]) > 0
         self.typical = np.maximum(self.typical, ranges * self.terms.start.clip(*self.terms.limits))
 
-    def _described(self, feed: int, posterior: Posterior) -> _Outcome:
-        (information, exact), allowed = posterior.information(), self.allowed[feed]
-        return _Outcome(
-            mean=posterior.mean,
-            pulls=self.terms.by_group(posterior.pulls**2) * allowed,
-            information=self.terms.by_group(information) * allowed,
-            active=self.terms.by_group(posterior.active) > 0,
-            exact=self.terms.by_group(exact) > 0,
-            residuals=posterior.residuals,
-            spreads=posterior.model_variances(),
-            log_evidence=np.array(posterior.log_evidence),
+    def _appraised(self, feeds: slice, posteriors: Posteriors) -> Appraisal:
+        """Return an appraisal by group, in which pulls are squared and summed as information is."""
+        found, by_group, allowed = posteriors.appraisal(), self.terms.by_group, self.allowed[feeds]
+        return attrs.evolve(
+            found,
+            pulls=by_group(found.pulls**2) * allowed,
+            information=by_group(found.information) * allowed,
+            active=by_group(found.active) > 0,
+            exact=by_group(found.exact) > 0,
         )
 
     def _recentred(self, shares: Real) -> Real:
@@ -198,13 +171,13 @@ class Learner:
 
         The plain mean of the feeds would leave a ghost of each one's reflection in all the others.
         """
-        variances = (self.variances * self.allowed)[:, self.terms.groups]
-        precisions = shares[:, None] / np.maximum(variances, _LEAST_VARIANCE)
+        by_group = shares[:, None] / np.maximum(self.variances * self.allowed, _LEAST_VARIANCE)
+        precisions = by_group.take(self.terms.groups, axis=1)
         shift = (precisions * self.mean).sum(axis=0) / precisions.sum(axis=0)
         self.mean = self.mean - shift
-        return self.terms.design.values(shift)
+        return self.terms.design.values(shift[None])[0]
 
-    def _update(self, found: _Outcome) -> bool:
+    def _update(self, found: Appraisal) -> bool:
         """Move the variances, and tell whether any had to jump.
 
         MacKay's update is slow from far below. So where the data clearly hold more power than a
@@ -224,7 +197,7 @@ class Learner:
         self.typical, self.variances = typical, np.maximum(new, _LEAST_VARIANCE)
         return bool(jumped)
 
-    def _new_typical(self, found: _Outcome, excess: _Excess) -> tuple[Real, Boolean]:
+    def _new_typical(self, found: Appraisal, excess: _Excess) -> tuple[Real, Boolean]:
         """Return each range's variance, and mark those that are clearly too low."""
         terms, old, autos = self.terms, self.variances, self._measured.seen[:, AUTO].any()
         # Neighbouring waves overlap, which doubles both the step and the variance of the excess.
@@ -271,26 +244,21 @@ class Learner:
     def estimates(self, *, centred: bool = False) -> Estimates:
         """Return the gains. If `centred`, each is less its mean over the points that it has."""
         seen = self._measured.seen[:, AMPLITUDE]
-
-        def described(feed: int, posterior: Posterior) -> tuple[Real, Real, Real, float]:
-            if not seen[feed].any():
-                nothing = np.zeros((2, len(seen[feed])))
-                return nothing, nothing, posterior.mean, 0.0
-            parts, variances = posterior.gain(seen[feed] if centred else None)
-            return parts, variances, posterior.mean, posterior.log_evidence
-
-        found = self._each(described, self.terms, self.allowed)
-        parts, variances, self.mean, evidences = map(np.array, zip(*found, strict=True))
+        found = self._each(
+            lambda feeds, posteriors: posteriors.gains(seen[feeds] if centred else None),
+            self.terms,
+            self.allowed,
+        )
+        self.mean, known = found.mean, seen.any(axis=1)
         return Estimates(
-            values=parts[:, 0] + 1j * parts[:, 1],
-            variances=variances,
-            log_evidence=float(evidences.sum()) - self._penalty(),
+            values=(found.parts[:, 0] + 1j * found.parts[:, 1]) * known[:, None],
+            variances=found.variances * known[:, None, None],
+            log_evidence=float(found.log_evidence[known].sum()) - self._penalty(),
         )
 
     def part(self, groups: Boolean) -> Real:
         """Return what some groups add to the measurements, shape (feed, measurement, point)."""
-        design, chosen = self.terms.design, groups[self.terms.groups]
-        return np.array([design.values(each * chosen) for each in self.mean])
+        return self.terms.design.values(self.mean * groups[self.terms.groups])
 
 
 def log_bayes_factor(power: Real, places: int) -> Real:

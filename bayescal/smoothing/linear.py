@@ -1,16 +1,20 @@
-"""The Gaussian posterior of one feed along one axis, for given variances.
+"""The Gaussian posteriors of some feeds along one axis, for given variances.
 
 A feed has three measurements at each point: the amplitude and the phase of its estimated gain, and
 half the logarithm of its autocorrelation. Each is z = Φβ + noise, with β ~ N(0, diag λ).
 """
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
-from scipy import sparse
+from scipy.sparse import csr_array
 
-from bayescal.core.data import Boolean, Integer, Real
+from bayescal.core.data import Boolean, Complex, Integer, Real, divide_or_zero
+
+if TYPE_CHECKING:
+    from bayescal.smoothing.elimination import Answer
 
 AMPLITUDE, PHASE, AUTO = range(3)
 """The order of the measurements."""
@@ -20,8 +24,18 @@ AMPLITUDE, PHASE, AUTO = range(3)
 _NEGLIGIBLE = 0.5
 # Beyond this ratio of a variance to its noise's, double precision would lose the prior.
 _LARGEST_RATIO = 1e12
-# Below these sizes, the plain routines are the quicker ones.
-_SMALL_MATRIX, _FEW_COEFFICIENTS = 32, 160
+
+
+def harmonics_of(waves: Complex) -> Real:
+    """Return the `harmonics` of a `Design` for exp(ikx), shape (point, k), with k from zero."""
+    doubled = np.c_[waves, waves[:, 1:] * waves[:, -1:]]
+    return np.ascontiguousarray(np.ascontiguousarray(doubled).view(float).T)
+
+
+def _times(rows: Real, matrix: Real) -> Real:
+    """Return rows @ matrix as one large product, which numpy would make of many small ones."""
+    flat = rows.reshape(len(rows) * rows.shape[1], len(matrix))
+    return (flat @ matrix).reshape(*rows.shape[:2], matrix.shape[1])
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -30,195 +44,211 @@ class Design:
 
     Attributes:
         functions: Shape (function, point).
+        harmonics: Shape (harmonic, point): cos kx and sin kx in turn, for k from 0 to 2K. Those up
+            to K are also the first functions, the *waves*. There may be none.
         columns: Shape (measurement, coefficient): the function that each coefficient multiplies.
         factors: The same shape: by how much. Zero means that it has no part in that measurement.
         of_gain: Shape (coefficient,): marks those that belong to the gain, not to an error.
     """
 
     functions: Real
-    columns: Integer
-    factors: Real
+    harmonics: Real
+    columns: Integer = attrs.field(converter=np.ascontiguousarray)
+    factors: Real = attrs.field(converter=np.ascontiguousarray)
     of_gain: Boolean
 
     @cached_property
-    def _squares(self) -> Real:
-        return self.functions**2
+    def _plain(self) -> tuple[csr_array, Real]:
+        """Φᵀ as a sparse mixing, (coefficient, measurement × function), and the functions."""
+        measurements, coefficients = acting = np.nonzero(self.factors)
+        places = coefficients, measurements * len(self.functions) + self.columns[acting]
+        shape = len(self.of_gain), len(self.factors) * len(self.functions)
+        return csr_array((self.factors[acting], places), shape=shape), self.functions
+
+    @cached_property
+    def _squared(self) -> tuple[csr_array, Real]:
+        return self._plain[0].power(2), self.functions**2
+
+    def _summed(self, amounts: Real, mixing: csr_array, functions: Real) -> Real:
+        by_function = (mixing.T @ amounts.T).T
+        return _times(
+            by_function.reshape(len(amounts), len(self.factors), len(functions)), functions
+        )
+
+    def _projected(self, values: Real, mixing: csr_array, functions: Real) -> Real:
+        by_function = _times(values, functions.T).reshape(len(values), -1)
+        return np.ascontiguousarray((mixing @ by_function.T).T)
 
     def values(self, coefficients: Real) -> Real:
-        """Return Φβ, shape (measurement, point)."""
-        return self._gathered(self.factors * coefficients) @ self.functions
+        """Return Φβ, shape (feed, measurement, point), for β of shape (feed, coefficient)."""
+        return self._summed(coefficients, *self._plain)
 
     def variances(self, variances: Real) -> Real:
         """Return those of Φβ, for independent coefficients with some variances."""
-        return self._gathered(self.factors**2 * variances) @ self._squares
-
-    def _gathered(self, amounts: Real) -> Real:
-        pairs = zip(self.columns, amounts, strict=True)
-        return np.array([np.bincount(*pair, len(self.functions)) for pair in pairs])
+        return self._summed(variances, *self._squared)
 
     def overlaps(self, values: Real) -> Real:
-        """Return Φᵀz for z of shape (measurement, point)."""
-        sums = np.take_along_axis(values @ self.functions.T, self.columns, 1)
-        return (sums * self.factors).sum(axis=0)
+        """Return Φᵀz for z of shape (feed, measurement, point)."""
+        return self._projected(values, *self._plain)
 
     def information(self, weights: Real) -> Real:
         """Return the diagonal of Φᵀ diag(weights) Φ."""
-        sums = np.take_along_axis(weights @ self._squares.T, self.columns, 1)
-        return (sums * self.factors**2).sum(axis=0)
+        return self._projected(weights, *self._squared)
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class _Part:
-    """The active coefficients that act on one measurement, scaled to unit prior variance.
+class Appraisal:
+    """What the posteriors say of their priors. C is the data's covariance, and φ a column of Φ.
 
     Attributes:
-        span: Their run among the active ones.
-        used: Indexes the functions that they multiply.
-        functions: Shape (used, point): those.
-        mixing: Shape (used, run): turns the coefficients into those of the functions.
-        products: Shape (used, used): F diag(weights) Fᵀ of the functions.
+        mean: Shape (feed, coefficient), as are the next four: that of β.
+        pulls: φᵀC⁻¹z. The evidence rises with λ if its square is above average.
+        information: φᵀC⁻¹φ, which is that average.
+        active: Marks the coefficients that are not counted with the noise.
+        exact: Marks where `information` is exact. Elsewhere it is the upper bound that the noise
+            alone gives. That would hide an error of the autocorrelation which looks like an active
+            mode of the gain, so those are exact too.
+        residuals: Shape (feed, measurement, point): z − Φ mean.
+        spreads: The same shape: the variances of Φβ. A measurement without data gets zero.
+        log_evidence: Shape (feed,): ln N(z; 0, C).
     """
 
-    span: slice
-    used: Integer
-    functions: Real
-    mixing: Real | sparse.csr_array
-    products: Real
-
-    @classmethod
-    def of(cls, table: Real, columns: Integer, factors: Real, weights: Real) -> "_Part":
-        acting = np.flatnonzero(factors)
-        span = slice(acting[0], acting[-1] + 1) if acting.size else slice(0, 0)
-        used, rows = np.unique(columns[span], return_inverse=True)
-        places, shape = (rows, np.arange(len(rows))), (len(used), len(rows))
-        if len(rows) > _FEW_COEFFICIENTS:
-            mixing = sparse.csr_array((factors[span], places), shape=shape)
-        else:
-            mixing = np.zeros(shape)
-            mixing[places] = factors[span]
-        weighted = (functions := table[used]) * np.sqrt(weights)
-        return cls(
-            span=span, used=used, functions=functions, mixing=mixing, products=weighted @ weighted.T
-        )
+    mean: Real
+    pulls: Real
+    information: Real
+    active: Boolean
+    exact: Boolean
+    residuals: Real
+    spreads: Real
+    log_evidence: Real
 
 
-class Posterior:
-    """The posterior of β. Below, C is the covariance of the data and φ a column of Φ.
+@attrs.frozen(kw_only=True, eq=False)
+class FeedGains:
+    """The gains' own part of the posteriors.
+
+    Attributes:
+        parts: Shape (feed, 2, point): the mean of the amplitude and the phase.
+        variances: The same shape.
+        mean: As an `Appraisal` has it, and likewise the next.
+    """
+
+    parts: Real
+    variances: Real
+    mean: Real
+    log_evidence: Real
+
+
+class Posteriors:
+    """The posteriors of β. Each method solves them anew, and does no more than it needs.
 
     Args:
         design: Φ.
-        variances: λ, shape (coefficient,).
-        values: z, shape (measurement, point).
+        variances: λ, shape (feed, coefficient).
+        values: z, shape (feed, measurement, point).
         weights: The same shape: 1/variance of the noise. Zero means no datum.
-
-    Attributes:
-        active: Marks the coefficients that are not counted with the noise.
-        mean: That of β.
-        residuals: z − Φ mean.
-        log_evidence: ln N(z; 0, C).
     """
 
     def __init__(self, design: Design, variances: Real, values: Real, weights: Real) -> None:
-        self._design, self._variances, self._weights = design, variances, weights
+        self._design, self._variances, self._values = design, variances, values
+        self._weights = np.ascontiguousarray(weights)
         self._bounds = design.information(weights)
-        self.active = active = variances * self._bounds > _NEGLIGIBLE
-        self._sizes = np.sqrt(np.minimum(variances[active], _LARGEST_RATIO / self._bounds[active]))
-        self._parts = [
-            _Part.of(design.functions, columns[active], factors[active] * self._sizes, each)
-            for columns, factors, each in zip(design.columns, design.factors, weights, strict=True)
-        ]
-        matrix = np.eye(len(self._sizes))
-        for part, each in zip(self._parts, weights, strict=True):
-            if each.any():
-                mixing = part.mixing.T
-                matrix[part.span, part.span] += mixing @ (mixing @ part.products).T
-        # With this factor U, the scaled coefficients have the covariance U⁻¹U⁻ᵀ.
-        self._root = np.linalg.cholesky(matrix.T, upper=True)
-        log_determinant = np.log(np.diag(self._root)).sum()
-        _invert(self._root)
-
-        self.mean, self.residuals = np.zeros(len(variances)), values
-        self._deviates = deviates = np.zeros(len(self._sizes))
-        # The second step repairs what rounding has cost the first.
-        for _ in range(2):
-            gradient = self._sizes * design.overlaps(weights * self.residuals)[active] - deviates
-            deviates += self._root @ (gradient @ self._root)
-            self.mean[active] = self._sizes * deviates
-            self.residuals = values - design.values(self.mean)
-        misfit = (weights * self.residuals**2).sum() + deviates @ deviates
-        norm = np.log(weights[weights > 0] / (2 * np.pi)).sum()
-        self.log_evidence = float((norm - misfit) / 2 - log_determinant)
-
-    @property
-    def pulls(self) -> Real:
-        """φᵀC⁻¹z for each coefficient. The evidence rises with λ if its square is above average."""
-        pulls = self._design.overlaps(self._weights * self.residuals)
-        pulls[self.active] = self._deviates / self._sizes
-        return pulls
-
-    def information(self) -> tuple[Real, Boolean]:
-        """Return φᵀC⁻¹φ, which is that average, and mark where it is exact.
-
-        Elsewhere it is the upper bound that the noise alone gives. That would hide an error of the
-        autocorrelation which looks like an active mode of the gain, so those are exact too.
-        """
-        design, information, part = self._design, self._bounds.copy(), self._parts[AUTO]
-        known = 1 - np.einsum("ij,ij->i", self._root, self._root)
-        information[self.active] = np.maximum(known, 1e-14) / self._sizes**2
-        rivals = ~self.active & ~design.of_gain & (self._variances > 0)
-        in_use = np.bincount(part.used, minlength=len(design.functions)) > 0
-        rivals &= (design.factors[AUTO] != 0) & in_use[design.columns[AUTO]]
-        rows = part.products[np.searchsorted(part.used, design.columns[AUTO, rivals])]
-        taken = rows @ self._roots(AUTO)
-        information[rivals] -= np.einsum("ij,ij->i", taken, taken)
-        return np.maximum(information, 1e-10 * self._bounds), self.active | rivals
-
-    def _roots(self, measurement: int, among: Boolean | None = None) -> Real:
-        """Return R, where RRᵀ is the covariance of the coefficients of a part's functions."""
-        part = self._parts[measurement]
-        root = self._root[part.span]
-        root = root if among is None else root * among[part.span, None]
-        return (part.mixing @ root)[:, part.span.start :]
-
-    def _spread(self, measurement: int, among: Boolean | None, about: Boolean | None) -> Real:
-        roots = self._roots(measurement, among)
-        functions = self._parts[measurement].functions
-        if about is not None:
-            functions = functions - functions[:, about].mean(axis=1, keepdims=True)
-        return np.einsum("fp,fp->p", roots @ roots.T @ functions, functions).clip(0)
-
-    def model_variances(self) -> Real:
-        """Return those of Φβ, shape (measurement, point). A measurement without data gets zero."""
-        return np.array(
-            [
-                self._spread(number, None, None) if weights.any() else 0 * weights
-                for number, weights in enumerate(self._weights)
-            ]
+        ratios = variances * self._bounds
+        self._active = np.nonzero(ratios > _NEGLIGIBLE)
+        self._sizes = np.zeros(ratios.shape)
+        self._sizes[self._active] = np.sqrt(
+            np.minimum(ratios[self._active], _LARGEST_RATIO) / self._bounds[self._active]
         )
 
-    def gain(self, about: Boolean | None = None) -> tuple[Real, Real]:
-        """Return the mean and the variance of the gain's amplitude and phase, shape (2, point).
+    def _solved(
+        self,
+        spreading: Boolean | bool,
+        *,
+        counted: Boolean | bool = True,
+        centres: Real | None = None,
+        asked: Boolean | bool = False,
+    ) -> "Answer":
+        """Run the kernel, whose `Problem` describes the arguments. The `spreads` are whole."""
+        from bayescal.smoothing.elimination import Answer, Problem, eliminate
 
-        If `about` marks some points, the gain is taken less its mean over them.
-        """
-        design, parts = self._design, [AMPLITUDE, PHASE]
-        mean = design.values(self.mean * design.of_gain)[parts]
-        if about is not None:
-            mean -= mean[:, about].mean(axis=1, keepdims=True)
+        design, weights, sizes = self._design, self._weights, self._sizes
+        by_function = len(sizes), len(design.functions)
+        given = Problem(
+            functions=design.functions,
+            columns=design.columns,
+            factors=design.factors,
+            sizes=sizes,
+            weights=weights,
+            harmonics=_times(weights, design.harmonics.T),
+            spreading=np.full(weights.shape[:2], spreading),
+            counted=np.full(sizes.shape[1], counted),
+            centres=np.empty((0, 0)) if centres is None else np.ascontiguousarray(centres),
+            asked=np.full(by_function, asked),
+        )
+        found = Answer(
+            deviates=np.zeros(sizes.shape),
+            variances=np.zeros(sizes.shape),
+            log_determinants=np.zeros(len(sizes)),
+            residuals=np.array(self._values, order="C"),
+            spreads=np.zeros(weights.shape),
+            harmonics=np.zeros(given.harmonics.shape),
+            explained=np.zeros(by_function),
+        )
+        if not eliminate(given, found):
+            raise np.linalg.LinAlgError("Matrix is not positive definite")
+        spreads = found.spreads + _times(found.harmonics, design.harmonics)
+        return found._replace(spreads=spreads.clip(0))
+
+    def _log_evidence(self, found: "Answer") -> Real:
+        weights = self._weights
+        norms = np.log(np.where(weights > 0, weights / (2 * np.pi), 1))
+        by_data = (norms - weights * found.residuals**2).sum(axis=(1, 2))
+        return (by_data - np.vecdot(found.deviates, found.deviates) - found.log_determinants) / 2
+
+    def log_evidence(self) -> Real:
+        """Return ln N(z; 0, C) of each feed."""
+        return self._log_evidence(self._solved(False))
+
+    def appraisal(self) -> Appraisal:
+        """Return all that is needed to improve the priors and the noise."""
+        design, at, active = self._design, self._active, self._sizes > 0
+        columns, in_auto = design.columns[AUTO], design.factors[AUTO] != 0
+        idle = ~active & (self._variances > 0) & (in_auto & ~design.of_gain)
+        in_use, asked = np.zeros((2, len(active), len(design.functions)), dtype=bool)
+        in_use[at[0][in_auto[at[1]]], columns[at[1][in_auto[at[1]]]]] = True
+        feeds, rivals = np.nonzero(idle := idle & in_use[:, columns])
+        asked[feeds, columns[rivals]] = True
+        found = self._solved(self._weights.any(axis=2), asked=asked)
+
+        pulls, information = design.overlaps(self._weights * found.residuals), self._bounds.copy()
+        pulls[at] = found.deviates[at] / self._sizes[at]
+        information[at] = np.maximum(1 - found.variances[at], 1e-14) / self._sizes[at] ** 2
+        information[feeds, rivals] -= found.explained[feeds, columns[rivals]]
+        return Appraisal(
+            mean=self._sizes * found.deviates,
+            pulls=pulls,
+            information=np.maximum(information, 1e-10 * self._bounds),
+            active=active,
+            exact=active | idle,
+            residuals=found.residuals,
+            spreads=found.spreads,
+            log_evidence=self._log_evidence(found),
+        )
+
+    def gains(self, about: Boolean | None = None) -> FeedGains:
+        """Return the gains. Each is less its mean over any points that `about` marks for it."""
+        design = self._design
+        centres = None if about is None else divide_or_zero(about * 1.0, about.sum(1)[:, None])
+        found = self._solved(np.arange(3) < AUTO, counted=design.of_gain, centres=centres)
+        mean = self._sizes * found.deviates
+        parts = design.values(mean * design.of_gain)[:, :AUTO]
+        if centres is not None:
+            parts -= parts @ centres[..., None]
         # A coefficient that no measurement reaches has its prior's variance, as do the inactive.
-        rest = design.variances(self._variances * (design.of_gain & ~self.active))[parts]
-        among = design.of_gain[self.active]
-        return mean, rest + [self._spread(part, among, about) for part in parts]
-
-
-def _invert(upper: Real) -> None:
-    """Invert a triangular matrix in place. Unlike scipy's routine, this lets other threads run."""
-    if len(upper) <= _SMALL_MATRIX:
-        upper[:] = np.linalg.inv(upper)
-        return
-    half = len(upper) // 2
-    first, corner, second = upper[:half, :half], upper[:half, half:], upper[half:, half:]
-    _invert(first)
-    _invert(second)
-    np.matmul(first @ corner, second, out=corner)
-    corner *= -1
+        rest = design.variances(self._variances * (design.of_gain & (self._sizes == 0)))
+        return FeedGains(
+            parts=parts,
+            variances=(rest + found.spreads)[:, :AUTO],
+            mean=mean,
+            log_evidence=self._log_evidence(found),
+        )

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import chain, product
 
 import attrs
 import h5py
 import numpy as np
 
-from bayescal.core.data import SPEED_OF_LIGHT, Boolean, Complex, Json, Real, usable
+from bayescal.core.data import SPEED_OF_LIGHT, Boolean, Complex, Integer, Json, Real, usable
 from bayescal.core.errors import NoDataError
 from bayescal.core.progress import Progress
 from bayescal.formats import gain_merging, headers
@@ -16,8 +17,9 @@ from bayescal.gains.delay_spectrum import BANDPASS
 from bayescal.smoothing import absolute, record
 from bayescal.smoothing.absolute import AbsoluteError
 from bayescal.smoothing.band import BandFit, Source, bands_of
-from bayescal.smoothing.learning import Mapper
-from bayescal.smoothing.measuring import rough_phase
+from bayescal.smoothing.batches import Mapper, in_batches
+from bayescal.smoothing.phases import RoughPhase, unit
+from bayescal.smoothing.rows import quantile_of
 from bayescal.smoothing.spectra import causal_sign
 
 # The phase between the feeds is kept if a smooth one holds this much of it.
@@ -33,7 +35,7 @@ class NightSmoothing:
 
     Attributes:
         feeds: The gains, which are replaced.
-        autos: Gives a feed's autocorrelation by its row and polarisation, zero where unknown.
+        autos: Gives some feeds' autocorrelations by rows and polarisation, zero where unknown.
         errors: Where each polarisation's errors go, shape (antenna, time, frequency).
         known: The errors of the absolute calibration, which are added to those of the smoothing.
         mapper: Runs the feeds.
@@ -44,7 +46,7 @@ class NightSmoothing:
     bridge: float
     unflag: bool
     feeds: gain_merging.Feeds
-    autos: Callable[[int, str], Real]
+    autos: Callable[[Integer, str], Real]
     errors: dict[str, h5py.Dataset]
     known: list[AbsoluteError]
     mapper: Mapper
@@ -77,14 +79,16 @@ class NightSmoothing:
     def _begun(self, pol: str) -> list[tuple[slice, BandFit]]:
         layout, found = self.feeds.layout, []
         self.progress(f"Measuring the {pol} gains", None)
-        counts = np.array([self.feeds.seen(row, pol).sum(0) for row in range(len(layout.numbers))])
+        every = in_batches(np.arange(len(layout.numbers)), layout.axes)
+        counts = np.concatenate([self.feeds.seen(rows, pol).sum(axis=1) for rows in every])
         places = headers.antennas_of(layout.telescope).select(layout.numbers).positions
         light_time = np.linalg.norm(places - places.mean(axis=0), axis=1).max() / SPEED_OF_LIGHT
         for channels in bands_of(counts.max(axis=0) > 0, layout.axes.freqs):
             sizes = counts[:, channels].sum(axis=1)
             source = Source(
                 axes=layout.axes.select(freqs=channels),
-                rows=np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)].tolist(),
+                rows=np.flatnonzero(sizes),
+                fullest=int(sizes.argmax()),
                 gains=partial(_within, self.feeds.read, pol, channels),
                 autos=partial(_within, self.autos, pol, channels),
                 wedge=float(np.clip(light_time + BANDPASS, _NARROWEST_WEDGE, _WIDEST_WEDGE)),
@@ -106,31 +110,41 @@ class NightSmoothing:
                 turns[:, channels] = _smooth_phase(between[:, channels], axes.freqs[channels])
         spectra = record.DelaySpectra(axes.freqs[widest])
 
-        def written(row: int) -> tuple[Json, Real | None]:
-            rough, number = self.feeds.read(row, pol), int(layout.numbers[row])
-            gains, variances = np.full(axes.shape, np.nan, complex), np.full(axes.shape, np.inf)
-            seen, kept = rough != 0, rough != 0
-            for channels, fit in bands:
-                if row in fit.source.rows:
-                    gains[:, channels], variances[:, channels] = fit.posterior(row)
-                    kept[:, channels] |= self._bridged(
-                        seen[:, channels], variances[:, channels], live[channels]
-                    )
+        def written(rows: Integer) -> list[tuple[Json, Real | None]]:
+            rough, numbers = self.feeds.read(rows, pol), layout.numbers[rows].tolist()
+            seen = rough != 0
+            gains, variances, kept = self._posteriors(rows, bands, seen, live)
             flags = ~(kept if self.unflag else seen)
-            self.feeds.write(row, pol, np.where(kept, gains * turns, np.nan), flags)
-            variances += absolute.variance_of(self.known, layout, pol, number)
-            self.errors[pol][row] = errors = np.where(kept, np.sqrt(variances), np.nan)
-            entry = {"pol": pol, "number": number, **record.described(fits, row)}
-            entry["median_error"] = float(np.median(errors[kept]))
-            fullest = seen.sum(axis=1).argmax()
-            if not usable(model := gains[fullest, widest]).all():
-                return entry, None
-            return entry, spectra.of(rough[fullest, widest], model)
+            self.feeds.write(rows, pol, np.where(kept, gains * turns, np.nan), flags)
+            variances += [absolute.variance_of(self.known, layout, pol, each) for each in numbers]
+            errors, found = np.where(kept, np.sqrt(variances), np.nan), []
+            self.errors[pol][gain_merging.run_of(rows)] = errors
+            medians = quantile_of(errors.reshape(len(rows), -1), kept.reshape(len(rows), -1))
+            for n, fullest in enumerate(seen.sum(axis=2).argmax(axis=1)):
+                entry = {"pol": pol, "number": numbers[n], **record.described(fits, rows[n])}
+                entry["median_error"] = float(medians[n])
+                before, after = rough[n, fullest, widest], gains[n, fullest, widest]
+                found.append((entry, spectra.of(before, after) if usable(after).all() else None))
+            return found
 
-        rows = sorted({row for fit in fits for row in fit.source.rows})
-        entries, powers = zip(*self.mapper(written, rows), strict=True)
+        runs = in_batches(np.unique(np.concatenate([fit.source.rows for fit in fits])), axes)
+        entries, powers = zip(*chain.from_iterable(self.mapper(written, runs)), strict=True)
         shared = {"pol": pol, "number": None, **record.described(fits, None)}
         return [shared, *entries], spectra.record([each for each in powers if each is not None])
+
+    def _posteriors(
+        self, rows: Integer, bands: list[tuple[slice, BandFit]], seen: Boolean, live: Boolean
+    ) -> tuple[Complex, Real, Boolean]:
+        """Return some feeds' gains and variances in all bands, and mark those that are kept."""
+        gains, variances = np.full(seen.shape, np.nan, complex), np.full(seen.shape, np.inf)
+        kept = seen.copy()
+        for (n, row), (channels, fit) in product(enumerate(rows), bands):
+            if fit.parts_of(row):
+                at = np.s_[n, :, channels]
+                gains[at], variances[at] = fit.posterior(row)
+                if not seen[at].all():
+                    kept[at] |= self._bridged(seen[at], variances[at], live[channels])
+        return gains, variances, kept
 
     def _bridged(self, seen: Boolean, variances: Real, live: Boolean) -> Boolean:
         """Tell where a feed gets gains that it had not. `live` marks the channels of any feed.
@@ -145,16 +159,16 @@ class NightSmoothing:
 
 
 def _within(
-    read: Callable[[int, str], np.ndarray], pol: str, channels: slice, row: int
+    read: Callable[[Integer, str], np.ndarray], pol: str, channels: slice, rows: Integer
 ) -> np.ndarray:
-    return read(row, pol)[:, channels]
+    return read(rows, pol)[..., channels]
 
 
 def _smooth_phase(phasors: Complex, freqs: Real) -> Complex | float:
     """Return the smooth phase between the two feeds, if they have one."""
     if not phasors.any():
         return 1.0
-    course, cable, rest = rough_phase(phasors, freqs)
-    model = np.outer(np.exp(1j * course), np.exp(1j * (cable + rest)))
+    rough = RoughPhase.of(unit(phasors)[None], freqs)
+    model = np.outer(np.exp(1j * rough.course), np.exp(1j * (rough.cable + rough.rest)))
     coherent = (phasors * model.conj()).real.sum() > _COHERENT * np.count_nonzero(phasors)
     return model if coherent else 1.0

@@ -32,7 +32,7 @@ def _band(pol: str, fit: BandFit, numbers: Integer) -> Json:
         "pol": pol,
         "first_hz": float(source.axes.freqs[0]),
         "last_hz": float(source.axes.freqs[-1]),
-        "without_autos": numbers[sorted(set(source.rows) - fit.with_autos)].tolist(),
+        "without_autos": numbers[np.setdiff1d(source.rows, fit.with_autos)].tolist(),
         "autos_trusted": float(gain / (gain + other)) if gain + other > 0 else None,
         "sky_error": (fit.own or fit.shared).sky_error(),
         "log_evidence": fit.log_evidence,
@@ -49,15 +49,15 @@ def described(fits: Sequence[BandFit], row: int | None) -> Json:
             rates.append(fit.drifts.fastest[-1])
             reflections += fit.shared_reflections
             steps |= set(axes.freqs[fit.shared.steps(0)].tolist())
-        elif parts := list(fit.parts_of(row)):
-            part = max(parts, key=lambda each: len(axes.times[fit.stretches[each].times]))
+        elif parts := fit.parts_of(row):
+            part = max(parts, key=lambda each: np.ptp(fit.stretches.spans[each]))
             delays += [
                 each.longest_delay(at) for each, at in ((fit.own, part), (fit.shared, 0)) if each
             ]
             rates.append(fit.drifts.fastest[part])
             reflections += fit.reflections[part]
             steps |= set(axes.freqs[fit.own.steps(part) if fit.own else []].tolist())
-            starts |= {float(axes.times[fit.stretches[each].times.start]) for each in parts[1:]}
+            starts |= {float(axes.times[fit.stretches.spans[each, 0]]) for each in parts[1:]}
     return {
         "max_delay_s": max(delays),
         "min_period_s": float(1 / max(rates)) if max(rates) else None,
@@ -85,7 +85,7 @@ class DelaySpectra:
     def of(self, gains: Complex, model: Complex) -> Real:
         """Return both for one integration. The model fills the channels that are zero."""
         sizes = np.abs([np.where(gains != 0, gains, model), model])
-        return np.abs([2 * self._transform(np.log(each))[self._shown] for each in sizes]) ** 2
+        return 4 * self._transform.powers(np.log(sizes))[:, self._shown]
 
     def record(self, powers: list[Real]) -> Json:
         """Average what `of` gave for the feeds."""

@@ -2,12 +2,12 @@
 
 import attrs
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from bayescal.core.data import Complex, Inexact, Real
+from bayescal.core.data import Complex, Inexact, Integer, Real
 from bayescal.gains.delay_spectrum import BANDPASS
 from bayescal.gains.shapes import polynomials
-from bayescal.reduction.flagging.interference import running_median
 from bayescal.smoothing.learning import ODDS, log_bayes_factor
 
 # This places a reflection to a sixteenth of a resolution element.
@@ -38,10 +38,12 @@ class Reflection:
 class DelayTransform:
     """A tapered Fourier transform of spectra on some channels, given in Hz.
 
+    Spectra have shape (spectrum, frequency).
+
     Attributes:
         resolution: In s.
         delays: Those of the transform, in s.
-        fine: Marks those that are clear of the bandpass and positive.
+        fine: Among those that are not negative, marks the ones that are clear of the bandpass.
     """
 
     def __init__(self, freqs: Real) -> None:
@@ -51,49 +53,66 @@ class DelayTransform:
         count = self._places[-1] + 1
         self.resolution = 1 / (count * spacing)
         self.delays = fft.fftfreq(fft.next_fast_len(_OVERSAMPLING * count), spacing)
-        self.fine = self.delays >= max(BANDPASS, _LOBE / 2 * self.resolution)
+        self._later = np.count_nonzero(self.delays >= 0)
+        self.fine = self.delays[: self._later] >= max(BANDPASS, _LOBE / 2 * self.resolution)
         angles = 2 * np.pi * (self._places + 1) / (count + 1)
         taper = np.cos(np.outer(angles, range(4))) @ _BLACKMAN_HARRIS
         self._taper = taper / taper.sum()
+        self._trend, roots = polynomials(freqs, 2), np.sqrt(self._taper)
+        self._fit = np.linalg.pinv(self._trend * roots[:, None]) * roots
 
-    def __call__(self, values: Inexact) -> Complex:
-        """Return the coefficient of exp(2πiντ) at each delay, once a parabola is taken out."""
-        trend, roots = polynomials(self._freqs, 2), np.sqrt(self._taper)
-        rest = values - trend @ np.linalg.lstsq(trend * roots[:, None], values * roots)[0]
-        grid = np.zeros(len(self.delays), dtype=complex)
-        np.add.at(grid, self._places, self._taper * rest)
-        return fft.fft(grid) * np.exp(-2j * np.pi * self._freqs[0] * self.delays)
+    def powers(self, values: Inexact) -> Real:
+        """Return |coefficient|² of exp(2πiντ) at each delay, once a parabola is taken out.
+
+        Real spectra get only the delays that are not negative.
+        """
+        rest = self._taper * (values - values @ self._fit.T @ self._trend.T)
+        grid = np.zeros((len(values), len(self.delays)), rest.dtype)
+        starts = np.flatnonzero(np.diff(self._places, prepend=-1))
+        grid[:, self._places[starts]] = np.add.reduceat(rest, starts, axis=1)
+        found = fft.fft(grid) if np.iscomplexobj(grid) else fft.rfft(grid)[:, : self._later]
+        return found.real**2 + found.imag**2
 
     def fine_power(self, values: Real) -> float:
-        """Return the power of an amplitude's fast ripples, in arbitrary units."""
-        return float((np.abs(self(values)[self.fine]) ** 2).sum())
+        """Return the total power of some amplitudes' fast ripples, in arbitrary units."""
+        return float(self.powers(values)[:, self.fine].sum())
 
-    def coefficient(self, values: Real, delay: float) -> complex:
-        """Return that of a `Reflection` in an amplitude, at any delay."""
-        wave = np.exp(-2j * np.pi * self._freqs * abs(delay))
-        return complex(2 * (self._taper * (values - self._taper @ values)) @ wave)
+    def coefficients(self, values: Real, delays: Real | float) -> Complex:
+        """Return that of a `Reflection` in each amplitude, at one delay or at one for each."""
+        waves = np.exp(-2j * np.pi * np.abs(delays)[..., None] * self._freqs)
+        return 2 * (self._taper * (values - (values @ self._taper)[:, None]) * waves).sum(axis=1)
 
-    def reflections(self, log_gain: Complex, information: float) -> list[Reflection]:
-        """List those of ln g, the strongest first.
+    def reflections(self, log_gains: Complex, information: Real) -> list[list[Reflection]]:
+        """List those of each ln g, the strongest first.
 
-        `information` is the sum of 1/variance over all the measurements of that spectrum.
+        `information` is the sum of 1/variance over all the measurements of each spectrum.
         """
-        powers = np.abs(2 * self(log_gain.real)[self.delays >= 0]) ** 2
-        if not information or len(powers) < 3:
-            return []
-        coarse = running_median(powers[:: _OVERSAMPLING // 2], 2 * _SURROUNDINGS + 1) / np.log(2)
-        around = np.repeat(coarse, _OVERSAMPLING // 2)[: len(powers)]
-        factors = log_bayes_factor(powers / (around + 2 / information), len(self._freqs))
-        peaks = np.r_[False, (powers[1:-1] > powers[:-2]) & (powers[1:-1] >= powers[2:]), False]
-        sides, found = np.abs(self(log_gain)), []
-        for at in np.flatnonzero(peaks & (factors > np.log(ODDS)) & self.fine[: len(powers)]):
-            low, top, high = np.log(powers[at - 1 : at + 2])
-            delay = self.delays[1] * (at + (high - low) / (2 * (2 * top - low - high)))
-            found.append(
+        found: list[list[Reflection]] = [[] for _ in log_gains]
+        powers, sides = 4 * self.powers(log_gains.real), self.powers(log_gains)
+        middle, measured = powers[:, 1:-1], information[:, None] > 0
+        peaks = (middle > powers[:, :-2]) & (middle >= powers[:, 2:]) & self.fine[1:-1] & measured
+        rows, at = np.nonzero(peaks) + np.array([[0], [1]])
+        around = _surroundings(powers, rows, at) + 2 / information[rows]
+        factors = log_bayes_factor(powers[rows, at] / around, len(self._freqs))
+        rows, at, factors = (each[factors > np.log(ODDS)] for each in (rows, at, factors))
+        low, top, high = (np.log(powers[rows, at + step]) for step in (-1, 0, 1))
+        delays = self.delays[1] * (at + (high - low) / (2 * (2 * top - low - high)))
+        delays *= np.where(sides[rows, at] >= (1 - 2e-6) * sides[rows, -at], 1, -1)
+        coefficients = self.coefficients(log_gains.real[rows], delays)
+        for n in np.argsort(-np.abs(coefficients), kind="stable"):
+            found[rows[n]].append(
                 Reflection(
-                    delay=float(delay if sides[at] >= (1 - 1e-6) * sides[-at] else -delay),
-                    coefficient=self.coefficient(log_gain.real, delay),
-                    log_factor=float(factors[at]),
+                    delay=float(delays[n]),
+                    coefficient=complex(coefficients[n]),
+                    log_factor=float(factors[n]),
                 )
             )
-        return sorted(found, key=lambda each: -abs(each.coefficient))
+        return found
+
+
+def _surroundings(powers: Real, rows: Integer, at: Integer) -> Real:
+    """Return the mean power around some places, from its median. The ends are mirrors."""
+    step = _OVERSAMPLING // 2
+    padded = np.pad(powers[:, ::step], [(0, 0), (_SURROUNDINGS, _SURROUNDINGS)], "reflect")
+    windows = sliding_window_view(padded, 2 * _SURROUNDINGS + 1, axis=1)[rows, at // step]
+    return np.sort(windows)[:, _SURROUNDINGS] / np.log(2)

@@ -13,7 +13,7 @@ from bayescal.gains.shapes import band_limited
 
 # A night has about a million steps in all its feeds, and their errors have longer tails than a
 # Gaussian's. A step is judged against the median of its neighbours, of which it needs a few.
-_JUMP_SIGMAS, _FEWEST_STEPS, _NEIGHBOURS = 7.0, 5, 9
+_JUMP_SIGMAS, FEWEST_STEPS, _NEIGHBOURS = 7.0, 5, 9
 # In a night of 12 hours, this resolves a quarter of an hour, with about 100 modes.
 _MOST_CYCLES = 48
 # Variances of the drift to try, in units of the noise's over the number of samples.
@@ -30,7 +30,7 @@ def jumps(steps: Real, least: float) -> tuple[Boolean, Real]:
 
     `steps` has shape (step, component). A jump must also be larger than `least`.
     """
-    if len(steps) < _FEWEST_STEPS:
+    if len(steps) < FEWEST_STEPS:
         return np.zeros(len(steps), dtype=bool), 0 * steps
     excess = above_neighbours(steps)
     variances = (robust_variance(each, 0) for each in (excess, steps - np.median(steps, axis=0)))

@@ -241,7 +241,7 @@ def smooth_in_place(
             bridge=smoother.bridge,
             unflag=smoother.unflag,
             feeds=gain_merging.Feeds(file, layout),
-            autos=partial(autocorrelations.of_feed, autos, layout),
+            autos=partial(autocorrelations.of_feeds, autos, layout),
             errors=smooth.create(errors, layout),
             known=known,
             mapper=pool.map,

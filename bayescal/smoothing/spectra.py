@@ -6,15 +6,18 @@
 causal, so beyond the bandpass the amplitude of θ gives its phase, once the sign of delay is known.
 """
 
+from functools import cached_property
+
 import attrs
 import numpy as np
 
 from bayescal.core.data import Boolean, Complex, Real
 from bayescal.gains.delay_spectrum import BANDPASS
 from bayescal.gains.feed import ANY_SIZE, FeedModes, FeedPrior
+from bayescal.smoothing.batches import Mapper, batches, joined, selected
 from bayescal.smoothing.common import Common, Measured
 from bayescal.smoothing.errors import SpectrumErrors, first_sky_powers
-from bayescal.smoothing.learning import ODDS, Estimates, Learner, Mapper
+from bayescal.smoothing.learning import ODDS, Estimates, Learner
 from bayescal.smoothing.linear import AMPLITUDE, AUTO, PHASE
 from bayescal.smoothing.reflections import DelayTransform
 from bayescal.smoothing.steps import step_candidates
@@ -36,7 +39,7 @@ class Spectra:
 
     Args:
         measured: The spectra.
-        changes: Shape (feed, frequency): as `Stretch` has them.
+        changes: Shape (feed, frequency): as `Stretches` has them.
         prior: On the gains.
         errors: The rest of the model.
         mapper: Runs the feeds.
@@ -60,8 +63,8 @@ class Spectra:
         families = [(Role.GAIN, modes) for modes in prior.spectrum]
         self._cutoffs = np.array([modes.cutoff for modes in prior.spectrum])
         families += errors.families(rest, changes, common=common is None)
-        proposed = _proposed_steps(rest, freqs) if prior.steps else []
-        self._places, self._first_step = sorted(set().union(*proposed)), len(families)
+        proposed = _proposed_steps(rest, freqs, mapper) if prior.steps else np.zeros((1, 0), bool)
+        self._places, self._first_step = np.flatnonzero(proposed.any(axis=0)), len(families)
         steps = FeedModes(
             shapes=(np.arange(len(freqs))[:, None] >= self._places).astype(float),
             std=0.05,
@@ -72,7 +75,7 @@ class Spectra:
         families += [
             (role, steps) for role in (Role.GAIN, Role.SKY, Role.RECEIVER)[: 1 + 2 * self._autos]
         ]
-        self._terms = terms = Terms.of(families)
+        self._terms = terms = Terms.of(families, errors.harmonics)
         self._ripples = (terms.roles == Role.GAIN) & (np.abs(terms.delays) >= BANDPASS)
         # The gain model's families come first, so their ranges are the same in every such fit.
         self._ripple_ranges = np.unique(terms.ranges[self._ripples])
@@ -88,9 +91,8 @@ class Spectra:
             learner.variances[:, sky] *= np.nan_to_num(powers / np.nanmedian(powers), nan=1)[
                 :, None
             ]
-        for allowed, own in zip(learner.allowed, proposed, strict=False):
-            stepping = terms.families >= self._first_step
-            allowed[stepping] = np.resize(np.isin(self._places, list(own)), stepping.sum())
+        for family in range(self._first_step, len(families)):
+            learner.allowed[:, terms.families == family] = proposed[:, self._places]
         learner.allowed &= ~(self._ripples & (terms.delays < 0) & self._causal)
         learner.allowed &= ~(self._dirt & self._ripples.any())
         self._first_guess = learner.variances.copy()
@@ -143,8 +145,9 @@ class Spectra:
             delays > self._cutoffs[terms.families.clip(0, len(self._cutoffs) - 1)]
         )
         cut = np.tile(beyond, (len(found.values), 1))
-        for marks, values, information in zip(cut, found.values, self.information, strict=True):
-            for each in self._transform.reflections(values, information):
+        listed = self._transform.reflections(found.values, self.information)
+        for marks, reflections in zip(cut, listed, strict=True):
+            for each in reflections:
                 marks &= (
                     np.abs(delays - abs(each.delay))
                     > _REFLECTION_WIDTH * self._transform.resolution
@@ -160,16 +163,15 @@ class Spectra:
         """The sum of 1/variance over each feed's measurements."""
         return self._learner.noise.weights.sum(axis=(1, 2))
 
+    @cached_property
+    def _measured(self) -> Boolean:
+        """Marks the measurements that each feed has."""
+        return np.isfinite(self._learner.noise.relative).any(axis=2)
+
     def steps(self, feed: int) -> list[int]:
         """Index the channels at which a feed's gain has a clear step."""
-        groups = self._terms.families == self._first_step
-        determined = self._learner.determined[feed, groups]
-        seen = np.count_nonzero(self._learner.noise.weights[feed, :AUTO].any(axis=1))
-        return [
-            at
-            for at, each in zip(self._places, determined, strict=True)
-            if each > _CLEAR_STEP * seen
-        ]
+        determined = self._learner.determined[feed, self._terms.families == self._first_step]
+        return self._places[determined > _CLEAR_STEP * self._measured[feed, :AUTO].sum()].tolist()
 
     def longest_delay(self, feed: int) -> float:
         """Return that of the fastest wave that a feed's gain keeps, in s."""
@@ -179,23 +181,27 @@ class Spectra:
 
     def fine_powers(self) -> Real:
         """Return the power of the autocorrelations' fast ripples: the gain's, and the rest."""
-        learner, seen = self._learner, self._learner.noise.weights[:, AUTO].any(axis=1)
+        learner, seen = self._learner, self._measured[:, AUTO]
         gain = self._ripples if self._ripples.any() else self._terms.roles == Role.GAIN
         parts = (learner.part(groups)[seen, AUTO] for groups in (gain, self._dirt))
-        return np.array([sum(map(self._transform.fine_power, each)) for each in parts])
+        return np.array([self._transform.fine_power(each) for each in parts])
 
     def sky_error(self) -> float:
         """Return the RMS error from the sky, for the median feed and channel."""
         terms, learner = self._terms, self._learner
         chosen = (learner.variances * learner.allowed * (terms.roles == Role.SKY))[:, terms.groups]
-        return float(np.sqrt(np.median([terms.design.variances(each).sum(0) for each in chosen])))
+        return float(np.sqrt(np.median(terms.design.variances(chosen).sum(axis=1))))
 
 
-def _proposed_steps(measured: Measured, freqs: Real) -> list[set[int]]:
-    return [
-        set().union(*(step_candidates(*pair, freqs) for pair in zip(*feed, strict=True)))
-        for feed in zip(measured.values, measured.seen, strict=True)
-    ]
+def _proposed_steps(measured: Measured, freqs: Real, mapper: Mapper) -> Boolean:
+    """Mark where any measurement of a feed seems to step, shape (feed, frequency)."""
+
+    def marked(feeds: slice) -> Boolean:
+        some = selected(measured, feeds)
+        values, seen = (each.reshape(-1, len(freqs)) for each in (some.values, some.seen))
+        return step_candidates(values, seen, freqs).reshape(some.values.shape).any(axis=1)
+
+    return joined(mapper(marked, batches(len(measured.values), measured.values[0].size)))
 
 
 def causal_sign(votes: Real) -> int:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import attrs
 import numpy as np
+from scipy.sparse import csr_array
 
 from bayescal.core.data import Boolean, Integer, Real
 from bayescal.gains.feed import FeedModes
@@ -56,33 +57,29 @@ class Terms:
     limits: Real
 
     @classmethod
-    def of(cls, families: Sequence[Family]) -> "Terms":
-        """Lay out some families. The roles go in order, so that each measurement has one run."""
+    def of(cls, families: Sequence[Family], harmonics: Real | None = None) -> "Terms":
+        """Lay out some families. Modes that are among the `harmonics` of a `Design` cost less."""
         filled = [number for number, (_, modes) in enumerate(families) if modes.shapes.size]
         order = sorted(filled, key=lambda number: families[number][0])
-        table: dict[bytes, int] = {}
+        if harmonics is None:
+            harmonics = np.empty((0, len(families[order[0]][1].shapes)))
+        table = _Table(harmonics[: len(harmonics) // 2 + 1])
         rows = [_coefficients(number, *families[number], table) for number in order]
         each = {key: np.concatenate([row[key] for row in rows], axis=-1) for key in rows[0]}
-        _, first, groups = np.unique(
-            np.c_[each["family"], each["label"]], axis=0, return_index=True, return_inverse=True
-        )
-        _, leading, ranges = np.unique(
-            np.c_[each["family"], each["range"]][first],
-            axis=0,
-            return_index=True,
-            return_inverse=True,
-        )
-        groups, roles = groups.ravel(), each["role"]
+        first, groups = _distinct(each["family"], each["label"])
+        leading, ranges = _distinct(each["family"][first], each["range"][first])
+        roles = each["role"]
         enters = np.array([roles != Role.RECEIVER, roles != Role.RECEIVER, roles != Role.SKY])
         return cls(
             design=Design(
-                functions=np.array([np.frombuffer(function) for function in table]),
+                functions=np.array(table.functions),
+                harmonics=harmonics,
                 columns=each["column"][[0, 1, 0]],
-                factors=each["factor"][[0, 1, 0]] * enters,
+                factors=(each["factor"][[0, 1, 0]] * enters).astype(float),
                 of_gain=roles == Role.GAIN,
             ),
             groups=groups,
-            ranges=ranges.ravel(),
+            ranges=ranges,
             families=each["family"][first],
             roles=each["role"][first],
             stiffness=each["stiffness"][first],
@@ -106,24 +103,50 @@ class Terms:
     @cached_property
     def counts(self) -> Real:
         """The number of coefficients in each group."""
-        return self.by_group(np.ones(len(self.groups)))
+        return np.bincount(self.groups).astype(float)
+
+    @cached_property
+    def _members(self) -> csr_array:
+        count = len(self.groups)
+        return csr_array((np.ones(count), (self.groups, np.arange(count))))
 
     def by_group(self, values: Real | Boolean) -> Real:
-        """Sum values of shape (coefficient,)."""
-        return np.bincount(self.groups, values, len(self.ranges)).astype(float)
+        """Sum values of shape (feed, coefficient)."""
+        return np.ascontiguousarray((self._members @ values.T).T)
 
     def by_range(self, values: Real | Boolean) -> Real:
         """Sum values of shape (feed, group)."""
         return np.bincount(self.ranges, values.sum(axis=0), len(self.start)).astype(float)
 
 
-def _coefficients(
-    number: int, role: Role, modes: FeedModes, table: dict[bytes, int]
-) -> dict[str, np.ndarray]:
-    """Describe each real coefficient of a family. They are on the last axis.
+def _distinct(families: Integer, labels: Integer) -> tuple[Integer, Integer]:
+    """Index the first of each distinct pair, and number every pair by its place among those."""
+    keys = families * (np.ptp(labels) + 1) + labels
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
-    `table` numbers the distinct functions, by their bytes. The family's are added to it.
-    """
+
+class _Table:
+    """The distinct functions of a design, which begin with its waves."""
+
+    def __init__(self, waves: Real) -> None:
+        self.functions = list(waves)
+        self._numbers = {(each + 0).tobytes(): number for number, each in enumerate(waves)}
+
+    def entry(self, function: Real) -> tuple[int, int]:
+        """Return the number and the sign with which it has a function, adding that if need be."""
+        for sign in (1, -1):
+            # Adding zero gives −0 the bytes of +0.
+            if (number := self._numbers.get((sign * function + 0).tobytes())) is not None:
+                return number, sign
+        self._numbers[(function + 0).tobytes()] = len(self.functions)
+        self.functions.append(function.copy())
+        return len(self.functions) - 1, 1
+
+
+def _coefficients(
+    number: int, role: Role, modes: FeedModes, table: _Table
+) -> dict[str, np.ndarray]:
+    """Describe each real coefficient of a family. They are on the last axis."""
     count = modes.shapes.shape[1]
     ranges, start = np.broadcast_to(modes.ranges, count), np.broadcast_to(modes.std, count) ** 2
     limits = np.array([start, start] if modes.limits is None else np.square(modes.limits)[:, None])
@@ -139,14 +162,8 @@ def _coefficients(
         "start": start,
         "limits": np.broadcast_to(limits, (2, count)),
     }
-    functions = np.r_[modes.shapes.real.T, modes.shapes.imag.T]
-    signs = np.sign(functions[np.arange(2 * count), np.abs(functions).argmax(axis=1)])
-    # Adding zero gives −0 the bytes of +0.
-    functions = functions * signs[:, None] + 0
-    columns = np.reshape(
-        [table.setdefault(each.tobytes(), len(table)) for each in functions], (2, -1)
-    )
-    signs = signs.reshape(2, -1)
+    functions = np.array([*modes.shapes.real.T, *modes.shapes.imag.T], dtype=float)
+    columns, signs = np.transpose([table.entry(each) for each in functions]).reshape(2, 2, -1)
     # i (x + iy) = −y + ix
     by_part = {1: (columns, signs), 1j: (columns[::-1], signs[::-1] * [[-1], [1]])}
     return {key: np.tile(values, len(modes.parts)) for key, values in described.items()} | {

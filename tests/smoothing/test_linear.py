@@ -1,4 +1,4 @@
-"""One feed's posterior against the dense formulae, with a design matrix that is written out."""
+"""The feeds' posteriors against the dense formulae, with a design matrix that is written out."""
 
 import numpy as np
 from hypothesis import given
@@ -6,8 +6,10 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from bayescal.gains.feed import FeedModes
-from bayescal.smoothing.linear import Posterior
+from bayescal.smoothing.linear import Posteriors, harmonics_of
 from bayescal.smoothing.terms import Role, Terms
+
+CLOSE = {"rtol": 1e-5, "atol": 1e-6}
 
 
 def written_out(shapes, role):
@@ -17,34 +19,47 @@ def written_out(shapes, role):
     return np.r_[crosses.real, crosses.imag, autos.real]
 
 
-@given(seed=st.integers(0, 999), points=st.integers(4, 40), modes=st.sampled_from([1, 7, 50]))
-def test_the_posterior_is_that_of_the_dense_normal(seed, points, modes):
+@given(
+    seed=st.integers(0, 999),
+    points=st.integers(4, 40),
+    modes=st.sampled_from([1, 7, 50]),
+    harmonic=st.booleans(),
+)
+def test_the_posterior_is_that_of_the_dense_normal(seed, points, modes, harmonic):
     rng = np.random.default_rng(seed)
-    x, rates = np.sort(rng.uniform(1, 2, points)), rng.uniform(-9, 9, modes)
-    shapes = {role: np.exp(2j * np.pi * np.outer(x, rates * (1 - role))) for role in Role}
-    shapes[Role.GAIN] = shapes[Role.RECEIVER].conj()
-    terms = Terms.of([(role, FeedModes(shapes=shapes[role], std=1.0)) for role in Role])
+    waves = np.exp(1j * np.outer(np.sort(rng.uniform(1, 2, points)), np.arange(30)))
+    chosen = np.c_[waves, waves.conj()][:, rng.choice(60, modes, replace=False)]
+    envelope = rng.uniform(0.5, 2, (points, 1))
+    shapes = {Role.SKY: chosen * envelope, Role.GAIN: chosen, Role.RECEIVER: chosen.conj()}
+    families = [(role, FeedModes(shapes=shapes[role], std=1.0)) for role in Role]
+    design = Terms.of(families, harmonics_of(waves) if harmonic else None).design
     matrix = np.hstack([written_out(shapes[role], role) for role in Role])
-    weights = rng.uniform(200, 2000, (3, points))
-    weights[:, 3:] *= rng.random((3, points - 3)) > 0.2
-    variances, values = rng.uniform(0.5, 2, 6 * modes), rng.normal(size=(3, points))
-    # The receiver's are left out, but their information must be exact all the same.
-    variances[4 * modes :] = 1e-14
-    found = Posterior(terms.design, variances, values, weights)
+    weights = rng.uniform(200, 2000, (2, 3, points))
+    weights[..., 3:] *= rng.random((2, 3, points - 3)) > 0.2
+    variances, values = rng.uniform(0.5, 2, (2, 6 * modes)), rng.normal(size=(2, 3, points))
+    # The first feed's receiver is left out, but its information must be exact all the same.
+    variances[0, 4 * modes :] = 1e-14
+    found, about = Posteriors(design, variances, values, weights), weights[:, 0] > 0
+    appraisal, gains, centred = found.appraisal(), found.gains(), found.gains(about)
 
-    seen, z = weights.ravel() > 0, values[weights > 0]
-    covariance = matrix[seen] * variances @ matrix[seen].T + np.diag(1 / weights[weights > 0])
-    solved = np.linalg.solve(covariance, matrix[seen])
-    mean = variances * (z @ solved)
-    spread = np.diag(variances) - np.outer(variances, variances) * (matrix[seen].T @ solved)
-    gain = (matrix * terms.design.of_gain)[: 2 * points]
-    close = {"rtol": 1e-5, "atol": 1e-6}
-    expected = multivariate_normal(cov=covariance).logpdf(z)
-    np.testing.assert_allclose(found.log_evidence, expected, **close)
-    np.testing.assert_allclose(found.pulls, z @ solved, **close)
-    np.testing.assert_allclose(found.information()[0], (matrix[seen] * solved).sum(0), **close)
-    np.testing.assert_allclose(found.gain()[0].ravel(), gain @ mean, **close)
-    np.testing.assert_allclose(found.gain()[1].ravel(), np.diag(gain @ spread @ gain.T), **close)
-    np.testing.assert_allclose(
-        found.model_variances().ravel(), np.diag(matrix @ spread @ matrix.T), **close
-    )
+    for feed, (prior, precisions) in enumerate(zip(variances, weights.reshape(2, -1), strict=True)):
+        seen = precisions > 0
+        z, columns = values[feed].ravel()[seen], matrix[seen]
+        covariance = columns * prior @ columns.T + np.diag(1 / precisions[seen])
+        solved = np.linalg.solve(covariance, columns)
+        mean = prior * (z @ solved)
+        spread = np.diag(prior) - np.outer(prior, prior) * (columns.T @ solved)
+        gain = (matrix * design.of_gain).reshape(3, points, -1)[:2]
+        changes = gain - gain[:, about[feed]].mean(axis=1, keepdims=True)
+        for ours, expected in (
+            (found.log_evidence(), multivariate_normal(cov=covariance).logpdf(z)),
+            (appraisal.pulls, z @ solved),
+            (appraisal.information, (columns * solved).sum(axis=0)),
+            (appraisal.residuals, values[feed].ravel() - matrix @ mean),
+            (appraisal.spreads, (matrix @ spread * matrix).sum(axis=1)),
+            (gains.parts, gain @ mean),
+            (gains.variances, (gain @ spread * gain).sum(axis=2)),
+            (centred.parts, changes @ mean),
+            (centred.variances, (changes @ spread * changes).sum(axis=2)),
+        ):
+            np.testing.assert_allclose(ours[feed].ravel(), np.ravel(expected), **CLOSE)

@@ -29,7 +29,7 @@ def test_any_clear_reflection_is_listed(delay, sign, phase, seed):
     freqs, rng = 1e8 + 1e5 * np.arange(100), np.random.default_rng(seed)
     values = 0.02 * np.exp(2j * np.pi * sign * delay * freqs + 1j * phase)
     values = values + 0.3 * np.linspace(-1, 1, 100) ** 2 + rng.normal(0, 0.002, (100, 2)) @ [1, 1j]
-    (found,) = DelayTransform(freqs).reflections(values, 200 / 0.002**2)
+    ((found,),) = DelayTransform(freqs).reflections(values[None], np.array([200 / 0.002**2]))
     assert found.delay == pytest.approx(sign * delay, abs=1e-8)
     assert abs(found.coefficient) == pytest.approx(0.02, abs=0.002)
 
