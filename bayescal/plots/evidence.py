@@ -46,7 +46,7 @@ def plot_hyperparameter(ax: Axes, solution: Solution, name: str) -> None:
         ax.fill_between(np.exp(places) if by_logarithm else places, curve, color="0.85", zorder=0)
     if by_logarithm:
         ax.set_xscale("log")
-        ax.xaxis.set_minor_formatter("")
+        style.plain_log_ticks(ax.xaxis)
     ax.set(
         xlabel=style.literal(f"{name} ({_UNITS[name]})" if name in _UNITS else name),
         ylabel="Density",

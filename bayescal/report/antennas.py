@@ -13,30 +13,42 @@ from scipy.spatial import KDTree
 
 from bayescal.core.data import Json, Real
 from bayescal.plots import style
+from bayescal.report.figures import canvas
 
 _MARKERS = "xP*^vsDph<"
 # If the farthest antenna is this many times as far out as the median one, the core would be a blot.
 _SPREAD = 6
+_IN_A_ROW = 4
 
 
 def array_map(record: Json) -> Figure:
     """Each antenna's χ² at its place, and the flagged ones marked by their main reason."""
     pols = list(record["flagged"])
-    figure = Figure(figsize=(10, 5.2), dpi=100, layout="constrained")
-    axes = figure.subplots(1, len(pols), sharex=True, sharey=True, squeeze=False)[0]
     kept = [each["chi2"] for each in record["antennas"] if each["chi2"] and not _reason(each)]
     scale = ScalarMappable(Normalize(min([0.8, *kept]), max([1.5, *kept])), "viridis")
     reasons = sorted({_reason(each) for each in record["antennas"]} - {""})
+    legend = _legend_height(len(reasons))
+    height = 4.9 + legend
+    margins = {"left": 0.085, "right": 0.885, "bottom": (0.55 + legend) / height, "wspace": 0.05}
+    figure, (axes,) = canvas(
+        height, 1, len(pols), sharex=True, sharey=True, squeeze=False, margins=margins
+    )
     for ax, pol in zip(axes, pols, strict=True):
         _draw(ax, [each for each in record["antennas"] if each["pol"] == pol], scale, reasons)
         ax.set(title=pol, xlabel="East (m)", aspect="equal")
         ax.margins(0.1)
     axes[0].set_ylabel("North (m)")
-    figure.colorbar(scale, ax=axes, label="χ² per degree of freedom", shrink=0.8)
+    bar = figure.add_axes((0.905, (1 + legend) / height, 0.017, 3.1 / height))
+    figure.colorbar(scale, cax=bar, label="χ² per degree of freedom")
     handles = {line.get_label(): line for ax in axes for line in ax.lines}
     if handles:
-        figure.legend(handles=list(handles.values()), loc="outside lower center", ncols=4)
+        figure.legend(handles=list(handles.values()), loc="lower center", ncols=_IN_A_ROW)
     return figure
+
+
+def _legend_height(entries: int) -> float:
+    """Return the inches to leave for a legend, with room for the largest marker in each row."""
+    return 0.2 + 0.25 * -(-entries // _IN_A_ROW)
 
 
 def _reason(entry: Json) -> str:
@@ -101,10 +113,13 @@ def _draw(ax: Axes, entries: list[Json], scale: ScalarMappable, reasons: list[st
 def flagged_channels(record: Json, bands: list[Json]) -> Figure:
     """The share of each channel's integrations that is flagged, by reason."""
     pols = list(record["flagged"])
-    figure = Figure(figsize=(10, 1.3 + 1.2 * len(pols)), dpi=100, layout="constrained")
-    axes = figure.subplots(len(pols), sharex=True, squeeze=False)[:, 0]
     reasons = sorted({reason for each in record["channels"] for reason in each["flags"]})
-    handles = {}
+    legend = _legend_height(len(reasons))
+    height = 0.6 + legend + 1.4 * len(pols)
+    figure, axes = canvas(
+        height, len(pols), sharex=True, squeeze=False, margins={"top": 1 - legend / height}
+    )
+    axes, handles = axes[:, 0], {}
     for ax, pol in zip(axes, pols, strict=True):
         entries = [each for each in record["channels"] if each["pol"] == pol]
         freqs, below = np.array([each["freq_hz"] for each in entries]) / 1e6, np.zeros(len(entries))
@@ -116,5 +131,5 @@ def flagged_channels(record: Json, bands: list[Json]) -> Figure:
     low, high = bands[0]["first_hz"] / 1e6, bands[-1]["last_hz"] / 1e6
     margin = max(high - low, 1) / 100
     axes[-1].set(xlabel=style.FREQUENCY, xlim=(low - margin, high + margin))
-    figure.legend(list(handles.values()), list(handles), loc="outside upper center", ncols=5)
+    figure.legend(list(handles.values()), list(handles), loc="upper center", ncols=_IN_A_ROW)
     return figure

@@ -111,6 +111,7 @@ def chi2_by_channel(solutions: Iterable[tuple[str, Solution]]) -> Figure:
     # A tall linear axis would hide the values near 1. The legend needs room at the top.
     if (top := ax.get_ylim()[1]) > 10.0:
         ax.set(yscale="log", ylim=(0.3, top**1.25))
+        style.plain_log_ticks(ax.yaxis)
     else:
         ax.set_ylim(0, 1.35 * top)
     ax.legend(fontsize="small", ncols=4, loc="upper center")
@@ -130,6 +131,7 @@ def calibration_error(solutions: Mapping[str, Solution]) -> Figure:
     ax.set(xlabel="Delay (ns)", ylabel="Power (Jy² MHz)")
     if ax.lines:
         ax.set_yscale("log")
+        style.plain_log_ticks(ax.yaxis)
         ax.legend(fontsize="small")
     return figure
 

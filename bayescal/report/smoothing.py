@@ -49,6 +49,7 @@ def delay_spectra(record: Json) -> Figure:
         below.plot(*np.reshape(points, (-1, 2)).T, "os"[number % 2], color=colour, ms=3)
     floor = min(np.median(each["before"]) for each in record["delay_spectra"].values())
     above.set(yscale="log", ylabel="Fractional power", ylim=(max(floor, 1e-16) / 1e3, None))
+    style.plain_log_ticks(above.yaxis)
     above.legend(ncols=2)
     below.set(xlabel="Delay (ns)", ylabel="Reflection (%)", ylim=(0, None), xlim=(0, None))
     if not reflections(record):
