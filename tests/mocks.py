@@ -143,3 +143,16 @@ def scramble(uvdata, *, per_time=True, convention="divide"):
 
 def summary_of(folder):
     return json.loads((folder / "summary.json").read_text())
+
+
+def dask_cluster(workers):
+    """Processes on this machine, which start as quickly as local workers do."""
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        preload=["from bayescal.core.startup import tune_process\ntune_process()\n"],
+    )

@@ -35,15 +35,17 @@ def shared_modes(
     only change the modes' variances, and the factorisation serves any trial amplitudes.
 
     Args:
-        covariances: Each of shape (2 datum, 2 datum), real parts first. They are overwritten.
+        covariances: Of shape (2 datum, 2 datum), real parts first. The last is overwritten.
         amplitudes: For each, an upper estimate of its rms.
         weights: Shape (datum,): roughly 1/σ² in the units of the covariances.
     """
     root = np.tile(np.sqrt(np.maximum(weights, 1e-6 * weights.max())), 2)
-    for covariance, amplitude in zip(covariances, amplitudes, strict=True):
-        covariance *= amplitude * root
-        covariance *= amplitude * root[:, None]
-    total = covariances[0] + covariances[1] if len(covariances) == 2 else covariances[0]
+    total, scale = covariances[-1], amplitudes[0] * root
+    if len(covariances) == 2:
+        total *= (amplitudes[1] / amplitudes[0]) ** 2
+        total += covariances[0]
+    total *= scale
+    total *= scale[:, None]
     # Below 10⁻¹⁴ of the total power, double precision cannot tell a mode from rounding.
     floor = max(FAINTEST_MODE, 1e-14 * np.trace(total))
 
@@ -55,7 +57,7 @@ def shared_modes(
     factor, powers = factor @ turn[:, strong], powers[strong]
     shares = np.ones((1, len(powers)))
     if len(covariances) == 2:
-        dual = factor / powers
+        dual = scale[:, None] * factor / powers
         first, turn = np.linalg.eigh(dual.T @ covariances[0] @ dual)
         first = np.clip(first, 1e-9, 1 - 1e-9)
         factor, shares = factor @ turn, np.array([first, 1 - first])

@@ -25,6 +25,8 @@ _MARGIN = 12
 _ORDERS_AT_ONCE = 16
 # The arrays of this many stay in the processor's cache.
 _FRINGES_AT_ONCE = 8000
+# Products of smaller factors would underflow in single precision, which processors do slowly.
+_NOTHING = 1e-18
 
 
 def multipoles_needed(observation: Observation) -> int:
@@ -47,7 +49,8 @@ def multipole_limit(observation: Observation) -> int:
 class Response:
     """R_ℓm in sr, of the real and the imaginary part of each visibility.
 
-    The parts are real, so R_ℓ,−m is the conjugate of R_ℓm.
+    The parts are real, so R_ℓ,−m is the conjugate of R_ℓm. It is found in single precision,
+    whose rounding acts as an error in the beam far below that of the interpolation between nodes.
 
     Attributes:
         orders: For each m ≥ 0, shape (ℓ from m up, frequency × baseline × part).
@@ -72,7 +75,8 @@ class Response:
 
             ⟨V V′⟩ = Σ_m S_m cos mΔ − A_m sin mΔ        S_m + i A_m = Σ_ℓ C_ℓ R_ℓm R′*_ℓm
 
-        S is symmetric and A antisymmetric, so one real matrix S + A holds both.
+        S is symmetric and A antisymmetric, so one real matrix holds both. With √C R = P + iQ, it is
+        S + A = (P + Q)ᵀ(P + Q) − 2 PᵀQ. These sums need double precision to stay positive.
 
         Args:
             power: C_ℓ, shape (ℓ,).
@@ -85,17 +89,14 @@ class Response:
         angles = np.outer(lags, np.arange(count))
         # Each m > 0 stands for −m too.
         waves = np.r_[np.cos(angles), np.sin(angles)] * np.where(np.arange(count), 2, 1)
-        sums, products = (
-            np.zeros((len(waves), size * size)),
-            np.empty((_ORDERS_AT_ONCE, size, size)),
-        )
+        sums, products = np.zeros((len(waves), size**2)), np.empty((_ORDERS_AT_ONCE, size, size))
         for start in range(0, count, _ORDERS_AT_ONCE):
             batch = self.orders[start : start + _ORDERS_AT_ONCE]
             for slot, order in enumerate(batch):
-                parts = np.stack([order.real, order.imag])
-                mixed = np.stack([parts[0] - parts[1], parts[0] + parts[1]])
-                mixed *= power[start + slot :, None]
-                np.matmul(parts.reshape(-1, size).T, mixed.reshape(-1, size), out=products[slot])
+                root = np.sqrt(power[start + slot :, None], dtype=float)
+                p, q = root * order.real, root * order.imag
+                np.matmul((both := p + q).T, both, out=products[slot])
+                blas.dgemm(-2.0, q.T, p.T, 1.0, products[slot].T, trans_b=True, overwrite_c=True)
             flat = products[: len(batch)].reshape(len(batch), -1)
             sums = blas.dgemm(
                 1.0, flat.T, waves[:, start : start + len(batch)].T, 1.0, sums.T, overwrite_c=True
@@ -134,31 +135,32 @@ def _transform(observation: Observation) -> list[Complex]:
     rings = seen.any(axis=0)
     directions, places = Directions(enu[:, seen]), np.flatnonzero(seen[:, rings])
     legendre = _legendre(limit, heights[rings], 2 * np.pi * weights[rings] / count)
-    paths = directions.enu.T @ observation.baselines.T
+    legendre = [np.where(np.abs(each) > _NOTHING, each, 0).astype(np.float32) for each in legendre]
+    paths = directions.enu.T @ observation.baselines.T / (2 * np.pi)
 
     _, channels, baselines = observation.shape
     ends = np.cumsum([len(table) for table in legendre])
-    orders = np.split(np.empty((ends[-1], channels, 4 * baselines)), ends[:-1])
-    sampled = np.zeros((count, np.count_nonzero(rings), baselines), dtype=complex)
+    orders = np.split(np.empty((ends[-1], channels, 4 * baselines), np.float32), ends[:-1])
+    sampled = np.zeros((count, np.count_nonzero(rings), baselines), dtype=np.complex64)
     step = max(_FRINGES_AT_ONCE // baselines, 1)
     for channel, frequency in enumerate(observation.axes.freqs):
         power = observation.beam.power(directions, frequency, observation.pol)
+        power = np.where(np.abs(power) > _NOTHING, power, 0).astype(np.complex64)
         for start in range(0, len(places), step):
             part = slice(start, start + step)
             fringes = _phasors(wavenumber(frequency) * paths[part])
             sampled.reshape(-1, baselines)[places[part]] = power[part, None] * fringes
-        around = fft.rfft(sampled.view(float), axis=0).view(float)
+        around = fft.rfft(sampled.view(np.float32), axis=0).view(np.float32)
         for table, ring_sums, order in zip(legendre, around, orders, strict=False):
             np.matmul(table, ring_sums, out=order[:, channel])
-    return [order.reshape(len(order), -1).view(complex) for order in orders]
+    return [order.reshape(len(order), -1).view(np.complex64) for order in orders]
 
 
-def _phasors(angles: Real) -> Complex:
-    """Return exp(i angles) from one tangent, which numpy vectorises where it does not a sine."""
-    tangent = np.tan(angles / 2)
-    scale = 2 / (1 + tangent**2)
-    result = np.empty(angles.shape, dtype=complex)
-    result.real, result.imag = scale - 1, scale * tangent
+def _phasors(turns: Real) -> Complex:
+    """Return exp(2πi turns) in single precision, for which numpy vectorises its sines."""
+    angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    result = np.empty(angles.shape, dtype=np.complex64)
+    result.real, result.imag = np.cos(angles), np.sin(angles)
     return result
 
 

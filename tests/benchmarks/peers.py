@@ -1,5 +1,6 @@
 """Against hera_cal and fftvis, which run in an environment of their own."""
 
+import sys
 import tempfile
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 
 import bayescal as bc
 from bayescal.sky.measurement import measure
-from tests.benchmarks.measuring import bayescal, best_time, own_peak, process, required
+from tests.benchmarks.measuring import best_time, cost, own_peak, process, required
 
 _OFFLINE = """
 import sys
@@ -44,34 +45,35 @@ def hera():
     peer, folder = required("BAYESCAL_PEERS"), required("BAYESCAL_TEST_DATA") / "hera"
     raw, gains = (folder / f"zen.2458098.45361.{end}" for end in ("raw.uvh5", "omni.calfits"))
     models = sorted(folder.glob("*.model.uvh5"))
-    with tempfile.TemporaryDirectory() as scratch:
-        unit, peak = min(
-            process(peer, "-c", _OFFLINE + _HERA_CAL, f"{scratch}/abs.calfits", raw, gains, *models)
-            for _ in range(3)
+    theirs = (peer, "-c", _OFFLINE + _HERA_CAL)
+    ours = (
+        sys.executable,
+        "-m",
+        "bayescal",
+        "calibrate",
+        raw,
+        "--gains",
+        gains,
+        "--model",
+        *models,
+    )
+    variants = ("--method abscal", "--method abscal --no-report", "")
+    costs = {name: [] for name in ("hera_cal", *(f"bayescal {flags}" for flags in variants))}
+    # The rounds take each in turn, so that a change in the machine's load falls on all alike.
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as scratch:
+            costs["hera_cal"].append(cost(*theirs, f"{scratch}/abs.calfits", raw, gains, *models))
+            for number, flags in enumerate(variants):
+                found = cost(*ours, *flags.split(), "--out", f"{scratch}/{number}")
+                costs[f"bayescal {flags}"].append(found)
+    best = {name: min(found, key=lambda each: each.cpu) for name, found in costs.items()}
+    for name, each in best.items():
+        worst = max(one.cpu for one in costs[name])
+        print(
+            f"{name}: {each.cpu:.1f} s of CPU (at worst {worst:.1f}), "
+            f"{each.cpu / best['hera_cal'].cpu:.2f}× hera_cal's, {each.wall:.1f} s by the clock, "
+            f"{each.memory:.2f} GB"
         )
-        print(f"hera_cal: {unit:.1f} s, {peak:.2f} GB")
-        common = (
-            "calibrate",
-            raw,
-            "--gains",
-            gains,
-            "--model",
-            *models,
-            "--out",
-            scratch,
-            "--overwrite",
-        )
-        for flags in (
-            ("--method", "abscal"),
-            ("--method", "abscal", "--no-report"),
-            (),
-            ("--no-report",),
-        ):
-            seconds, peak = min(bayescal(*common, *flags) for _ in range(3))
-            print(
-                f"bayescal {' '.join(flags)}: {seconds:.1f} s, {seconds / unit:.2f}× hera_cal's, "
-                f"{peak:.2f} GB"
-            )
 
 
 @attrs.frozen(kw_only=True)

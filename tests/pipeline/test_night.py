@@ -137,12 +137,10 @@ def test_the_first_block_tells_whether_workers_are_worth_starting(
 
 
 def test_a_dask_cluster_that_loses_a_worker(night, tmp_path):
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
     with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as cluster,
+        mocks.dask_cluster(2) as cluster,
         Client(cluster) as client,
     ):
         victim, left = next(iter(client.run(os.getpid).values())), []

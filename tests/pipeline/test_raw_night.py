@@ -11,7 +11,7 @@ import pytest
 
 import bayescal as bc
 from bayescal.cli.main import main
-from tests.mocks import read_uvcal, read_uvdata, summary_of
+from tests.mocks import dask_cluster, read_uvcal, read_uvdata, summary_of
 from tests.raw_mocks import RAW, gain_error, gains_in, simulate_raw, split_in_time
 
 
@@ -65,11 +65,7 @@ def test_each_file_gets_its_own_gains(suffix, night):
 
 
 def test_a_dask_cluster_runs_both_stages(night, tmp_path):
-    from distributed import LocalCluster
-
-    with LocalCluster(
-        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    ) as cluster:
+    with dask_cluster(1) as cluster:
         assert main(command(night, tmp_path, "--scheduler", cluster.scheduler_address)) == 0
     assert_serial_gains(night, tmp_path)
 
