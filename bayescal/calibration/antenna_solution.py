@@ -1,10 +1,21 @@
 """A `Solution` from each antenna's gain. A is then their mean |g|², and the slopes are zero."""
 
+from collections.abc import Callable
+
 import attrs
 import numpy as np
 from scipy.special import ndtri
 
-from bayescal.core.data import Complex, Integer, Real, Visibilities, divide_or_zero, usable
+from bayescal.core.data import (
+    Boolean,
+    Complex,
+    Integer,
+    Real,
+    Visibilities,
+    divide_or_zero,
+    of_pairs,
+    usable,
+)
 from bayescal.core.errors import InputError, NoDataError
 from bayescal.instrument.redundancy import Groups
 from bayescal.reduction.chi_square import chi_squares
@@ -24,15 +35,17 @@ class Marginalised:
     """What a solver that fits the missing sky knows beyond the gains and their errors.
 
     Attributes:
-        missing: The posterior mean of what the known sky lacks, (time, frequency, pair), in Jy.
-        missing_variances: Shape (pair,): that of its real or imaginary part.
-        misfits: Shaped as `missing`: each sample's χ², against what all the others predict of it.
+        missing: For some pairs, gives the posterior mean of what the known sky lacks, shape (time,
+            frequency, pair) in Jy, and the variance of its real or imaginary part, shape (pair,).
+        chi2: Shape (time, frequency): `Solution.redundant_chi2`. Each sample is set against what
+            all the others predict of it.
+        antenna_chi2: Likewise, shape (time, frequency, antenna).
         common: Shape (draw, time or 1, frequency, 3): errors of ln A, tip and tilt.
     """
 
-    missing: Complex
-    missing_variances: Real
-    misfits: Real
+    missing: Callable[[Integer], tuple[Complex, Real]]
+    chi2: Real
+    antenna_chi2: Real
     common: Real
 
 
@@ -40,37 +53,72 @@ def antenna_solution(
     visibilities: Visibilities,
     pairs: WeightedPairs,
     known: Complex,
+    seen: Boolean,
     gains: Complex,
     errors: Real,
     tolerance: float,
-    fitted: Marginalised | None = None,
+    fitted: Marginalised | None,
 ) -> Solution:
-    """Do what `GainProblem.solution` describes. `known` is the sky on the `pairs`."""
+    """Do what `GainProblem.solution` describes.
+
+    `known` is the sky on the `pairs`, and `seen` marks the gains that have data.
+    """
     antennas, given = visibilities.antennas, visibilities.relative_gains
-    first, second = antennas.index(pairs.pairs).T
-    gains, errors = _checked(visibilities, gains, errors)
-    seen = np.zeros((len(antennas.numbers), *visibilities.axes.shape))
-    for end in (first, second):
-        np.add.at(seen, end, pairs.weights.transpose(2, 0, 1))
-    seen = seen.transpose(1, 2, 0)
-    good = usable(gains) & (seen.reshape(len(gains), -1, *seen.shape[1:]).sum(axis=1) > 0)
+    ends, (gains, errors) = antennas.index(pairs.pairs), _checked(visibilities, gains, errors)
+    good = usable(gains) & seen.reshape(len(gains), -1, *seen.shape[1:]).any(axis=1)
     if not good.any():
         raise NoDataError("The solver has flagged every gain.")
     if not (np.isfinite(errors) & (errors >= 0))[good].all():
         raise InputError("A solver's errors must be finite and not negative where it gives a gain.")
-    gains, errors = np.where(good, gains, 1), np.where(good, errors, np.nan)
-    samples = _samples(gains, errors, None if fitted is None else fitted.common)
-    sizes = np.sqrt(np.nan_to_num(samples.mean(samples.amplitude), nan=1))[..., None]
-
-    products = gains[..., first] * gains[..., second].conj()
-    weights = pairs.weights * good[..., first] * good[..., second]
+    gains, errors = np.where(good, gains, 0), np.where(good, errors, np.nan)
+    samples = _samples(np.where(good, gains, 1), errors, fitted and fitted.common)
+    relative = gains / np.sqrt(np.nan_to_num(samples.mean(samples.amplitude), nan=1))[..., None]
     if fitted is None:
-        misfits = weights * np.abs(pairs.data - products * known) ** 2 / 2
+        chi2, antenna_chi2, found = _misfits(pairs, known, gains, ends)
     else:
-        misfits = fitted.misfits * (weights > 0)
+        chi2, antenna_chi2, found = fitted.chi2, fitted.antenna_chi2, {}
+
+    shown = _shown(visibilities, pairs, tolerance)
+    shapes = _products(relative, ends[shown])
+    grouped = attrs.evolve(
+        pairs,
+        pairs=pairs.pairs[shown],
+        data=of_pairs(pairs.data, shown) * divide_or_zero(shapes.conj(), np.abs(shapes) ** 2),
+        weights=of_pairs(pairs.weights, shown) * np.abs(shapes) ** 2,
+    )
+    missing = fitted.missing(shown) if fitted else (0 * grouped.data, np.zeros(len(shown)))
+    return Solution(
+        pol=visibilities.pol,
+        axes=visibilities.axes,
+        antennas=antennas,
+        ideal_positions=antennas.positions[:, :2] - antennas.positions[:, :2].mean(axis=0),
+        relative_gains=np.where(good & seen, relative, np.nan) * (1 if given is None else given),
+        gain_errors=errors,
+        channel_order=visibilities.channel_order,
+        samples=samples,
+        sky=_by_group(visibilities, grouped, of_pairs(known, shown), *missing, tolerance),
+        diagnostics=found,
+        warnings=(*pairs.warnings, *(diagnostics.misfit_warnings(found) if found else ())),
+        notes=(),
+        redundant_chi2=chi2,
+        antenna_chi2=antenna_chi2,
+    )
+
+
+def _products(gains: Complex, ends: Integer) -> Complex:
+    return of_pairs(gains, ends[:, 0]) * of_pairs(gains.conj(), ends[:, 1])
+
+
+def _misfits(
+    pairs: WeightedPairs, known: Complex, gains: Complex, ends: Integer
+) -> tuple[Real, Real, dict[str, float]]:
+    """Return χ² against the known sky by sample, by antenna and in all. Zero gains are flagged."""
+    products, good = _products(gains, ends), gains != 0
+    weights = pairs.weights * (products != 0)
+    misfits = weights * np.abs(pairs.data - products * known) ** 2 / 2
     # Only the phase that all gains share, which is half of a complex number, changes no residual.
     chi2, antenna_chi2 = chi_squares(
-        misfits, weights > 0, np.c_[first, second], good.shape[2], len(gains) / len(misfits), 0.5
+        misfits, weights > 0, ends, good.shape[2], len(gains) / len(misfits), 0.5
     )
     freedom = max(2 * np.count_nonzero(weights) - 2 * good.sum() + good.any(axis=2).sum(), 1)
     found = {
@@ -79,34 +127,7 @@ def antenna_solution(
         "noise_scale": 1.0,
         "data_power": float((pairs.weights * np.abs(pairs.data) ** 2).sum()),
     }
-    shown = _shown(visibilities, pairs, tolerance)
-    shapes = products[..., shown] / sizes**2
-    grouped = attrs.evolve(
-        pairs,
-        pairs=pairs.pairs[shown],
-        data=pairs.data[..., shown] / shapes,
-        weights=weights[..., shown] * np.abs(shapes) ** 2,
-    )
-    missing, variances = np.zeros_like(grouped.data), np.zeros_like(grouped.weights[0, 0])
-    if fitted is not None:
-        missing, variances = fitted.missing[..., shown], fitted.missing_variances[shown]
-    return Solution(
-        pol=visibilities.pol,
-        axes=visibilities.axes,
-        antennas=antennas,
-        ideal_positions=antennas.positions[:, :2] - antennas.positions[:, :2].mean(axis=0),
-        relative_gains=np.where(good & (seen > 0), gains / sizes, np.nan)
-        * (1 if given is None else given),
-        gain_errors=errors,
-        channel_order=visibilities.channel_order,
-        samples=samples,
-        sky=_by_group(visibilities, grouped, known[..., shown], missing, variances, tolerance),
-        diagnostics=found,
-        warnings=(*pairs.warnings, *diagnostics.misfit_warnings(found)),
-        notes=(),
-        redundant_chi2=chi2,
-        antenna_chi2=antenna_chi2,
-    )
+    return chi2, antenna_chi2, found
 
 
 def _checked(visibilities: Visibilities, gains: Complex, errors: Real) -> tuple[Complex, Real]:

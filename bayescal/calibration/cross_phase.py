@@ -3,7 +3,8 @@
 Calibrating ee and nn apart leaves d_en = V_en exp(iψ) and d_ne = V_ne exp(−iψ) in each channel.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -11,11 +12,13 @@ from scipy.spatial import KDTree
 
 from bayescal.calibration.calibrator import Calibrator
 from bayescal.calibration.settings import beam_for
-from bayescal.core.data import Complex, Integer, Real, divide_or_zero, usable
+from bayescal.core.data import Complex, Integer, Real, Visibilities, divide_or_zero, of_pairs
 from bayescal.core.errors import InputError, NoDataError
 from bayescal.core.priors import at_medians
 from bayescal.formats.dataset import Dataset, Paths
 from bayescal.formats.flags import Flags
+from bayescal.formats.headers import match
+from bayescal.formats.visibility_files import BlockReader
 from bayescal.reduction.relative.delays import Delays
 from bayescal.results.solution import Solution
 from bayescal.sky.base import known_visibilities
@@ -70,9 +73,16 @@ def cross_hands(dataset: Dataset) -> list[str]:
 
 
 def solve_cross_phase(
-    calibrator: Calibrator, dataset: Dataset, first: Solution, second: Solution
+    calibrator: Calibrator,
+    dataset: Dataset,
+    first: Solution,
+    second: Solution,
+    crossed: Iterable[Visibilities] | None = None,
 ) -> CrossPhase:
-    """Correlate the calibrated cross-hands with the known sky's. `first` is ee or xx."""
+    """Correlate the calibrated cross-hands with the known sky's. `first` is ee or xx.
+
+    `crossed` are pieces of the cross-hands that have been read already.
+    """
     if not cross_hands(dataset):
         return CrossPhase.without_data()
     if (pointing := dataset.files.pointing) and pointing.mount == "steered":
@@ -82,7 +92,9 @@ def solve_cross_phase(
         models = {pol: _known(calibrator, first, pol) for pol in (forward, forward[::-1])}
     except NoDataError:
         return CrossPhase.unsolved("the model has no cross-hands")
-    overlap, model_power, data_power, count = _sums(dataset, first, second, models)
+    overlap, model_power, data_power, count = _sums(
+        crossed or _pieces(dataset, first, models), first, second, models
+    )
     if not model_power.any():
         return CrossPhase.unsolved("the model or the data have no cross-hands in this block")
 
@@ -129,39 +141,49 @@ def _known(calibrator: Calibrator, solution: Solution, pol: str) -> Complex:
     return np.where(np.isfinite(values), values, 0)
 
 
-def _matched_pairs(dataset: Dataset, solution: Solution) -> tuple[Integer, Integer]:
-    """Return the shortest pairs that have a group, and its index; past the last if reversed."""
-    groups, pairs = solution.sky.baselines[:, :2], dataset.files.pairs
+def _matched_pairs(pairs: Integer, solution: Solution) -> tuple[Integer, Integer]:
+    """Index the shortest pairs that have a group, and that group; past the last if reversed."""
+    groups = solution.sky.baselines[:, :2]
     baselines = solution.antennas.baselines(pairs)[:, :2]
     distances, nearest = KDTree(np.r_[groups, -groups]).query(baselines)
     close = np.flatnonzero(distances < np.hypot(*groups.T).min() / 10)
     close = np.sort(close[np.argsort(np.hypot(*baselines[close].T), kind="stable")[:_MOST_PAIRS]])
-    return pairs[close], nearest[close]
+    return close, nearest[close]
+
+
+def _pieces(dataset: Dataset, solution: Solution, pols: Iterable[str]) -> Iterator[Visibilities]:
+    """Read the cross-hands of a solution's shortest pairs, a few integrations at a time."""
+    axes, pairs = solution.axes, dataset.files.pairs
+    pairs = pairs[_matched_pairs(pairs, solution)[0]]
+    size = max(int(_VALUES_AT_ONCE / len(axes.freqs) / max(len(pairs), 1)), 1)
+    reader = BlockReader(dataset.files, axes, pairs, streaming=True)
+    for start, pol in itertools.product(range(0, len(axes.times), size), pols):
+        yield dataset.flags.applied(reader.read(pol, range(len(axes.times))[start : start + size]))
 
 
 def _sums(
-    dataset: Dataset, first: Solution, second: Solution, models: dict[str, Complex]
+    pieces: Iterable[Visibilities], first: Solution, second: Solution, models: dict[str, Complex]
 ) -> tuple[Complex, Real, Real, Real]:
     """Sum d m*, |m|², |d|² and 1 in each channel, with ne conjugated, weighted by `nsamples`."""
-    axes, (pairs, groups) = first.axes, _matched_pairs(dataset, first)
-    gains = {each.pol[0]: np.nan_to_num(each.antenna_gains()) for each in (first, second)}
-    start, end = first.antennas.index(pairs).T
-    overlap, powers = np.zeros(len(axes.freqs), dtype=complex), np.zeros((3, len(axes.freqs)))
-    size = max(int(_VALUES_AT_ONCE / len(axes.freqs) / max(len(pairs), 1)), 1)
-    for pol, model in models.items():
-        both_ways = np.dstack([model, models[pol[::-1]].conj()])
-        for rows in (slice(row, row + size) for row in range(0, len(axes.times), size)):
-            block = dataset.flags.applied(dataset.files.read(axes.select(rows), pol, pairs))
-            known = both_ways[rows][..., groups]
-            products = gains[pol[0]][rows][..., start] * gains[pol[1]][rows][..., end].conj()
-            weights = block.nsamples * usable(products) * usable(known)
-            data = block.data / np.where(usable(products), products, np.inf)
-            total = (weights * data * known.conj()).sum(axis=(0, 2))
-            overlap += total if pol[0] == first.pol[0] else total.conj()
-            powers += [
-                each.sum(axis=(0, 2))
-                for each in (weights * np.abs(known) ** 2, weights * np.abs(data) ** 2, weights > 0)
-            ]
+    gains = {each.pol[0]: each.antenna_gains() for each in (first, second)}
+    inverses = {feed: divide_or_zero(1, np.nan_to_num(each)) for feed, each in gains.items()}
+    overlap, powers = np.zeros(len(first.axes.freqs), complex), np.zeros((3, len(first.axes.freqs)))
+    for piece in pieces:
+        (chosen, groups), pol = _matched_pairs(piece.pairs, first), piece.pol
+        rows = match(piece.axes.times, first.axes.times, np.inf)
+        start, end = first.antennas.index(piece.pairs[chosen]).T
+        known = of_pairs(np.dstack([models[pol][rows], models[pol[::-1]][rows].conj()]), groups)
+        data = of_pairs(inverses[pol[0]][rows], start) * of_pairs(
+            inverses[pol[1]][rows].conj(), end
+        )
+        weights = of_pairs(piece.nsamples, chosen) * ((data != 0) & (known != 0))
+        data *= of_pairs(piece.data, chosen)
+        total = (weights * data * known.conj()).sum(axis=(0, 2))
+        overlap += total if pol[0] == first.pol[0] else total.conj()
+        powers += [
+            each.sum(axis=(0, 2))
+            for each in (weights * np.abs(known) ** 2, weights * np.abs(data) ** 2, weights > 0)
+        ]
     return overlap, powers[0], powers[1], powers[2]
 
 

@@ -6,16 +6,20 @@ from pathlib import Path
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from bayescal.calibration.antenna_solution import Marginalised, antenna_solution
 from bayescal.calibration.settings import Settings
 from bayescal.core.cache import Cache
-from bayescal.core.data import Complex, Integer, Real, Visibilities
+from bayescal.core.data import Complex, Integer, Number, Real, Visibilities, of_pairs
 from bayescal.core.errors import NoDataError
 from bayescal.core.priors import at_medians
 from bayescal.core.progress import Progress
+from bayescal.formats.file_header import pair_codes
+from bayescal.formats.headers import match
 from bayescal.gains.base import GainModel
-from bayescal.reduction.weighting import WeightedPairs
+from bayescal.reduction.runs import ModelledVisibilities, RunAverages
+from bayescal.reduction.weighting import WeightedPairs, antennas_with
 from bayescal.results.solution import Solution
 from bayescal.samplers.base import Sampler
 from bayescal.sky.base import SkyComponent, known_visibilities
@@ -64,7 +68,16 @@ class GainProblem:
     def _pairs(self) -> WeightedPairs:
         spec = self.settings.spec
         cuts = spec.min_baseline or 0, self.settings.max_baseline
-        return WeightedPairs.of(self.visibilities, spec.noise, cuts, spec.tolerance)
+        level = None if self._recorded is self else self._recorded._pairs.level
+        return WeightedPairs.of(self.visibilities, spec.noise, cuts, spec.tolerance, level)
+
+    @cached_property
+    def _recorded(self) -> "GainProblem":
+        """As much of this problem as is at hand for each recorded integration."""
+        data = self.visibilities
+        return (
+            attrs.evolve(self, visibilities=data.short) if isinstance(data, RunAverages) else self
+        )
 
     @property
     def ends(self) -> tuple[Integer, Integer]:
@@ -101,12 +114,16 @@ class GainProblem:
     @cached_property
     def known(self) -> Complex:
         """The known sky's visibilities in Jy, at the medians of any priors; zero if unknown."""
-        return np.nan_to_num(known_visibilities(at_medians(self.sky), self.observation))
+        if isinstance(self.visibilities, ModelledVisibilities):
+            return of_pairs(self.visibilities.known, self._pairs.rows)
+        known = known_visibilities(at_medians(self.sky), self.observation)
+        return known if np.isfinite(known).all() else np.nan_to_num(known)
 
     @cached_property
     def weights(self) -> Real:
         """1/σ² of each real or imaginary part. Zero means flagged, or without a known sky."""
-        if not (weights := self._pairs.weights * (self.known != 0)).any():
+        weights, modelled = self._pairs.weights, self.known != 0
+        if not (weights := weights if modelled.all() else weights * modelled).any():
             raise NoDataError(
                 f"The known sky is zero or absent wherever there are {self.visibilities.pol} data."
             )
@@ -128,21 +145,52 @@ class GainProblem:
             log_evidence: ln Z and its error, if the solver knows them.
             warnings: Reasons not to trust the gains.
         """
-        found = self._solution(gains, errors)
+        found = solution_for(self, gains, errors)
         return attrs.evolve(
             found,
             evidence=None if log_evidence is None else np.array(log_evidence, dtype=float),
             warnings=(*warnings, *found.warnings),
         )
 
-    def _solution(
-        self, gains: Complex, errors: Real, fitted: Marginalised | None = None
-    ) -> Solution:
-        pairs, tolerance = (
-            attrs.evolve(self._pairs, weights=self.weights),
-            self.settings.spec.tolerance,
-        )
-        found = antenna_solution(
-            self.visibilities, pairs, self.known, gains, errors, tolerance, fitted
-        )
-        return attrs.evolve(found, notes=self.settings.notes)
+
+def solution_for(
+    problem: GainProblem, gains: Complex, errors: Real, fitted: Marginalised | None = None
+) -> Solution:
+    """Do as `GainProblem.solution` does. If the data were averaged, return to their own times."""
+    data, recorded = problem.visibilities, problem._recorded
+    pairs, known = recorded._pairs, recorded.known
+    pairs = attrs.evolve(pairs, weights=pairs.weights * (known != 0))
+    if isinstance(data, RunAverages):
+        seen = data.seen
+        gains, errors = (_by_integration(each, data.runs) for each in (gains, errors))
+        fitted = fitted and _restored(fitted, data, problem._pairs.rows, pairs)
+    else:
+        seen = antennas_with(pairs.weights, np.transpose(problem.ends), len(data.antennas.numbers))
+    tolerance = problem.settings.spec.tolerance
+    found = antenna_solution(
+        recorded.visibilities, pairs, known, seen, gains, errors, tolerance, fitted
+    )
+    return attrs.evolve(found, notes=problem.settings.notes)
+
+
+def _by_integration(values: NDArray[Number], runs: Integer) -> NDArray[Number]:
+    return values[runs] if np.ndim(values) == 3 and len(values) > 1 else values
+
+
+def _restored(
+    fitted: Marginalised, data: RunAverages, rows: Integer, short: WeightedPairs
+) -> Marginalised:
+    """Carry what was fitted to some `rows` of the averages over to the short baselines."""
+    codes = (pair_codes(pairs).astype(float) for pairs in (short.pairs, data.pairs[rows]))
+    places = match(*codes, np.inf)
+
+    def missing(chosen: Integer) -> tuple[Complex, Real]:
+        values, variances = fitted.missing(places[chosen])
+        return data.restored(values, data.antennas.baselines(short.pairs[chosen])), variances
+
+    return attrs.evolve(
+        fitted,
+        missing=missing,
+        chi2=np.where(data.seen.any(axis=2), fitted.chi2[data.runs], np.nan),
+        antenna_chi2=np.where(data.seen, fitted.antenna_chi2[data.runs], np.nan),
+    )

@@ -47,3 +47,12 @@ class Solver(ABC):
     ) -> Settings:
         """Fill in a calibrator's defaults from headers alone, once for all blocks of a night."""
         return Settings.of(spec, antennas, pairs, blocks)
+
+    def longest_average(
+        self, spec: Specification, antennas: Antennas, pairs: Integer, axes: Axes
+    ) -> float:
+        """Return the time in s over which a job may average raw data before this solver sees them.
+
+        The known sky is averaged alike, and the solution returns to the recorded integrations.
+        """
+        return 0.0

@@ -233,7 +233,12 @@ class Visibilities:
         """Return σ² = V_pp V_qq / (2 Δν τ) for `nsamples` = 1, NaN without autocorrelations."""
         first, second = self.antennas.index(self.pairs).T
         autos = filled_autocorrelations(self.autocorrelations())
-        return autos[..., first] * autos[..., second] / (2 * self.axes.bandwidth_times)[..., None]
+        scaled = (
+            (autos / np.sqrt(2 * self.axes.bandwidth_times)[..., None]).transpose(2, 0, 1).copy()
+        )
+        variance = scaled[first]
+        variance *= scaled[second]
+        return variance.transpose(1, 2, 0)
 
 
 def usable(values: Inexact) -> Boolean:
@@ -247,7 +252,15 @@ def divide_or_zero(numerator: float, denominator: Real) -> Real: ...
 def divide_or_zero(numerator: NDArray[Number], denominator: Real) -> NDArray[Number]: ...
 def divide_or_zero(numerator: float | NDArray[np.number], denominator: Real) -> NDArray[np.number]:
     """Divide, giving zero where the denominator is zero."""
-    return np.where(denominator != 0, numerator / np.where(denominator != 0, denominator, 1), 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        quotients = np.asarray(np.divide(numerator, denominator))
+    np.copyto(quotients, 0, where=denominator == 0)
+    return quotients
+
+
+def of_pairs(values: NDArray[Number], rows: Integer | Boolean) -> NDArray[Number]:
+    """Return `values[..., rows]`. That is far quicker this way if the pairs lie first in memory."""
+    return np.moveaxis(np.moveaxis(values, -1, 0)[rows], 0, -1)
 
 
 def filled_autocorrelations(autos: Real) -> Real:

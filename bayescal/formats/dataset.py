@@ -120,7 +120,11 @@ class Dataset:
 
     def read(self, axes: Axes, pol: str, pairs: Integer, max_length: float | None) -> Visibilities:
         """Read one block. `pairs` are those within `max_length`."""
-        block = self.files.read(axes, pol, pairs)
+        return self.completed(self.files.read(axes, pol, pairs), max_length)
+
+    def completed(self, block: Visibilities, max_length: float | None) -> Visibilities:
+        """Give what was read from the files its gains and its flags."""
+        axes, pol, pairs = block.axes, block.pol, block.pairs
         gains, warnings = (
             self.gains.read(axes, pol, block.antennas.numbers) if self.gains else (None, [])
         )

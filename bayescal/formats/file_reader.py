@@ -1,6 +1,7 @@
 """Reading some times, channels and pairs of one file of visibilities, in bounded memory."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from bayescal.formats.uvdata_files import WHAT, open_uvdata
 
 # This many values take about half a GB. A compressed chunk may span the whole band, so reading
 # fewer at once would unpack it many times.
-_SLAB_VALUES = 4e7
+_SLAB_VALUES = 5e7
 # A block is read in one go, so its slabs need only be large beside the cost of opening the file.
 _BLOCK_SLAB_VALUES = 2e6
 # Reading this many values that are not wanted takes a millisecond or two, as another read does.
@@ -43,7 +44,8 @@ class FileReader:
         pairs: Shape (pair, 2), the lower number first. Those that the file lacks are flagged.
         axes: The times and channels that may be asked for.
         cut: Whether a long integration stands for all of those times that it covers.
-        raw: Whether relative gains are to be solved. That needs only single precision.
+        raw: Whether relative gains are to be solved.
+        streaming: Whether to read in single precision and in large slabs, as for `raw` data.
         lacking_nsample: The nsample of unflagged data that have none throughout.
 
     Attributes:
@@ -61,18 +63,20 @@ class FileReader:
         *,
         cut: bool,
         raw: bool = False,
+        streaming: bool = False,
         lacking_nsample: float = 0.0,
     ) -> None:
         self.header, self.axes, self.uncounted = header, axes, False
-        self._raw, self._lacking_nsample = raw, lacking_nsample
+        self._streaming, self._lacking_nsample = raw or streaming, lacking_nsample
         # A model need not have powers as its autocorrelations.
         self._asked, self._judged = pairs, bool(lacking_nsample)
         with reading(header.path, WHAT):
             in_part = container_of(header.path) == "hdf5"
             in_part = in_part and not uvh5.has_flexible_pols(header.path)
+            self._apart = in_part and uvh5.stores_products_apart(header.path)
         self._uvdata = uvdata = open_uvdata(header.path, header_only=in_part, column=header.column)
         self._stored = match(axes.freqs, uvdata.freq_array, FREQUENCY_TOLERANCE)
-        self._slab: _Slab | None = None
+        self._slabs: dict[int | None, _Slab] = {}
 
         half = cut * 0.49 * uvdata.integration_time / SECONDS_PER_DAY + TIME_TOLERANCE
         first, stop = (
@@ -106,7 +110,13 @@ class FileReader:
         return cls(header, pairs, axes, cut=axes is not header.axes, raw=True)
 
     def read(
-        self, pol: str, times: Integer, channels: Integer, *, ahead: bool = False
+        self,
+        pol: str,
+        times: Integer,
+        channels: Integer,
+        *,
+        ahead: bool = False,
+        among: Integer | None = None,
     ) -> tuple[Complex, Real]:
         """Return data and `nsamples` of shape (pair, time, frequency). Both are zero if flagged.
 
@@ -115,12 +125,19 @@ class FileReader:
             times: Ascending indices into `axes`.
             channels: Ascending indices into `axes`, of channels that the file has.
             ahead: Whether the channels that follow will be asked for next.
+            among: Ascending indices of the pairs to return, if not all are wanted.
         """
-        data, nsamples, unweighted = self._pass(pol, times, channels, ahead, None)
+        read = partial(self._pass, pol, times, channels, ahead, among)
+        data, nsamples, unweighted = read(None)
         self.uncounted |= unweighted
         if unweighted and self._lacking_nsample:
-            data, nsamples, _ = self._pass(pol, times, channels, ahead, self._lacking_nsample)
-        if not self._judged and pol[0] == pol[1] and (np.diff(channels) == 1).all():
+            data, nsamples, _ = read(self._lacking_nsample)
+        if (
+            not self._judged
+            and among is None
+            and pol[0] == pol[1]
+            and (np.diff(channels) == 1).all()
+        ):
             self._refuse_differences(data)
         return data, nsamples
 
@@ -133,26 +150,38 @@ class FileReader:
         self._judged = noise is not None
 
     def _pass(
-        self, pol: str, times: Integer, channels: Integer, ahead: bool, nsample: float | None
+        self,
+        pol: str,
+        times: Integer,
+        channels: Integer,
+        ahead: bool,
+        among: Integer | None,
+        nsample: float | None,
     ) -> tuple[Complex, Real, bool]:
         """Read, perhaps with another nsample. Also tell whether unflagged data have none at all."""
         counted = unflagged = False
-        shape, stored = (len(self.pieces), len(times), len(channels)), self._stored[channels]
-        data = np.zeros(shape, np.complex64 if self._raw else complex)
-        nsamples = np.zeros(shape, data.real.dtype)
-        for wanted in self._batches(np.flatnonzero(np.isin(self._times, times)), stored):
-            rows, columns, arrays = self._covering(self._rows[wanted], stored, ahead)
+        among, stored = (
+            np.arange(len(self.pieces)) if among is None else among,
+            self._stored[channels],
+        )
+        data = np.zeros(
+            (len(among), len(times), len(channels)), np.complex64 if self._streaming else complex
+        )
+        nsamples, filled = np.zeros(data.shape, data.real.dtype), np.zeros(data.shape[:2], bool)
+        asked = np.isin(self._pairs, among)
+        for batch in self._batches(np.flatnonzero(np.isin(self._times, times)), stored):
             # A pair that is stored in reverse has its en under ne.
             for flipped, name in ((False, pol), (True, pol[::-1])):
-                entries = wanted[self._flipped[wanted] == flipped]
+                entries = batch[(self._flipped[batch] == flipped) & asked[batch]]
                 if not entries.size or name not in self.header.pols:
                     continue
                 product = self._uvdata.polarization_array.tolist().index(self.header.pols[name])
+                rows, columns, arrays = self._covering(self._rows[batch], stored, product, ahead)
                 values, flags, counts = (
-                    each[:, stored - columns.start, product][self._rows[entries] - rows.start]
+                    _taken(each, self._rows[entries] - rows.start, stored - columns.start)
                     for each in arrays
                 )
-                good = ~flags & usable(values)
+                good = usable(values) & ~flags
                 counted, unflagged = counted or (counts > 0).any(), unflagged or good.any()
                 counts = counts / self.header.unit_weight
                 counts = counts if nsample is None else np.full_like(counts, nsample)
@@ -162,21 +191,30 @@ class FileReader:
                     values = values * np.exp(
                         1j * paths * wavenumber(self.header.stored_freqs[stored])
                     )
-                where = (self._pairs[entries], np.searchsorted(times, self._times[entries]))
+                where = (
+                    np.searchsorted(among, self._pairs[entries]),
+                    np.searchsorted(times, self._times[entries]),
+                )
                 values = values.conj() if flipped else values
-                paste(self.header, (data, nsamples), where, values, counts)
+                if filled[where].any():
+                    paste(self.header, (data, nsamples), where, values, counts)
+                else:
+                    data[where], nsamples[where], filled[where] = values, counts, True
         return data, nsamples, bool(unflagged and not counted)
 
     def _cleaned(
         self, entries: Integer, values: Complex, good: Boolean, counts: Real
     ) -> tuple[Complex, Real]:
         """Zero what is flagged, and refer the rest to the lengths of `axes`' integrations."""
-        good &= np.isfinite(counts) & (counts > 0)
-        values = np.where(good, values, 0)
+        if not (weighted := np.isfinite(counts) & (counts > 0)).all():
+            good &= weighted
+        if not good.all():
+            values, counts = np.where(good, values, 0), np.where(good, counts, 0)
         if self.header.summed:
-            values /= self._multiples[entries, None]
-        lengths = self._lengths[entries, None].astype(np.float32 if self._raw else float)
-        return values, np.where(good, counts, 0) * lengths
+            values = values / self._multiples[entries, None]
+        return values, counts * self._lengths[entries, None].astype(
+            np.float32 if self._streaming else float
+        )
 
     def _batches(self, entries: Integer, columns: Integer) -> Iterator[Integer]:
         """Cut entries into runs whose rows can be read at once."""
@@ -184,31 +222,54 @@ class FileReader:
             return
         places = self._rows[entries] * float((np.ptp(columns) + 1) * self._uvdata.Npols)
         ends = (
-            np.diff((places - places[0]) // (_SLAB_VALUES if self._raw else _BLOCK_SLAB_VALUES)) > 0
+            np.diff(
+                (places - places[0]) // (_SLAB_VALUES if self._streaming else _BLOCK_SLAB_VALUES)
+            )
+            > 0
         )
-        if not self._raw:
+        if not self._streaming:
             ends |= np.diff(places) > _WORTH_SKIPPING
         yield from np.split(entries, np.flatnonzero(ends) + 1)
 
-    def _covering(self, rows: Integer, columns: Integer, ahead: bool) -> _Slab:
+    def _covering(self, rows: Integer, columns: Integer, product: int, ahead: bool) -> _Slab:
         """Return a slab that holds some rows and channels. It is kept for the next call."""
-        uvdata = self._uvdata
+        uvdata, key = self._uvdata, product if self._apart else None
         if uvdata.data_array is not None:
             arrays = [uvdata.data_array, uvdata.flag_array, uvdata.nsample_array]
-            return range(uvdata.Nblts), range(uvdata.Nfreqs), arrays
+            return (
+                range(uvdata.Nblts),
+                range(uvdata.Nfreqs),
+                [each[..., product] for each in arrays],
+            )
         run, low, high = range(rows.min(), rows.max() + 1), columns.min(), columns.max()
-        if not (
-            self._slab and self._slab[0] == run and low in self._slab[1] and high in self._slab[1]
-        ):
-            self._slab = None
+        self._slabs = {
+            kept: slab
+            for kept, slab in self._slabs.items()
+            if slab[0] == run and low in slab[1] and high in slab[1]
+        }
+        if key not in self._slabs:
             more = ahead * max(int(_SLAB_VALUES / len(run) / uvdata.Npols) - len(columns), 0)
             if self._stored[0] < self._stored[-1]:
                 channels = range(low, min(high + 1 + more, uvdata.Nfreqs))
             else:
                 channels = range(max(low - more, 0), high + 1)
+            products = slice(product, product + 1) if self._apart else slice(None)
             with reading(self.header.path, WHAT):
-                self._slab = run, channels, uvh5.read_slab(self.header.path, run, channels)
-        return self._slab
+                arrays = uvh5.read_slab(self.header.path, run, channels, products)
+            self._slabs[key] = run, channels, arrays
+        run, channels, arrays = self._slabs[key]
+        return run, channels, [each[..., 0 if self._apart else product] for each in arrays]
+
+
+def _taken(values: np.ndarray, rows: Integer, columns: Integer) -> np.ndarray:
+    """Index both axes without a copy, if that can be done. One value may stand for all."""
+    if not any(values.strides):
+        return values[:1, :1]
+    for index in (rows, columns):
+        values = (
+            values[index[0] : index[-1] + 1] if (np.diff(index) == 1).all() else values[index]
+        ).T
+    return values
 
 
 def paste(
@@ -217,6 +278,7 @@ def paste(
     """Put a file's data and nsamples in place. What is there already must be the same."""
     data, nsamples = arrays
     if (earlier := nsamples[where]).any():
+        counts = np.broadcast_to(counts, values.shape)
         both = (earlier > 0) & (counts > 0)
         if not np.allclose(data[where][both], values[both], rtol=1e-4, atol=0):
             raise InputError(

@@ -210,7 +210,9 @@ class Mask:
 
     def of_pairs(self, pol: str, times: Index, channels: Index) -> Boolean:
         """Mark those of some times and channels, shape (pair, time, frequency)."""
-        start, end = (self.of_feed(feed)[:, times][..., channels] for feed in pol)
+        start, end = (
+            np.ascontiguousarray(self.of_feed(feed)[:, times][..., channels]) for feed in pol
+        )
         flags = start[self._ends[0]] | end[self._ends[1]]
         if isinstance(single := self._by_pair(pol), np.ndarray):
             flags |= single[times][:, channels].transpose(2, 0, 1)
@@ -218,15 +220,16 @@ class Mask:
 
     def applied(self, block: Visibilities) -> Visibilities:
         """Do as `FlagTable.applied` does."""
+        single = self._by_pair(block.pol)
+        if not (any(self.of_feed(feed).any() for feed in block.pol) or np.any(single)):
+            return block
         flags = self.of_pairs(block.pol, slice(None), slice(None)).transpose(1, 2, 0)
         lost = self.of_feed(block.pol[0]).transpose(1, 2, 0)
         if block.labelled:
             # One autocorrelation stands for all, whatever its nsample.
             own = np.equal(*block.pairs.T)
             averages = (block.nsamples > 1).any(axis=(0, 1)) | (own & (own.sum() == 1))
-            flags = np.where(
-                averages, lost.all(axis=2, keepdims=True) | self._by_pair(block.pol), flags
-            )
+            flags = np.where(averages, lost.all(axis=2, keepdims=True) | single, flags)
         gains = 1 + 0j if block.relative_gains is None else block.relative_gains
         return attrs.evolve(
             block,

@@ -6,7 +6,7 @@ import attrs
 import erfa
 import numpy as np
 
-from bayescal.core.data import Complex, Real, wavenumber, wrap_angle
+from bayescal.core.data import SIDEREAL_RATE, SPEED_OF_LIGHT, Complex, Real, wavenumber, wrap_angle
 
 # Precession and aberration change too slowly for the exact TT − UTC to matter.
 _TT_MINUS_UTC_DAYS = 69.2 / 86_400
@@ -124,3 +124,20 @@ def zeniths_at_date(times: Real, lsts: Real, latitude: float, date: float) -> tu
         )
     turns = wrap_angle(np.arctan2(zeniths[1], zeniths[0]) - lsts)
     return lsts + turns * (days != 0), (np.arcsin(zeniths[2]) - latitude) * (days != 0)
+
+
+def drifting_zenith(seconds: Real, latitude: float) -> Real:
+    """Return east, north and up of the point that passes overhead at the middle time."""
+    centre, angles = equatorial_to_enu(0.0, latitude)[2], SIDEREAL_RATE * (seconds - seconds.mean())
+    return np.array([equatorial_to_enu(angle, latitude) @ centre for angle in angles])
+
+
+def fringes(paths: Real, freqs: Real, dtype: type[np.complexfloating] = np.complex128) -> Complex:
+    """Return exp(2πi ν path/c) for paths in m, with the frequencies on a further axis."""
+    turns = np.multiply.outer(paths, freqs / SPEED_OF_LIGHT)
+    # Without their whole turns, the phases fit single precision, whose sines are far quicker.
+    turns -= np.rint(turns)
+    values = np.empty(turns.shape, dtype)
+    phases = turns.astype(values.real.dtype, order="C") * (2 * np.pi)
+    values.real, values.imag = np.cos(phases), np.sin(phases)
+    return values

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from bayescal.core.data import Antennas, Complex, Integer, Number, Real, wavenumber
+from bayescal.core.data import Antennas, Complex, Integer, Number, Real
+from bayescal.instrument.coordinates import fringes
 
 DEFAULT_TOLERANCE = 0.5
 """Baselines whose horizontal parts differ by less than this, in m, are redundant. It lies between
@@ -84,8 +85,42 @@ class Groups:
             freqs: Shape (frequency,), in Hz.
         """
         rise = baselines[:, 2] * self.signs - self.vectors(baselines)[self.index, 2]
-        oriented = np.where(self.signs < 0, values.conj(), values)
-        return oriented * np.exp(-1j * np.outer(wavenumber(freqs), rise))
+        oriented = values.astype(complex)
+        oriented.imag *= self.signs
+        if rise.any():
+            oriented *= fringes(-rise, freqs).T
+        return oriented
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class SharedVisibilities:
+    """The visibilities of many baselines, as the few series that their groups share.
+
+    Attributes:
+        values: Shape (time, frequency, series).
+        series: Shape (baseline,), as are the next two: that of each.
+        signs: −1 where a baseline is the reverse of its series, and so has its conjugate.
+        paths: In m: each then turns by exp(2πi ν path/c), as its height demands.
+    """
+
+    values: Complex
+    series: Integer
+    signs: Real
+    paths: Real
+
+    @classmethod
+    def of(cls, values: Complex) -> "SharedVisibilities":
+        """Give each baseline a series of its own."""
+        count = values.shape[2]
+        return cls(
+            values=values, series=np.arange(count), signs=np.ones(count), paths=np.zeros(count)
+        )
+
+    def expanded(self, rows: Integer | slice = slice(None)) -> Complex:
+        """Return those of some baselines, shape (time, frequency, baseline), less their `paths`."""
+        values = self.values[..., self.series[rows]]
+        values.imag *= self.signs[rows]
+        return values
 
 
 def phase_degeneracies(antennas: Antennas, pairs: Integer, tolerance: float) -> int:

@@ -1,5 +1,6 @@
 """A calibration from its plan to its files."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import attrs
@@ -68,6 +69,7 @@ def run_calibration(
         return earlier, ["No block was left to do.", *notes]
     with job.working(plan.dataset, configuration):
         blocks = BlockStage(job.reduced(plan, progress), job.workspace)
+        blocks = attrs.evolve(blocks, threads=job.threads(blocks.memory, plan.block_memory))
         with findings.noted_on_failure(lambda: findings.in_blocks(blocks)):
             with_workers_chosen(job, blocks, progress).finish(blocks, progress)
             if not blocks.solved:
@@ -95,7 +97,9 @@ def _write(
             jumps=joint.jumps,
             inspection=findings.record_of(blocks) | blocks.losses(),
         )
-        return _derive(job, store.load(scratch), plan, finish, scratch, progress)
+        return _derive(
+            job, store.load(scratch), plan, finish, scratch, progress, blocks.autocorrelations()
+        )
 
 
 def _derive(
@@ -105,8 +109,9 @@ def _derive(
     finish: Finish,
     folder: Path,
     progress: Progress,
+    autos: Iterable[autocorrelations.Autos] | None = None,
 ) -> list[str]:
-    """Write the files that follow from the solutions."""
+    """Write the files that follow from the solutions. Without `autos`, the data give them."""
     edges = ", ".join(
         f"{band['first_hz'] / 1e6:.6g}-{band['last_hz'] / 1e6:.6g}"
         for band in results.configuration["bands"]
@@ -120,7 +125,7 @@ def _derive(
     layout = attrs.evolve(plan.dataset.gain_layout(history), feeds_tied=bool(tied) and all(tied))
     convention = layout.write_calh5(folder / smooth.MERGED, map(gain_block, results))
     files = plan.dataset.files.without(results.inspection.get("lost_files", ()))
-    autocorrelations.write(folder, layout, autocorrelations.in_data(files, tolerant=True))
+    autocorrelations.write(folder, layout, autos or autocorrelations.in_data(files, tolerant=True))
     notes = []
     if finish.smoother:
         known = list(map(AbsoluteError.of, results))

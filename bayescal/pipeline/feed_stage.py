@@ -1,16 +1,15 @@
 """The stage that solves for the phase between the two feeds, once both have their gains."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import attrs
-import numpy as np
 
 from bayescal.calibration.cross_phase import CrossPhase, cross_hands, solve_cross_phase
 from bayescal.core.progress import Progress
 from bayescal.pipeline.block_stage import BlockStage
+from bayescal.pipeline.feed_record import keep_failure, keep_solved, kept_phase, record_name
 from bayescal.pipeline.plan import Task
-from bayescal.pipeline.workspace import outcome_of
 from bayescal.results.solution import Solution
 
 # Fewer pairs of blocks are done before workers could start. Each reads a bounded part of the data,
@@ -19,10 +18,6 @@ _QUICK_BLOCKS = 16
 _MEMORY = 1e9
 
 _Pair = tuple[Task, Task]
-
-
-def _name(pair: _Pair) -> str:
-    return f"{pair[1].name}-feeds"
 
 
 @attrs.frozen(eq=False)
@@ -52,43 +47,28 @@ class FeedStage:
         return None if len(self.items) <= _QUICK_BLOCKS else _MEMORY
 
     def finished(self, item: _Pair) -> bool:
-        return self.blocks.workspace.finished(_name(item))
+        return self.blocks.workspace.finished(record_name(item[1]))
 
     def runs(self, items: list[_Pair]) -> list[list[_Pair]]:
         return [items]
 
     def work(self, items: list[_Pair], progress: Progress) -> None:
-        plan = self.blocks.plan
         for pair in items:
             self.blocks.workspace.check_visible()
-            if self.finished(pair):
-                continue
-            progress("Solving for the phase between the feeds", None)
-            try:
-                solutions = map(self.blocks.solution, pair)
-                found = solve_cross_phase(
-                    plan.calibrators[pair[0].model], plan.readable, *solutions
-                )
-            except Exception as error:
-                self.give_up(pair, outcome_of(error)["reason"])
-            else:
-                self._record(pair, found, failed=False)
+            if not self.finished(pair):
+                progress("Solving for the phase between the feeds", None)
+                keep_solved(self.blocks.workspace, pair[1], partial(self._solved, pair))
+
+    def _solved(self, pair: _Pair) -> CrossPhase:
+        plan, solutions = self.blocks.plan, map(self.blocks.solution, pair)
+        return solve_cross_phase(plan.calibrators[pair[0].model], plan.readable, *solutions)
 
     def give_up(self, item: _Pair, reason: str) -> None:
-        self._record(item, CrossPhase.unsolved(f"its fit failed ({reason})"), failed=True)
-
-    def _record(self, pair: _Pair, found: CrossPhase, *, failed: bool) -> None:
-        record = {"failed": failed, "note": found.note}
-        if found.phase is not None and found.std is not None:
-            record |= {"phase": found.phase.tolist(), "std": found.std.tolist()}
-        self.blocks.workspace.note(_name(pair), record)
+        keep_failure(self.blocks.workspace, item[1], reason)
 
     def solution(self, task: Task) -> Solution:
         """Read a block's solution, with what is known of the phase between its feeds."""
         solution = self.blocks.solution(task)
         if (pair := self._pairs.get((task.band, task.times))) is None:
             return solution
-        if (record := self.blocks.workspace.noted(_name(pair))) is None:
-            return CrossPhase.without_data().applied(solution)
-        arrays = {key: np.array(record[key]) for key in ("phase", "std") if key in record}
-        return CrossPhase(note=record["note"], **arrays).applied(solution)
+        return kept_phase(self.blocks.workspace, pair[1]).applied(solution)

@@ -14,19 +14,15 @@ from bayescal.pipeline.workspace import Workspace
 from bayescal.reduction.inspection import holds_no_data
 from bayescal.reduction.reasons import Reason
 from bayescal.reduction.reduced import Reduced
+from bayescal.reduction.weighting import antennas_with
 from bayescal.results.shortfalls import LOST_SHARE
 
 
 def expected_in_block(block: Visibilities) -> Boolean:
     """Mark the gains that have data, shape (time, frequency, antenna), before any flagger runs."""
-    present, pairs = block.nsamples > 0, block.pairs
-    crosses = np.not_equal(*pairs.T)
-    by_antenna = [
-        present[..., crosses & (pairs == number).any(axis=1)].any(axis=2)
-        for number in block.antennas.numbers
-    ]
+    ends, count = block.antennas.index(block.pairs), len(block.antennas.numbers)
     given = True if block.relative_gains is None else usable(block.relative_gains)
-    return np.stack(by_antenna, axis=2) & given
+    return antennas_with(block.nsamples, ends, count) & given
 
 
 def expected_in_file(reduced: Reduced) -> Boolean:

@@ -17,6 +17,7 @@ from bayescal.formats.dataset import Dataset
 from bayescal.pipeline import block_stage, workspace
 from bayescal.pipeline.file_stage import FileStage
 from bayescal.pipeline.gain_output import GainOutput, pieces_of
+from bayescal.pipeline.local_pool import workers_that_fit
 from bayescal.pipeline.plan import Plan
 from bayescal.pipeline.selection import Selection
 from bayescal.pipeline.workers import Stage, run
@@ -109,6 +110,11 @@ class Job:
     def finish(self, stage: Stage[_Item], progress: Progress) -> None:
         """Do what is left of a stage."""
         run(stage, workers=self.workers, scheduler=self.scheduler, progress=progress)
+
+    def threads(self, stage_memory: float | None, piece_memory: float) -> int:
+        """Return the number of pieces to do at once in this process, if no workers are started."""
+        here = stage_memory is None and not (self.workers or self.scheduler)
+        return workers_that_fit(piece_memory) if here else 1
 
     def reduce(self, selection: Selection, progress: Progress) -> FileStage | None:
         """Reduce the files, if they are raw."""

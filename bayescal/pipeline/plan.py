@@ -1,7 +1,7 @@
 """Cutting a job into blocks of time, band and polarisation."""
 
 import itertools
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
@@ -9,25 +9,27 @@ from pathlib import Path
 import attrs
 import numpy as np
 
+from bayescal.calibration import averaging
 from bayescal.calibration.calibrator import Calibrator
-from bayescal.calibration.relative import flaggers_of
 from bayescal.calibration.settings import Settings
 from bayescal.config.components import describe
 from bayescal.config.configuration import departures
-from bayescal.core.data import Antennas, Axes, Boolean, Integer, Json, Real, Visibilities
+from bayescal.core.data import Antennas, Axes, Integer, Json, Real
 from bayescal.core.errors import InputError
 from bayescal.formats.dataset import Dataset
 from bayescal.formats.file_header import finest_axes
-from bayescal.formats.headers import TIME_TOLERANCE, match
+from bayescal.formats.headers import TIME_TOLERANCE
 from bayescal.instrument.arrays import placed
 from bayescal.pipeline import provenance
 from bayescal.pipeline.block_sizes import Blocks
-from bayescal.pipeline.gain_counts import expected_in_block
-from bayescal.pipeline.selection import Selection
+from bayescal.pipeline.block_source import BlockSource, without_files
+from bayescal.pipeline.selection import Selection, even_runs
 from bayescal.pipeline.solver_choice import with_solvers
-from bayescal.reduction.events.blocks import steadied_pairs
-from bayescal.reduction.flagging.record import BlockFlags, flagged_block
 from bayescal.reduction.night import Night
+from bayescal.reduction.runs import run_axes
+
+# What reading takes beside the fit: the short baselines, and the sums of each polarisation.
+_BYTES_OF_A_STREAM, _BYTES_OF_A_SUM = 2e8, 20
 
 
 @attrs.frozen(kw_only=True)
@@ -64,6 +66,7 @@ class Plan:
         tasks: Ordered by polarisation, band, time and model, so that neighbours share their work.
         notes: The choices that were made for the user, for each model.
         block_memory: The bytes that the largest block needs.
+        longest_averages: For each band, the time in s over which a large block is averaged.
         night: Raw data, once they are reduced by their redundancy.
         reduced_files: Their names in the workspace.
     """
@@ -74,6 +77,7 @@ class Plan:
     tasks: tuple[Task, ...]
     notes: dict[str, tuple[str, ...]]
     block_memory: float
+    longest_averages: dict[str, float]
     night: Night | None = None
     reduced_files: tuple[str, ...] = ()
 
@@ -108,7 +112,11 @@ class Plan:
                 name: (*reasons[name], *departures(calibrators[name]), *each.notes, *sizes)
                 for name, each in settings.items()
             },
-            block_memory=max(each.memory for each in settings.values()),
+            block_memory=_memory(selection, calibrators, largest, lambda _: 1.0),
+            longest_averages={
+                band: _longest_average(selection, calibrators, axes)
+                for band, axes in zip(bands, largest, strict=True)
+            },
         )
 
     @property
@@ -129,7 +137,7 @@ class Plan:
     @property
     def readable(self) -> Dataset:
         """The files, less any that the reduction has found to be damaged."""
-        return _without(self.dataset, self.night.lost if self.night else {})
+        return without_files(self.dataset, self.night.lost if self.night else {})
 
     def axes(self, task: Task) -> Axes:
         """Return a block's times and channels."""
@@ -161,36 +169,24 @@ class Plan:
         )
         return provenance.digests(self.dataset, pieces)
 
-    def read(self, task: Task) -> tuple[Visibilities, BlockFlags | None, Boolean | None]:
-        """Read what a block needs, and no more.
+    def runs(self, task: Task) -> Integer | None:
+        """Return each integration's run, if a block is to be averaged as it is read."""
+        return _runs(self.axes(task), self.longest_averages[task.band], self._pair_count)
 
-        Unless its files are reduced, also return what any flaggers find in it, and which gains had
-        data before that.
-        """
-        calibrator, axes, dataset = self.calibrators[task.model], self.axes(task), self.readable
-        if self.night:
-            return self.night.visibilities(axes, task.pol), None, None
-        # Members of a group may be longer than its mean.
-        longest = (calibrator.max_baseline or np.inf) + 2 * calibrator.tolerance
-        pairs = dataset.pairs_within(longest, placed(calibrator.array, dataset.files.antennas))
-        relative, lost = self.selection.relative, {}
-        try:
-            block = dataset.read(axes, task.pol, pairs, longest)
-        except InputError:
-            # As in a reduction, a damaged raw file costs only its own times, unless models compete.
-            tolerant = relative and len(self.calibrators) == 1
-            if not (tolerant and (lost := _damaged(dataset, axes, task.pol, pairs))):
-                raise
-            if len(lost) == len(dataset.files.files):
-                raise
-            block = _without(dataset, lost).read(axes, task.pol, pairs, longest)
-        flaggers = flaggers_of(relative) if relative else self.selection.flaggers
-        expected = expected_in_block(block)
-        if self.uses_redundancy and not flaggers:
-            return block, None, expected
-        block, flags = flagged_block(block, flaggers, dataset.flags)
-        block = steadied_pairs(block) if relative else block
-        return block, attrs.evolve(flags, lost_files=lost), expected
+    @cached_property
+    def _pair_count(self) -> int:
+        return len(_pairs_read(self.dataset, next(iter(self.calibrators.values())))[0])
+
+    def source(self, task: Task) -> BlockSource:
+        """Open what a block needs, and no more."""
+        return BlockSource(
+            self.readable,
+            self.axes(task),
+            *_pairs_read(self.dataset, self.calibrators[task.model]),
+            # Models that compete must all see the same files.
+            tolerant=bool(self.selection.relative) and len(self.calibrators) == 1,
+            streaming=self.runs(task) is not None,
+        )
 
     def configuration(self, model: str = "") -> Json:
         """Return everything that decides a model's result, in JSON's types."""
@@ -203,20 +199,34 @@ class Plan:
         }
 
 
-def _without(dataset: Dataset, paths: Container[str]) -> Dataset:
-    return attrs.evolve(dataset, files=dataset.files.without(paths))
+def _pairs_read(dataset: Dataset, calibrator: Calibrator) -> tuple[Integer, float]:
+    """Return the pairs that a calibrator may need, and the length that they are within."""
+    # Members of a group may be longer than its mean.
+    longest = (calibrator.max_baseline or np.inf) + 2 * calibrator.tolerance
+    return dataset.pairs_within(longest, placed(calibrator.array, dataset.files.antennas)), longest
 
 
-def _damaged(dataset: Dataset, axes: Axes, pol: str, pairs: Integer) -> dict[str, str]:
-    """Try each file's part of a block. Return the reasons of those that fail, by path."""
-    found = {}
-    for file in dataset.files.files:
-        if (match(finest_axes(file.axes).times, axes.times, TIME_TOLERANCE) >= 0).any():
-            try:
-                attrs.evolve(dataset.files, files=(file,)).read(axes, pol, pairs)
-            except InputError as error:
-                found[str(file.path)] = str(error)
-    return found
+def _longest_average(
+    selection: Selection, calibrators: Mapping[str, Calibrator], axes: Axes
+) -> float:
+    """Return the time in s over which raw data may be averaged. Competing models see them whole."""
+    (calibrator, *others), dataset = calibrators.values(), selection.dataset
+    if others or not selection.relative or calibrator.solver.uses_redundancy:
+        return 0.0
+    antennas, pairs = (
+        placed(calibrator.array, dataset.files.antennas),
+        _pairs_read(dataset, calibrator)[0],
+    )
+    return calibrator.solver.longest_average(calibrator, antennas, pairs, axes)
+
+
+def _runs(axes: Axes, longest: float, pairs: int) -> Integer | None:
+    """Cut a block into even runs, unless it is small or no integrations could be joined."""
+    if not longest or np.prod(axes.shape, dtype=float) * pairs <= averaging.KEPT_VISIBILITIES:
+        return None
+    seconds = axes.seconds
+    lengths = list(map(len, even_runs(seconds, longest, len(seconds))))
+    return np.repeat(np.arange(len(lengths)), lengths) if max(lengths) > 1 else None
 
 
 def _blocks(
@@ -228,16 +238,34 @@ def _blocks(
         return Blocks.of(selection.for_redundancy()), []
     wanted = Blocks.of(selection.with_widest_bands(selection.options.block_channels))
     found = wanted.within_memory(
-        lambda blocks: max(
-            _settings(selection, each, blocks).memory / each.memory_limit
-            for each in calibrators.values()
-        )
+        lambda blocks: _memory(selection, calibrators, blocks, lambda each: each.memory_limit)
     )
     note = (
         "To stay within the memory_limit, a block has at most {} integrations and {} channels, "
         "in place of {} and {}.".format(*found.shape, *wanted.shape)
     )
     return found, [note] * (found.shape != wanted.shape)
+
+
+def _memory(
+    selection: Selection,
+    calibrators: Mapping[str, Calibrator],
+    blocks: list[Axes],
+    unit: Callable[[Calibrator], float],
+) -> float:
+    """Return the most that any model needs for any of some blocks, in a `unit` of its own."""
+    pairs = len(_pairs_read(selection.dataset, next(iter(calibrators.values())))[0])
+    solved, streamed = [], 0.0
+    for axes in blocks:
+        if (runs := _runs(axes, _longest_average(selection, calibrators, axes), pairs)) is not None:
+            axes = run_axes(axes, averaging.kept_runs(runs))
+            sums = len(selection.options.pols) * pairs * np.prod(axes.shape, dtype=float)
+            streamed = max(streamed, _BYTES_OF_A_STREAM + _BYTES_OF_A_SUM * sums)
+        solved.append(axes)
+    return max(
+        (_settings(selection, each, solved).memory + streamed) / unit(each)
+        for each in calibrators.values()
+    )
 
 
 def _settings(selection: Selection, calibrator: Calibrator, blocks: list[Axes]) -> Settings:

@@ -60,6 +60,10 @@ class Noise(ABC):
                 f"(time, frequency, pair) = {visibilities.data.shape}."
             ) from None
 
+    def holds_for_averages(self, *, autocorrelations: bool) -> bool:
+        """Tell whether `variance` stays right if data are averaged in time before it sees them."""
+        return False
+
     def level(self, mean: Weighted, axes: Axes, latitude: float) -> float:
         """Return a factor on all σ², if the data contradict `variance` outright."""
         return 1.0
@@ -76,6 +80,9 @@ class AutocorrelationNoise(Noise):
     An antenna without an autocorrelation takes the mean of the others, and an integration
     without any takes the mean over time.
     """
+
+    def holds_for_averages(self, *, autocorrelations: bool) -> bool:
+        return True
 
     def variance(self, visibilities: Visibilities) -> Real:
         return visibilities.radiometer_variance()
@@ -99,6 +106,9 @@ class RadiometerNoise(Noise):
     def system_flux(self) -> float:
         """The autocorrelation that this system temperature gives, in the data's units."""
         return self.amplitude * 2e26 * BOLTZMANN * self.system_temperature / self.area
+
+    def holds_for_averages(self, *, autocorrelations: bool) -> bool:
+        return True
 
     def variance(self, visibilities: Visibilities) -> Real:
         return self.system_flux**2 / (2 * visibilities.axes.bandwidth_times[..., None])
@@ -158,6 +168,9 @@ class AutomaticNoise(Noise):
     add a third to σ² of the group averages. Time differences measure that excess.
     """
 
+    def holds_for_averages(self, *, autocorrelations: bool) -> bool:
+        return autocorrelations
+
     def level(self, mean: Weighted, axes: Axes, latitude: float) -> float:
         return understatement(mean, axes, latitude)
 
@@ -175,7 +188,7 @@ class AutomaticNoise(Noise):
 
     def variance(self, visibilities: Visibilities) -> Real:
         variance = AutocorrelationNoise().variance(visibilities)
-        if np.isnan(variance[visibilities.nsamples > 0]).any():
+        if (np.isnan(variance) & (visibilities.nsamples > 0)).any():
             differences = TimeDifferenceNoise().variance(visibilities)
             return np.where(np.isnan(variance), differences, variance)
         return variance

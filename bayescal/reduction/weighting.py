@@ -2,12 +2,15 @@
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 from bayescal.core.data import (
+    Boolean,
     Complex,
     Integer,
     Real,
     Visibilities,
+    of_pairs,
     usable,
 )
 from bayescal.core.errors import InputError, NoDataError, counted
@@ -26,6 +29,8 @@ class WeightedPairs:
         weights: The same shape, 1/σ².
         warnings: Doubts about the data.
         phase_paths: Those of `Visibilities`, for these pairs.
+        rows: Index these pairs among those of the visibilities.
+        level: The factor on σ² that the data have demanded.
     """
 
     pairs: Integer
@@ -33,27 +38,36 @@ class WeightedPairs:
     weights: Real
     warnings: tuple[str, ...]
     phase_paths: Real | None = None
+    rows: Integer
+    level: float
 
     @classmethod
     def of(
-        cls, visibilities: Visibilities, noise: Noise, cuts: tuple[float, float], tolerance: float
+        cls,
+        visibilities: Visibilities,
+        noise: Noise,
+        cuts: tuple[float, float],
+        tolerance: float,
+        level: float | None = None,
     ) -> "WeightedPairs":
         """Take the pairs whose length lies between two `cuts`, in m."""
-        relative = without_relative_gains(visibilities)
-        baselines = relative.antennas.baselines(relative.pairs)
-        kept = within_cut(baselines, cuts[1], tolerance)
-        if not (kept := kept[np.hypot(*baselines[kept, :2].T) >= cuts[0]]).size:
-            raise InputError(f"No baseline in the fit reaches min_baseline = {cuts[0]:g} m.")
-        return cls.among(relative, noise, kept)
+        kept = between_cuts(visibilities.antennas.baselines(visibilities.pairs), cuts, tolerance)
+        return cls.among(without_relative_gains(visibilities), noise, kept, level)
 
     @classmethod
-    def among(cls, relative: Visibilities, noise: Noise, kept: Integer) -> "WeightedPairs":
-        """Weight the pairs that `kept` indexes, of data whose relative gains are divided out."""
-        nsamples, warnings = relative.nsamples[..., kept], list(relative.warnings)
+    def among(
+        cls, relative: Visibilities, noise: Noise, kept: Integer, level: float | None = None
+    ) -> "WeightedPairs":
+        """Weight the pairs that `kept` indexes, of data whose relative gains are divided out.
+
+        The `level` is measured unless it is given.
+        """
+        nsamples, warnings = of_pairs(relative.nsamples, kept), list(relative.warnings)
         if not nsamples.any():
             raise NoDataError(f"All {relative.pol} data in this band and time span are flagged.")
-        variance = noise.checked_variance(relative)[..., kept]
-        weights = np.where(usable(variance), nsamples / np.where(usable(variance), variance, 1), 0)
+        weights = of_pairs(noise.checked_variance(relative), kept).astype(float, copy=False)
+        weights[~usable(weights)] = np.inf
+        np.divide(nsamples, weights, out=weights)
         if not weights.any():
             raise InputError(
                 "The noise cannot be told from these data: that takes autocorrelations, or two "
@@ -63,18 +77,25 @@ class WeightedPairs:
         if lost := np.count_nonzero(nsamples.any(axis=(0, 2)) & ~weights.any(axis=(0, 2))):
             text = f"{counted(lost, 'channel')} flagged for want of a noise level."
             warnings.append(CodedWarning("no_noise_level", text))
-        antennas, pairs, data = relative.antennas, relative.pairs[kept], relative.data[..., kept]
+        antennas, pairs, data = (
+            relative.antennas,
+            relative.pairs[kept],
+            of_pairs(relative.data, kept),
+        )
         paths = None if relative.phase_paths is None else relative.phase_paths[:, kept]
         weighted = Weighted(data, weights, antennas.baselines(pairs), paths)
-        factor = noise.level(weighted, relative.axes, antennas.site.latitude)
+        factor = level or noise.level(weighted, relative.axes, antennas.site.latitude)
         if factor != 1:
+            weights /= factor
             warnings.append(_unlike_the_header(factor, np.median(relative.axes.widths) / 1e3))
         return cls(
             pairs=pairs,
             data=data,
-            weights=weights / factor,
+            weights=weights,
             warnings=tuple(warnings),
             phase_paths=paths,
+            rows=kept,
+            level=factor,
         )
 
 
@@ -105,17 +126,38 @@ def within_cut(baselines: Real, cut: float, tolerance: float) -> Integer:
     return near
 
 
+def between_cuts(baselines: Real, cuts: tuple[float, float], tolerance: float) -> Integer:
+    """Index the baselines of a fit, given its least and its greatest length in m."""
+    kept = within_cut(baselines, cuts[1], tolerance)
+    if not (kept := kept[np.hypot(*baselines[kept, :2].T) >= cuts[0]]).size:
+        raise InputError(f"No baseline in the fit reaches min_baseline = {cuts[0]:g} m.")
+    return kept
+
+
+def antennas_with(counts: Real, ends: Integer, antennas: int) -> Boolean:
+    """Mark, in shape (time, frequency, antenna), where any cross-correlation has counts above zero.
+
+    `counts` has shape (time, frequency, pair). `ends`, shape (pair, 2), are the antennas' rows.
+    """
+    crosses = np.repeat(np.not_equal(*ends.T), 2).astype(counts.dtype)
+    places = (ends.ravel(), np.repeat(np.arange(len(ends)), 2))
+    members = sparse.csr_array((crosses, places), (antennas, len(ends)))
+    totals = members @ counts.transpose(2, 0, 1).reshape(len(ends), -1)
+    return (totals > 0).T.reshape(*counts.shape[:2], antennas)
+
+
 def without_relative_gains(visibilities: Visibilities) -> Visibilities:
     """Divide them out, and flag whatever is then not a number."""
-    product: Complex = np.ones(1, dtype=complex)
+    data, nsamples = visibilities.data, visibilities.nsamples
+    good = usable(data) & np.isfinite(nsamples) & (nsamples > 0)
     if (gains := visibilities.relative_gains) is not None:
         first, second = visibilities.antennas.index(visibilities.pairs).T
         gains = np.where(usable(gains), gains, float(visibilities.labelled))
-        product = gains[..., first] * gains[..., second].conj()
-    nsamples = visibilities.nsamples
-    good = usable(visibilities.data) & usable(product) & usable(nsamples) & (nsamples > 0)
-    return attrs.evolve(
-        visibilities,
-        data=np.where(good, visibilities.data, 0) / np.where(good, product, 1),
-        nsamples=np.where(good, nsamples, 0),
-    )
+        product = of_pairs(gains, first) * of_pairs(gains.conj(), second)
+        good &= usable(product)
+        data = np.where(good, data, 0) / np.where(good, product, 1)
+    elif good.all() and np.iscomplexobj(data):
+        return visibilities
+    else:
+        data = np.where(good, data, 0j)
+    return attrs.evolve(visibilities, data=data, nsamples=np.where(good, nsamples, 0))

@@ -12,6 +12,7 @@ from bayescal import fields
 from bayescal.core.data import Complex, Real
 from bayescal.core.errors import InputError
 from bayescal.core.priors import Prior, check_std
+from bayescal.instrument.redundancy import SharedVisibilities
 from bayescal.sky.envelope_kernel import EnvelopeKernel
 from bayescal.sky.observation import Observation
 from bayescal.sky.spectra import SpectralModel
@@ -52,6 +53,10 @@ class SkyComponent(ABC):
         the component cannot predict; those data are left out.
         """
 
+    def shared_visibilities(self, observation: Observation) -> SharedVisibilities | None:
+        """Return `visibilities` in less memory, if many baselines have the same."""
+        return None
+
     def sampling_error(self, observation: Observation) -> Real | float:
         """Return the likely error of `visibilities` in Jy, if they are interpolated."""
         return 0.0
@@ -63,6 +68,10 @@ class SkyComponent(ABC):
     def has_known_part(self) -> bool:
         """Tell whether `visibilities` can be other than zero, and so set the flux scale."""
         return self.fitted_terms() != (self,)
+
+    def has_templates(self) -> bool:
+        """Tell whether `checked_templates` gives any."""
+        return False
 
     def checked_templates(self, observation: Observation) -> Templates | None:
         """Return the templates whose coefficients are marginalised, if it has any."""
@@ -165,3 +174,12 @@ def known_visibilities(components: tuple[SkyComponent, ...], observation: Observ
         key = ("known", component, *observation.full_key)
         total += observation.cache.get(key, partial(predict, component))
     return total
+
+
+def shared_known(
+    components: tuple[SkyComponent, ...], observation: Observation
+) -> SharedVisibilities:
+    """Do as `known_visibilities` does, in as little memory as the components allow."""
+    known = tuple(each for each in components if each.has_known_part())
+    shared = known[0].shared_visibilities(observation) if len(known) == 1 else None
+    return shared or SharedVisibilities.of(known_visibilities(known, observation))

@@ -26,6 +26,9 @@ class TemplateSky(SkyComponent):
     def templates(self, observation: Observation) -> Templates:
         """Return the templates with their prior."""
 
+    def has_templates(self) -> bool:
+        return True
+
     def checked_templates(self, observation: Observation) -> Templates:
         """Return `templates` in the observation's shape, having checked that they fit it."""
         found = self.templates(observation)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import bayescal as bc
 from bayescal.formats.reading import offline
-from bayescal.reduction.events.blocks import steadied_pairs
+from bayescal.reduction.events.blocks import events_in
 from tests.antenna_mocks import observe
 from tests.mocks import read_uvcal, read_uvdata, write_uvdata
 from tests.raw_mocks import gain_ratios, simulate_raw
@@ -137,7 +137,7 @@ def test_no_event_leaves_an_unflagged_gain_far_beyond_its_error(night, tmp_path_
 def test_a_drifting_sky_with_any_noise_and_flags_is_no_event(seed, noise, share):
     data = observe(seed, 8, times=8, channels=12, noise=noise).visibilities
     flags = np.random.default_rng(seed).random(data.data.shape) < share
-    assert steadied_pairs(attrs.evolve(data, nsamples=1.0 * ~flags)).warnings == ()
+    assert events_in(attrs.evolve(data, nsamples=1.0 * ~flags)).warnings == ()
 
 
 @pytest.mark.parametrize(

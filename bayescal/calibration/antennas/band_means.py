@@ -7,12 +7,13 @@ lobe. So each baseline is projected on its known sky, and the same likelihood fi
 
 import numpy as np
 
+from bayescal.calibration.antennas.block import AntennaBlock
 from bayescal.core.data import Complex, Real, divide_or_zero
 from bayescal.inference.antennas import measuring
-from bayescal.inference.antennas.covariance import ModeBasis
 from bayescal.inference.antennas.equations import Equations
 from bayescal.inference.antennas.information import Information
 from bayescal.inference.antennas.likelihood import AntennaLikelihood
+from bayescal.inference.antennas.modes import ModeBasis
 from bayescal.inference.antennas.noise import SeparableNoise
 from bayescal.inference.antennas.posterior import AntennaPosterior
 from bayescal.inference.antennas.prior import AntennaPrior
@@ -52,11 +53,12 @@ def beyond_chance(shifts: Complex, draws: Complex, places: Real) -> Complex:
     return kept
 
 
-def unfollowed_change(fitted: Equations, rng: np.random.Generator) -> Real:
+def unfollowed_change(block: AntennaBlock, fitted: Equations, rng: np.random.Generator) -> Real:
     """Return the variance in time of each antenna's ln g that the gain model does not follow."""
-    pulls, powers = _projections(fitted)
-    if powers.shape[2] == 1:
+    if len(block.times) == 1:
         return np.zeros(len(fitted.logs))
+    joined = fitted.jacobian.shape[1] == 1
+    pulls, powers = _before_joining(block, fitted) if joined else _projections(fitted)
     means = pulls.sum(axis=2, keepdims=True) / powers.sum(axis=2, keepdims=True)
     ratios = divide_or_zero(pulls, powers) - means
     found = _fitted(fitted.likelihood, ratios, powers, [1.0])
@@ -71,8 +73,22 @@ def _projections(fitted: Equations) -> tuple[Complex, Real]:
     """Return Σ m* r and Σ |m|² over the band, shape (baseline, 1, time)."""
     # A flagged sample's residual is what the others predict, so a group's members stay alike.
     known = fitted.jacobian
-    pulls = (known.conj() * fitted.residuals).sum(axis=2, dtype=complex)
-    return pulls[:, None], (np.abs(known) ** 2).sum(axis=2, dtype=float)[:, None]
+    return _summed(known, known, fitted.residuals)
+
+
+def _before_joining(block: AntennaBlock, fitted: Equations) -> tuple[Complex, Real]:
+    """Return the same for a block's own times, which the fit has averaged."""
+    data, weights = block.calibrated(fitted.logs)
+    data -= block.known
+    pulls, powers = _summed(block.known * weights, block.known, data)
+    noise = fitted.likelihood.noise.by_baseline[:, None, None]
+    # A baseline that lacks a time has next to no say in it.
+    return pulls * noise, np.maximum(powers, 1e-6 * powers.max(axis=2, keepdims=True)) * noise
+
+
+def _summed(weighted: Complex, known: Complex, residuals: Complex) -> tuple[Complex, Real]:
+    pulls, powers = (np.vecdot(weighted, each)[:, None] for each in (residuals, known))
+    return pulls.astype(complex), powers.real.astype(float)
 
 
 def _fitted(
@@ -80,12 +96,12 @@ def _fitted(
 ) -> AntennaPosterior:
     """Fit ratios ≈ θ_p + θ_q*, with a free θ at each point of their last axis."""
     baselines, variances, points = whole.baselines, whole.noise.by_baseline, powers.shape[2]
-    norms, one, each_point = np.sqrt(powers), np.ones((1, 1), complex), np.eye(points)
-    data, stds = norms * (1 + ratios), np.ones((2, points))
+    norms, one, each_point = np.sqrt(powers), np.ones((1, 1)), np.eye(points)
+    data, stds = np.ascontiguousarray(norms * (1 + ratios)), np.ones((2, points))
     prior = AntennaPrior(shapes=each_point[None], level=0, stds=stds, free=stds > 0)
     logs: Complex = np.zeros((len(whole.reference), 1, points), complex)
     for _ in range(_PASSES):
-        calibrated = data * np.exp(-baselines.spread(logs))
+        calibrated = baselines.scaled(data, -logs)
         likelihood = AntennaLikelihood(
             baselines=baselines,
             reference=logs,
@@ -94,13 +110,13 @@ def _fitted(
             noise=SeparableNoise.of(variances[:, None, None] + 0 * powers),
             covariances=measuring.measured_covariances(
                 baselines,
-                [ModeBasis(times=one, channels=each_point + 0j)] * len(baselines.classes),
+                [ModeBasis(times=one, channels=each_point)] * len(baselines.classes),
                 [(calibrated - norms)[each.rows] for each in baselines.classes],
                 variances,
                 sizes,
             ),
         )
         start = Equations.at(likelihood, prior, logs[:, 0])
-        posterior = AntennaPosterior.near(start, Information.of(likelihood, norms + 0j, one.real))
+        posterior = AntennaPosterior.near(start, Information.of(likelihood, norms + 0j, one))
         logs = posterior.equations.logs
     return posterior

@@ -8,16 +8,16 @@ from numpy.typing import NDArray
 from scipy.sparse import csgraph, csr_array
 
 from bayescal.calibration.problem import GainProblem
-from bayescal.core.data import SIDEREAL_RATE, Boolean, Complex, Integer, Number, Real, wavenumber
+from bayescal.core.data import Boolean, Complex, Integer, Number, Real, divide_or_zero
 from bayescal.core.errors import NoDataError
 from bayescal.inference.antennas.baselines import Baselines
-from bayescal.instrument.coordinates import equatorial_to_enu
+from bayescal.instrument.coordinates import drifting_zenith, fringes
 from bayescal.instrument.redundancy import Groups
 
 # Above this many samples, single precision halves the time and the memory.
 _LARGE = 100_000
 # It holds the squares of data within this factor of 1, and their sums.
-_WIDEST_RANGE = 1e12
+_WIDEST_RANGE = 1e10
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -48,21 +48,16 @@ class AntennaBlock:
     reversed: Boolean
     baselines: Baselines
     paths: Real
-    data: Complex = attrs.field(init=False)
-    known: Complex = attrs.field(init=False)
-    weights: Real = attrs.field(init=False)
-
-    def __attrs_post_init__(self) -> None:
-        problem, known = self.problem, self.visibilities(self.problem.known)
-        object.__setattr__(self, "data", self.visibilities(problem.data))
-        object.__setattr__(self, "known", bridged(known, known != 0))
-        object.__setattr__(self, "weights", self._selected(problem.weights) / 2)
+    data: Complex
+    known: Complex
+    weights: Real
 
     @classmethod
     def of(cls, problem: GainProblem, usable: Boolean) -> "AntennaBlock":
         """Take the `usable` antennas that baselines join to the most others."""
         (first, second), observation = problem.ends, problem.observation
-        live = problem.weights.any(axis=(0, 1)) & usable[first] & usable[second]
+        present = problem.weights.transpose(2, 0, 1) > 0
+        live = present.any(axis=(1, 2)) & usable[first] & usable[second]
         links = csr_array((np.ones(live.sum()), (first[live], second[live])), (len(usable),) * 2)
         labels = csgraph.connected_components(links, directed=False)[1]
         joined = labels == np.bincount(labels).argmax()
@@ -80,12 +75,13 @@ class AntennaBlock:
         pairs, signs = pairs[order], groups.signs[order]
         ends = np.searchsorted(antennas, [first[pairs], second[pairs]])
         ends = np.where(signs < 0, ends[::-1], ends)
-        seen = np.asarray((problem.weights > 0)[..., pairs].any(axis=2))
+        seen = np.asarray(present[pairs].any(axis=0))
         times, paths = np.flatnonzero(seen.any(axis=1)), observation.phase_paths
         if paths is None:
-            zenith = _drifting_zenith(observation.axes.seconds, observation.site.latitude)
+            zenith = drifting_zenith(observation.axes.seconds, observation.site.latitude)
             paths = zenith @ observation.baselines.T
-        return cls(
+        nothing = np.zeros(0, _precision(problem.data))
+        empty = cls(
             problem=problem,
             times=times,
             channels=np.flatnonzero(seen.any(axis=0)),
@@ -99,7 +95,28 @@ class AntennaBlock:
                 positions=problem.visibilities.antennas.positions[antennas],
             ),
             paths=(paths[np.ix_(times, pairs)] * signs).T,
+            data=nothing,
+            known=nothing,
+            weights=nothing.real,
         )
+        known = empty.visibilities(problem.known)
+        return attrs.evolve(
+            empty,
+            data=empty.visibilities(problem.data),
+            known=bridged(known, known != 0),
+            weights=(empty._selected(problem.weights) / 2).astype(known.real.dtype),
+        )
+
+    def as_one(self) -> "AntennaBlock":
+        """Average the data and the known sky alike over all times. Only a fit can use that."""
+        weights = self.weights.sum(axis=1, keepdims=True)
+        shares = divide_or_zero(self.weights, weights)
+        data, known = (
+            (shares * each).sum(axis=1, keepdims=True) for each in (self.data, self.known)
+        )
+        if not weights.all():
+            known = np.where(weights > 0, known, self.known.mean(axis=1, keepdims=True))
+        return attrs.evolve(self, times=self.times[:1], data=data, known=known, weights=weights)
 
     @property
     def seconds(self) -> Real:
@@ -111,34 +128,45 @@ class AntennaBlock:
         """The channels that have data, in Hz."""
         return self.problem.observation.axes.freqs[self.channels]
 
-    def stopping(self, rows: slice | int = slice(None)) -> Complex:
+    def stopping(self, rows: slice | Integer | int = slice(None)) -> Complex:
         """Return the factors that stop the fringes of some baselines."""
-        return np.exp(-1j * self.paths[rows, :, None] * wavenumber(self.freqs))
+        return fringes(-self.paths[rows], self.freqs, self.data.dtype.type)
 
     @cached_property
-    def _precision(self) -> type[np.complexfloating]:
-        data = self.problem.data
-        ordinary = 1 / _WIDEST_RANGE < np.abs(data).max() < _WIDEST_RANGE
-        return np.complex64 if data.size > _LARGE and ordinary else np.complex128
+    def _stopping(self) -> Complex:
+        return self.stopping()
 
     def _selected(self, values: NDArray[Number]) -> NDArray[Number]:
-        return values.transpose(2, 0, 1)[np.ix_(self.pairs, self.times, self.channels)]
+        chosen = values.transpose(2, 0, 1)[self.pairs]
+        for axis, kept in enumerate((self.times, self.channels), 1):
+            chosen = chosen if len(kept) == chosen.shape[axis] else chosen.take(kept, axis)
+        return chosen
 
     def visibilities(self, values: Complex) -> Complex:
         """Bring some of the problem's shape, (time, frequency, pair), into this block's form."""
-        chosen = self._selected(values).astype(complex, copy=False)
-        chosen[self.reversed] = chosen[self.reversed].conj()
-        chosen *= self.stopping()
-        return chosen.astype(self._precision, copy=False)
+        chosen = np.ascontiguousarray(self._selected(values), self.data.dtype)
+        np.conjugate(chosen, out=chosen, where=self.reversed[:, None, None])
+        chosen *= self._stopping
+        return chosen
 
-    def by_pair(self, values: NDArray[Number]) -> NDArray[Number]:
-        """Undo `visibilities`, with zeros elsewhere. Real values are only put in their places."""
-        whole = np.zeros(self.problem.observation.shape, values.dtype)
-        if np.iscomplexobj(values):
-            values = values * self.stopping().conj()
-            values[self.reversed] = values[self.reversed].conj()
-        whole.transpose(2, 0, 1)[np.ix_(self.pairs, self.times, self.channels)] = values
-        return whole
+    def calibrated(self, logs: Complex) -> tuple[Complex, Real]:
+        """Divide the data by gains of some ln g. Return them and their weights."""
+        weights = self.baselines.products(np.exp(2 * logs.real).astype(self.weights.dtype))
+        return self.baselines.scaled(self.data, -logs), self.weights * weights
+
+    def rows_of(self, pairs: Integer) -> Integer:
+        """Return the rows of some of the problem's pairs, or −1 for those that are left out."""
+        rows = np.full(len(self.problem.ends[0]), -1)
+        rows[self.pairs] = np.arange(len(self.pairs))
+        return rows[pairs]
+
+    def unstopped(self, values: Complex, rows: Integer) -> Complex:
+        """Undo `visibilities` for the values of some rows, with zeros elsewhere."""
+        whole = np.zeros((len(rows), *self.problem.observation.axes.shape), values.dtype)
+        values = values * self.stopping(rows).conj()
+        np.conjugate(values, out=values, where=self.reversed[rows, None, None])
+        whole[:, self.times[:, None], self.channels] = values
+        return whole.transpose(1, 2, 0)
 
     def on_axes(self, values: NDArray[Number]) -> NDArray[Number]:
         """Put values of shape (time or 1, frequency, ...) on the problem's axes, with NaN."""
@@ -158,14 +186,15 @@ class AntennaBlock:
         return self.on_axes(whole.transpose(1, 2, 0))
 
 
-def _drifting_zenith(seconds: Real, latitude: float) -> Real:
-    """Return east, north and up of the point that passes overhead at the middle time."""
-    centre, angles = equatorial_to_enu(0.0, latitude)[2], SIDEREAL_RATE * (seconds - seconds.mean())
-    return np.array([equatorial_to_enu(angle, latitude) @ centre for angle in angles])
+def _precision(data: Complex) -> type[np.complexfloating]:
+    ordinary = 1 / _WIDEST_RANGE < np.abs(data).max() < _WIDEST_RANGE
+    return np.complex64 if data.size > _LARGE and ordinary else np.complex128
 
 
 def bridged(values: Complex, seen: Boolean) -> Complex:
     """Fill what is not `seen` by straight lines in time, or failing that in frequency."""
+    if seen.all():
+        return values
     values, seen = np.where(seen, values, 0), seen.copy()
     for axis in (1, 2):
         lines, known = np.moveaxis(values, axis, 2), np.moveaxis(seen, axis, 2)

@@ -1,12 +1,14 @@
 """How badly each antenna and each channel fits the known sky, by plain least squares."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
 from bayescal.calibration.antennas.block import AntennaBlock
 from bayescal.core.data import Complex, Real, divide_or_zero
 from bayescal.core.scatter import robust_variance
-from bayescal.inference.antennas.baselines import Baselines
+from bayescal.inference.antennas.baselines import Baselines, LengthClass
 from bayescal.inference.antennas.start import Start, band_factors
 from bayescal.reduction.flagging.interference import running_median
 
@@ -23,28 +25,33 @@ _NEIGHBOURS = 11
 _ALIKE = 0.05
 # Both ends of a baseline move at once, so a whole step would overshoot.
 _ROUNDS, _DAMPING = 4, 0.8
+# These give a channel's median to 3%, and a baseline's departure from its group to 15%.
+_ENOUGH_BASELINES, _ENOUGH_CHANNELS = 2500, 48
 
 
-def _residuals(block: AntennaBlock, start: Start) -> tuple[Complex, Real]:
-    """Return the calibrated data less the known sky, and their weights.
+class Residuals(NamedTuple):
+    """The calibrated data less the known sky, and their weights."""
 
-    Each antenna's level and phase may change in time, for that is the gain model's business.
-    """
-    baselines, dtype = block.baselines, block.data.dtype
-    products = np.exp(baselines.spread(start.logs)).astype(dtype)
-    data, weights = block.data / products, block.weights * np.abs(products) ** 2
-    logs = np.log(band_factors(baselines, data, block.known, weights))
-    products = np.exp(baselines.spread(logs))[..., None].astype(dtype)
-    return data / products - block.known, weights * np.abs(products) ** 2
+    values: Complex
+    weights: Real
+
+    @classmethod
+    def of(cls, block: AntennaBlock, start: Start) -> "Residuals":
+        """Let each antenna's level and phase change in time, which is the gain model's business."""
+        baselines = block.baselines
+        factors = band_factors(baselines, *block.calibrated(start.logs), block.known)
+        data, weights = block.calibrated(start.logs + np.log(factors)[..., None])
+        data -= block.known
+        return cls(data, weights)
 
 
-def channel_misfits(block: AntennaBlock, start: Start, limit: float) -> tuple[Real, Real]:
+def channel_misfits(found: Residuals, limit: float) -> tuple[Real, Real]:
     """Return each channel's misfit over its neighbours', and the noise that would explain it.
 
     That is a multiple of the stated noise, for what lies beyond `limit` times the neighbours'
     misfit. The cause, such as RFI or a dead edge of the band, may be the same at all times.
     """
-    residuals, weights = _residuals(block, start)
+    residuals, weights = (each[:: -(-len(each) // _ENOUGH_BASELINES)] for each in found)
     counts = np.count_nonzero(weights, axis=1)
     squares = divide_or_zero((weights * np.abs(residuals) ** 2).sum(axis=1), counts)
     powers = np.ma.median(np.ma.array(squares, mask=counts == 0), axis=0).filled(0)
@@ -52,16 +59,17 @@ def channel_misfits(block: AntennaBlock, start: Start, limit: float) -> tuple[Re
     return powers / usual, (powers / usual - limit).clip(0) * usual * counts.max(axis=0)
 
 
-def antenna_chi_squares(block: AntennaBlock, start: Start) -> Real:
+def antenna_chi_squares(block: AntennaBlock, found: Residuals) -> Real:
     """Return each antenna's χ² per degree of freedom, the worst of three.
 
     They are of the residuals against the known sky, of their differences in time, and of their
     departures from their groups. The last two show faults that the missing sky would hide.
     """
-    baselines, (residuals, weights) = block.baselines, _residuals(block, start)
+    baselines, (residuals, weights) = block.baselines, found
     harmonic = divide_or_zero(weights[:, 1:] * weights[:, :-1], weights[:, 1:] + weights[:, :-1])
     # The missing sky changes about as fast as the known one does on the same baseline.
-    share = np.median(_mean_square(residuals * (weights > 0)) / _mean_square(block.known))
+    sky = _mean_square(block.known)
+    share = np.median(_mean_square(residuals * (weights > 0)) / sky)
     moving = min(float(share), 1) * _mean_square(np.diff(block.known, axis=1))
     worst = np.maximum(
         _by_antenna(baselines, residuals, weights),
@@ -69,37 +77,40 @@ def antenna_chi_squares(block: AntennaBlock, start: Start) -> Real:
     )
     if not any(each.sizes.max() >= _FEWEST_MEMBERS for each in baselines.classes):
         return worst
-    floors = _ALIKE**2 * _mean_square(block.known)
+    some = slice(None, None, -(-residuals.shape[2] // _ENOUGH_CHANNELS))
+    parts = (np.ascontiguousarray(each[..., some]) for each in (block.known, residuals, weights))
     return np.maximum(
-        worst, _by_antenna(baselines, *_departures(block, residuals, weights), floors)
+        worst, _by_antenna(baselines, *_departures(baselines, *parts), _ALIKE**2 * sky)
     )
 
 
 def _mean_square(values: Complex) -> Real:
-    return (np.abs(values) ** 2).sum(axis=(1, 2)) / max(values[0].size, 1)
+    flat = values.reshape(len(values), -1)
+    return np.vecdot(flat, flat).real.astype(float) / max(flat.shape[1], 1)
 
 
-def _departures(block: AntennaBlock, residuals: Complex, weights: Real) -> tuple[Complex, Real]:
+def _departures(
+    baselines: Baselines, known: Complex, residuals: Complex, weights: Real
+) -> tuple[Complex, Real]:
     """Return what redundant calibration would leave in the larger groups, and its weights."""
-    baselines = block.baselines
+    groups, sizes = baselines.groups, np.bincount(baselines.groups)
+    everything = LengthClass(rows=slice(None), groups=groups)
+    shares = divide_or_zero(weights, everything.total(weights)[groups])
 
     def group_means(values: Complex) -> Complex:
-        means = np.empty_like(values)
-        for each in baselines.classes:
-            sums = each.total(weights[each.rows] * values[each.rows])
-            means[each.rows] = divide_or_zero(sums, each.total(weights[each.rows]))[each.groups]
-        return means
+        return everything.total(shares * values)[groups]
 
-    sky = block.known + group_means(residuals)
-    weights = (
-        weights * (np.bincount(baselines.groups) >= _FEWEST_MEMBERS)[baselines.groups, None, None]
+    means, weights = (
+        group_means(residuals),
+        weights * (sizes >= _FEWEST_MEMBERS)[groups, None, None],
     )
-    departures, pulling = residuals - group_means(residuals), weights * sky.conj()
-    information = baselines.gather((pulling * sky).real.sum(axis=1))
+    sky, departures = known + means, residuals - means
+    pulling = weights * sky
+    information = baselines.pulled(pulling, sky, 1).real
     # The errors of the start are not the antennas' fault. Each round takes out most of them.
     for _ in range(_ROUNDS):
-        steps = divide_or_zero(baselines.gather((pulling * departures).sum(axis=1)), information)
-        departures -= sky * baselines.spread(_DAMPING * steps)[:, None]
+        steps = divide_or_zero(baselines.pulled(pulling, departures, 1), information)
+        departures -= baselines.varied(sky, _DAMPING * steps)
         departures -= group_means(departures)
     return departures, weights
 
@@ -112,8 +123,9 @@ def _by_antenna(
     That is their noise, plus the median excess of baselines of their length, plus any `floors`. It
     is zero if chance could give it.
     """
-    total, counts = weights.sum(axis=(1, 2)), np.count_nonzero(weights, axis=(1, 2))
-    powers = divide_or_zero((weights * np.abs(values) ** 2).sum(axis=(1, 2)), total)
+    weights, squares = (each.reshape(len(each), -1) for each in (weights, np.abs(values) ** 2))
+    total, counts = weights.sum(axis=1).astype(float), np.count_nonzero(weights, axis=1)
+    powers = divide_or_zero(np.vecdot(weights, squares), total)
     expected, used = divide_or_zero(counts * 1.0, total), counts > 0
     for each in baselines.classes:
         if (excess := (powers - expected)[each.rows][used[each.rows]]).size:

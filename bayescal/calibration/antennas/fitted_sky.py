@@ -11,7 +11,7 @@ from bayescal.core.data import Complex, Real
 from bayescal.core.errors import InputError
 from bayescal.core.priors import substituted
 from bayescal.inference.antennas.baselines import LengthClass
-from bayescal.inference.antennas.covariance import ModeBasis
+from bayescal.inference.antennas.modes import ModeBasis
 from bayescal.sky.base import FittedSky
 
 # A covariance is worked out for this many groups of a class. The others take the nearest one's.

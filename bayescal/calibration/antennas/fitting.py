@@ -28,6 +28,7 @@ class AntennaFit:
     """The posterior of a block under its gain model.
 
     Attributes:
+        block: What was fitted.
         misfit: The likelihood.
         posterior: Of the gains, at the peak of the hyperparameters.
         log_evidence: ln Z and its error.
@@ -36,6 +37,7 @@ class AntennaFit:
         stiffness: How much higher χ² is than with free gains, and the degrees of freedom in that.
     """
 
+    block: AntennaBlock
     misfit: Misfit
     posterior: AntennaPosterior
     log_evidence: tuple[float, float]
@@ -86,6 +88,7 @@ class AntennaFit:
             stage.follow(peak := posterior.equations)
             posterior = stage.posterior(chosen.prior, as_complex(peak.split(peak.point)[0]), None)
         return cls(
+            block=block,
             misfit=stage.misfit,
             posterior=posterior,
             log_evidence=(log_evidence, error),
@@ -117,9 +120,9 @@ class _Stage:
         likelihood, self._amounts = found.likelihood, found.split(found.point)[1]
         whitening = likelihood.noise.whitening.astype(likelihood.data.real.dtype)
         earlier = Earlier(
-            known=likelihood.known / whitening,
-            residuals=found.residuals / whitening,
-            templates=found.templates / whitening,
+            known=likelihood.known * (1 / whitening),
+            residuals=found.residuals * (1 / whitening),
+            templates=found.templates / whitening if self._amounts.size else found.templates,
             noise_ratio=self.misfit.noise_ratio,
         )
         self._measure(earlier)

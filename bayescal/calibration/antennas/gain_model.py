@@ -1,5 +1,7 @@
 """A gain model's hyperparameters and a start for its coefficients, from each antenna by itself."""
 
+from functools import cached_property
+
 import attrs
 import numpy as np
 
@@ -12,7 +14,8 @@ from bayescal.gains.base import GainModel
 from bayescal.inference.antennas.equations import Equations
 from bayescal.inference.antennas.hyperparameters import Hyperposterior
 from bayescal.inference.antennas.information import Information
-from bayescal.inference.antennas.prior import AntennaPrior, as_complex, as_real, as_real_matrix
+from bayescal.inference.antennas.modes import from_planes, to_planes
+from bayescal.inference.antennas.prior import AntennaPrior
 
 # A prior on a shape may have many peaks. This puts two values in each resolution element of a
 # reflection's delay, for a uniform prior that is 1 µs wide and a band of 40 MHz.
@@ -64,7 +67,7 @@ class ChosenModel:
             priors=priors,
             hyperposterior=hyperposterior,
             prior=prior,
-            coefficients=form.peak(prior)[0],
+            coefficients=form.start(prior),
             information=form.information(prior),
         )
 
@@ -74,9 +77,11 @@ class _Quadratic:
 
     def __init__(self, equations: Equations) -> None:
         self._equations, self._latest = equations, list[Information]()
-        self._pull = equations.likelihood.baselines.gather(
-            equations.jacobian.conj() * equations.weighted
-        )
+
+    @cached_property
+    def _pull(self) -> Complex:
+        jacobian, likelihood = self._equations.jacobian, self._equations.likelihood
+        return likelihood.baselines.pulled(jacobian, self._equations.weighted, jacobian.shape[1])
 
     def information(self, prior: AntennaPrior) -> Information:
         """Return J. It is worked out again only if the prior has other functions of time."""
@@ -85,33 +90,42 @@ class _Quadratic:
             self._latest = [Information.of(equations.likelihood, equations.jacobian, prior.courses)]
         return self._latest[0]
 
+    def start(self, prior: AntennaPrior) -> Complex:
+        """Return the coefficients to climb from."""
+        # At a low signal-to-noise ratio, free gains are safer to climb to from the reference.
+        found = self._nearest(prior)[0] if prior.free.all() else self.peak(prior)[0]
+        return found - 1j * found.imag.mean(axis=0)
+
+    def _nearest(self, prior: AntennaPrior) -> tuple[Complex, Complex]:
+        """Fit the free modes to the present gains. Also return what that leaves of those."""
+        courses, count = self._courses(prior), len(self._pull)
+        logs = np.broadcast_to(self._equations.logs - prior.level, self._pull.shape)
+        wanted = (courses.T @ logs / len(courses)).reshape(count, -1)
+        shapes = prior.along(self.information(prior).courses)
+        centre = np.zeros((2, count, shapes.shape[1]))
+        for part, values, free in zip(centre, to_planes(wanted), prior.free, strict=True):
+            part[:, free] = np.linalg.lstsq(shapes[:, free], values.T)[0].T
+        return from_planes(centre), wanted - from_planes(centre @ shapes.T)
+
+    def _courses(self, prior: AntennaPrior) -> Real:
+        courses = self.information(prior).courses
+        return np.broadcast_to(courses, (self._pull.shape[1], courses.shape[1]))
+
     def peak(self, prior: AntennaPrior) -> tuple[Complex, float]:
         """Return the likeliest coefficients, and ln Z less a constant."""
-        information, (count, times, _) = self.information(prior), self._pull.shape
-        courses = np.broadcast_to(information.courses, (times, information.courses.shape[1]))
-        logs = np.broadcast_to(self._equations.logs - prior.level, self._pull.shape)
-        wanted, pull = (
-            (courses.T @ each).reshape(count, -1) for each in (logs / times, self._pull)
-        )
-        shapes, centre = prior.along(information.courses), np.zeros((count, *prior.free.shape))
-        for part, values in enumerate((wanted.real, wanted.imag)):
-            free = prior.free[part]
-            centre[:, part, free] = np.linalg.lstsq(shapes[:, free], values.T)[0].T
-        offset = wanted - as_complex(centre.reshape(count, -1)) @ shapes.T
-        target = (information.own @ offset[..., None])[..., 0] + pull
-        hessians = 2 * as_real_matrix(shapes.T @ information.own @ shapes)
-        hessians += np.diag(prior.stds.ravel() ** -2)
-        gradients = 2 * as_real(target @ shapes)
+        information, (centre, offset) = self.information(prior), self._nearest(prior)
+        pull = (self._courses(prior).T @ self._pull).reshape(offset.shape)
+        target = from_planes((information.own @ to_planes(offset)[..., None])[..., 0]) + pull
+        precisions = prior.stds[:, None, :, None] ** -2 * np.eye(centre.shape[1])
+        hessians = 2 * prior.in_modes(information.own, information.courses) + precisions
+        gradients = 2 * to_planes(target @ prior.along(information.courses))
         steps = np.linalg.solve(hessians, gradients[..., None])[..., 0]
         log_evidence = (
             (np.vdot(gradients, steps) - np.linalg.slogdet(hessians)[1].sum()) / 2
-            - count * np.log(prior.stds).sum()
+            - len(centre) * np.log(prior.stds).sum()
             - np.vdot(offset, target + pull).real
         )
-        coefficients = as_complex(centre.reshape(count, -1))
-        # At a low signal-to-noise ratio, free gains are safer to climb to from the reference.
-        coefficients += as_complex(steps) * (not prior.free.all())
-        return coefficients - 1j * coefficients.imag.mean(axis=0), float(log_evidence)
+        return centre + from_planes(steps), float(log_evidence)
 
 
 def _spanned(courses: Real, others: Real) -> bool:

@@ -15,13 +15,17 @@ from bayescal.core import registry
 from bayescal.core.data import Boolean, Complex, Real, divide_or_zero
 from bayescal.core.priors import Prior, at_medians, nested_priors
 from bayescal.inference.antennas import measuring
-from bayescal.inference.antennas.covariance import ClassCovariance, ModeBasis
+from bayescal.inference.antennas.covariance import ClassCovariance
 from bayescal.inference.antennas.hyperparameters import Hyperposterior
 from bayescal.inference.antennas.likelihood import AntennaLikelihood
+from bayescal.inference.antennas.modes import ModeBasis, measured_modes
 from bayescal.inference.antennas.noise import SeparableNoise
 
 SCAN = 17
 """The number of values at which a size is first tried: every half σ of its prior."""
+
+# This many samples give the noise level to 0.3%.
+_ENOUGH = 1_000_000
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -76,39 +80,45 @@ class _Residuals:
         terms, self._classes = fitted_terms(self._spec), block.baselines.classes
         self._measured = [each.rms for term in terms if (each := term.envelopes())]
         self._stated = tuple(term for term in terms if not term.envelopes())
-        products = np.exp(block.baselines.spread(reference)).astype(block.data.dtype)
+        data, weights = block.calibrated(reference)
         with np.errstate(divide="ignore"):
-            self._variances = 1 / (block.weights * np.abs(products) ** 2)
-        self._seen = np.isfinite(self._variances)
+            self._variances = np.reciprocal(weights, out=weights)
         if self._spec.weights == "equal":
-            self._variances[self._seen] = self._variances[self._seen].mean()
+            self._variances[self._seen] = self._variances[self._seen].mean(dtype=float)
         self._noise = SeparableNoise.of(self._variances)
         if not terms:
             self._noise = self._noise.flags_only()
-        self._whitening = self._noise.whitening.astype(block.data.real.dtype)
-        data, usual = block.data / products, np.ones(block.data.shape, bool)
-        usual.ravel()[self._noise.places] = False
-        earlier = earlier or self._first_guess(data, usual)
-        guess = earlier.known + earlier.residuals
-        self._data = np.where(self._seen, data, guess + earlier.templates) * self._whitening
-        self._known = earlier.known * self._whitening
-        self._steady = np.where(usual, data - earlier.templates, guess) * self._whitening
+        self._whitening = whitening = self._noise.whitening.astype(weights.dtype)
+        earlier, places = earlier or self._first_guess(data), self._noise.places
+        self._known, self._data = earlier.known * whitening, np.multiply(data, whitening, out=data)
+        self._residuals = self._data - self._known
+        if earlier.templates.size > 1:
+            self._residuals -= earlier.templates * whitening
+        guess = earlier.residuals.ravel()[places] * whitening.ravel()[places % whitening.size]
+        flagged = np.isinf(self._noise.excess)
+        self._data.ravel()[places[flagged]] += (guess - self._residuals.ravel()[places])[flagged]
         # A filled sample needs its share of noise, or the gaps would pass for a smooth sky.
-        places, rng = self._noise.places, np.random.default_rng(block.problem.seed)
-        levels = self._noise.by_baseline[places // self._whitening.size] * earlier.noise_ratio
+        rng = np.random.default_rng(block.problem.seed)
+        levels = self._noise.by_baseline[places // whitening.size] * earlier.noise_ratio
         draws = rng.standard_normal((len(places), 2)) @ [1, 1j]
-        self._steady.ravel()[places] += np.sqrt(levels / 2) * draws
+        self._residuals.ravel()[places] = guess + np.sqrt(levels / 2) * draws
 
-    def _first_guess(self, data: Complex, usual: Boolean) -> Earlier:
+    @property
+    def _seen(self) -> Boolean:
+        return np.isfinite(self._variances)
+
+    def _first_guess(self, data: Complex) -> Earlier:
         """Interpolate each baseline's residuals, as far as they stand above the noise."""
-        block, known = self._block, self._block.known
+        block, known, usual = self._block, self._block.known, np.ones(data.shape, bool)
+        usual.ravel()[self._noise.places] = False
         if self._measured:
             points = block.seconds, block.freqs
             known = cleaned(known, data, usual, block.baselines, self._noise, points)
-        squares = (np.abs((data - known) * self._whitening) ** 2).sum(axis=(1, 2), where=usual)
-        shares = 1 - divide_or_zero(usual.sum(axis=(1, 2)) * self._noise.by_baseline, squares)
-        guess = bridged(data - known, usual)
-        guess *= shares.clip(0)[:, None, None]
+        guess, rows = np.zeros_like(data), np.unique(self._noise.places // data[0].size)
+        rest, usual = data[rows] - known[rows], usual[rows]
+        squares = (np.abs(rest * self._whitening) ** 2).sum(axis=(1, 2), where=usual)
+        shares = 1 - divide_or_zero(usual.sum(axis=(1, 2)) * self._noise.by_baseline[rows], squares)
+        guess[rows] = bridged(rest, usual) * shares.clip(0)[:, None, None]
         return Earlier(
             known=known, residuals=guess, templates=np.zeros(1, guess.dtype), noise_ratio=1
         )
@@ -120,12 +130,13 @@ class _Residuals:
     def _modes(self, number: int) -> ModeBasis:
         block, rows = self._block, self._classes[number].rows
         if self._measured:
-            residuals, noise = self._steady[rows] - self._known[rows], self._noise.by_baseline[rows]
-            points = block.seconds, block.freqs
-            return measuring.measured_modes(residuals, noise, points, self._whitening)
+            noise, points = self._noise.by_baseline[rows], (block.seconds, block.freqs)
+            return measured_modes(self._residuals[rows], noise, points, self._whitening)
         if self._stated:
             return self._skies[number].modes(at_medians(self._stated))
-        times, channels = (np.eye(each, dtype=block.data.dtype) for each in self._whitening.shape)
+        times, channels = (
+            np.eye(each, dtype=block.weights.dtype) for each in self._whitening.shape
+        )
         return ModeBasis(times=times, channels=channels)
 
     def _noise_ratio(self, coefficients: list[Complex]) -> tuple[float, float]:
@@ -133,19 +144,25 @@ class _Residuals:
         baselines, times, channels = self._data.shape
         fitted = (len(self._reference) - 0.5) / baselines / times
         if not (self._measured or self._stated):
-            squares = np.abs(self._steady - self._known) ** 2 / self._whitening**2 / self._variances
+            squares = np.abs(self._residuals) ** 2 / self._whitening**2 / self._variances
             freedom = max(self._seen.sum() - fitted * squares.size, 1)
             return float(squares.sum() / freedom), freedom
         if times * channels == 1:
             return 1.0, 0.0
-        squares = np.abs(np.concatenate(coefficients)) ** 2 / self._noise.by_baseline[:, None, None]
+        step = -(-self._data.size // _ENOUGH)
+        squares = np.concatenate(
+            [
+                np.abs(values[::step]) ** 2 / self._noise.by_baseline[each.rows][::step, None, None]
+                for each, values in zip(self._classes, coefficients, strict=True)
+            ]
+        )
         # Medians are blind to the sky on a few baselines, and half as precise as means.
         levels = np.median(squares, axis=0) / np.log(2) / (1 - fitted * (times == 1))
         quiet = levels[times // 2 :, channels // 2 :]
         # The last modes may be low only because the gains, or a smoothing of the channels, have
         # emptied them. So the noise counts as overstated only if most modes say so.
         ratio = max(np.median(quiet), min(np.median(levels), 1))
-        return float(ratio), baselines * quiet.size / 2
+        return float(ratio), len(squares) * quiet.size / 2
 
     def _white(
         self, bases: list[ModeBasis], noise: SeparableNoise, scale: float
@@ -166,7 +183,7 @@ class _Residuals:
         """Do what `Misfit.of` describes."""
         bases = [self._modes(number) for number in range(len(self._classes))]
         coefficients = [
-            modes.forward(self._steady[each.rows] - self._known[each.rows])
+            modes.forward(self._residuals[each.rows])
             for each, modes in zip(self._classes, bases, strict=True)
         ]
         ratio, freedom = self._noise_ratio(coefficients)

@@ -9,7 +9,7 @@ import numpy as np
 from bayescal.calibration.antennas.block import bridged
 from bayescal.core.data import Boolean, Complex, Real, divide_or_zero
 from bayescal.inference.antennas.baselines import Baselines, LengthClass
-from bayescal.inference.antennas.measuring import measured_modes
+from bayescal.inference.antennas.modes import measured_modes, to_planes
 from bayescal.inference.antennas.noise import SeparableNoise
 
 # In σ. With many baselines, a sound model is changed in one pool in 30,000.
@@ -36,7 +36,9 @@ def cleaned(
         coefficients = modes.forward(model)
         shares = _shares(modes.forward(shown), coefficients, level, each)
         if (shares < 1).any():
-            result[each.rows] = modes.back(coefficients * shares) / whitening
+            result[each.rows] = (
+                modes.back(to_planes(coefficients * shares.astype(whitening.dtype))) / whitening
+            )
     return result
 
 
@@ -45,8 +47,8 @@ def _shares(data: Complex, known: Complex, noise: Real, members: LengthClass) ->
 
     Modes are pooled by octaves of their power.
     """
-    weighted = known.conj() / noise[:, None, None]
-    pulls, powers = (members.total((weighted * each).real) for each in (data, known))
+    weighted = known.conj() * (1 / noise).astype(known.real.dtype)[:, None, None]
+    pulls, powers = (members.total(weighted * each).real.astype(float) for each in (data, known))
     strengths = powers.sum(axis=0)
     pools = np.log2(strengths.max() / strengths.clip(1e-12 * strengths.max())).astype(int).ravel()
 

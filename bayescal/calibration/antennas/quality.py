@@ -22,16 +22,16 @@ _LARGEST_SHIFT = 0.4
 _CHANGING = 3.0
 
 
-def diagnostics(block: AntennaBlock, fit: AntennaFit) -> dict[str, float]:
+def diagnostics(fit: AntennaFit) -> dict[str, float]:
     """Return the figures that `Solution.diagnostics` holds beyond those of every solver."""
-    equations = fit.posterior.equations
+    block, equations = fit.block, fit.posterior.equations
     coherence = _coherence(block, block.known, equations.logs)
-    problem, prior = block.problem, equations.prior
+    prior = equations.prior
     deviates = equations.split(equations.point)[0] * (~prior.free / prior.stds).ravel()
-    powers = (problem.weights * np.abs(problem.data) ** 2).sum(axis=(0, 1))
+    powers = np.vecdot(block.data * block.weights, block.data).real
     return {
         # Evidences compare only if the same antennas were kept.
-        "data_power": float(powers[np.sort(block.pairs)].sum()),
+        "data_power": 2 * float(powers.sum(dtype=float)),
         "reduced_chi2": fit.misfit.noise_ratio,
         "degrees_of_freedom": max(2 * fit.misfit.noise_freedom, 1.0),
         "noise_scale": fit.misfit.noise_scale,
@@ -45,14 +45,20 @@ def diagnostics(block: AntennaBlock, fit: AntennaFit) -> dict[str, float]:
 
 def _coherence(block: AntennaBlock, known: Complex, logs: Complex) -> float:
     """Return the correlation of the data with a sky, less the noise, for the median length."""
-    products, found = np.exp(block.baselines.spread(logs)).astype(known.dtype), []
+    predicted, found = block.baselines.scaled(known, logs), []
     for each in block.baselines.classes:
         roots = np.sqrt(block.weights[each.rows])
-        data, model = roots * block.data[each.rows], roots * products[each.rows] * known[each.rows]
-        noise, common_part = np.count_nonzero(roots), np.vdot(model, data).real
-        explained = max(common_part, 0) ** 2 / np.vdot(model, model).real
+        data, model = roots * block.data[each.rows], roots * predicted[each.rows]
+        noise, (common_part, power, total) = (
+            np.count_nonzero(roots),
+            (
+                np.vecdot(*pair).real.sum(dtype=float)
+                for pair in ((model, data), (model, model), (data, data))
+            ),
+        )
+        explained = max(common_part, 0) ** 2 / power
         # The noise is known to a few tens of percent, which must not pass for missing sky.
-        rest = max(np.vdot(data, data).real - explained - 2 * noise, 0)
+        rest = max(total - explained - 2 * noise, 0)
         found.append(explained / max(explained + rest, 1e-300))
     return float(np.sqrt(np.median(found)).clip(1e-3))
 

@@ -1,5 +1,7 @@
 """A `Solution` from the posterior of each antenna's gain."""
 
+from functools import partial
+
 import attrs
 import numpy as np
 
@@ -10,13 +12,16 @@ from bayescal.calibration.antennas.block import AntennaBlock
 from bayescal.calibration.antennas.fitting import AntennaFit
 from bayescal.calibration.antennas.screening import Screened
 from bayescal.calibration.antennas.settling import unsettled_channels
+from bayescal.calibration.problem import solution_for
 from bayescal.calibration.redundant.gain_samples import flagged as flagged_samples
 from bayescal.calibration.specification import fitted_terms
-from bayescal.core.data import Complex, Real, divide_or_zero
+from bayescal.core.data import Boolean, Complex, Integer, Real, divide_or_zero
 from bayescal.core.errors import NoDataError
 from bayescal.core.priors import Prior
 from bayescal.core.warning import code_of
+from bayescal.inference.antennas.equations import Equations
 from bayescal.inference.antennas.prior import as_complex, as_real
+from bayescal.reduction.chi_square import antenna_misfits, per_freedom
 from bayescal.reduction.reasons import Reason
 from bayescal.results.diagnostics import bad_channel_warning
 from bayescal.results.solution import Solution
@@ -38,10 +43,10 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
     """Summarise a fit, having fitted its band means again if the settings ask for that."""
     block, equations = screened.block, fit.posterior.equations
     spec, (logs, draws, shift) = block.problem.settings.spec, _with_band_means(block, fit, rng)
-    changes, stated = unfollowed_change(equations, rng), np.median(draws.var(axis=0))
+    changes, stated = unfollowed_change(block, equations, rng), np.median(_variances(draws))
     shifts = rng.standard_normal((DRAWS, len(changes), 2)) @ [1, 1j] * np.sqrt(changes / 2)
-    draws += (shifts - shifts.mean(axis=0))[..., None, None]
-    errors = draws.std(axis=0)
+    draws += (shifts - shifts.mean(axis=0)).astype(draws.dtype)[..., None, None]
+    errors = np.sqrt(_variances(draws))
     faint = np.median(errors, axis=(1, 2)) > _LARGEST_MEDIAN
     bad = screened.channel_misfits > (_BAD_CHANNEL if fitted_terms(spec) else np.inf)
     gains = np.where((errors < _LARGEST_ERROR) & ~faint[:, None, None] & ~bad, np.exp(logs), np.nan)
@@ -57,14 +62,15 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
         flagged[reason] = np.union1d(
             numbers[block.antennas[faint]], flagged.get(reason, numbers[:0])
         )
-    found = quality.diagnostics(block, fit) | {"band_mean_shift": shift}
+    found = quality.diagnostics(fit) | {"band_mean_shift": shift}
     doubts += quality.warnings(block, fit, found)
     doubts += quality.change_warnings(block, changes, float(stated))
     useless = unsettled.all() or "conjugated" in map(code_of, doubts)
     if np.isnan(gains).all():
         raise NoDataError(" ".join(["No gain is known better than its own size.", *doubts]))
-    solution = block.problem._solution(
-        block.by_antenna(gains), block.by_antenna(errors), _marginalised(block, fit, logs, draws)
+    fitted = _marginalised(block, fit, logs, draws, np.isfinite(gains))
+    solution = solution_for(
+        block.problem, block.by_antenna(gains), block.by_antenna(errors), fitted
     )
     spread = isinstance(spec.noise_scale, Prior) / np.sqrt(2 * found["degrees_of_freedom"])
     return attrs.evolve(
@@ -76,13 +82,20 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
                 "noise_scale": rng.lognormal(np.log(fit.misfit.noise_scale), spread, DRAWS),
             },
         ),
-        error_modes=_error_modes(block, divide_or_zero(draws, errors), rng),
+        error_modes=_error_modes(
+            block, draws * divide_or_zero(1, errors).astype(draws.real.dtype), rng
+        ),
         flagged_antennas=flagged,
         evidence=np.array(fit.log_evidence),
         diagnostics=solution.diagnostics | found,
         warnings=tuple(doubts),
         notes=(*solution.notes, *quality.notes(block, flagged)),
     )
+
+
+def _variances(draws: Complex) -> Real:
+    """Return those of draws whose mean is zero."""
+    return (np.abs(draws) ** 2).mean(axis=0).astype(float)
 
 
 def _with_band_means(
@@ -97,43 +110,83 @@ def _with_band_means(
     means = band_means(equations, sizes)
     shifts, levels = means.equations.logs[:, 0, 0], means.draw(DRAWS, rng)
     shifts = beyond_chance(shifts, levels[..., 0, 0], block.baselines.positions[:, :2])
-    weights = 1 / np.median(draws.var(axis=0), axis=0)
-    draws += levels - np.tensordot(draws, weights / weights.sum(), axes=2)[..., None, None]
+    weights = 1 / np.median(_variances(draws), axis=0)
+    means_of_draws = np.tensordot(draws, (weights / weights.sum()).astype(draws.dtype), axes=2)
+    draws += (levels - means_of_draws[..., None, None]).astype(draws.dtype)
     return equations.logs + shifts[:, None, None], draws, float(2 * shifts.real.mean())
 
 
 def _marginalised(
-    block: AntennaBlock, fit: AntennaFit, logs: Complex, draws: Complex
+    block: AntennaBlock, fit: AntennaFit, logs: Complex, draws: Complex, good: Boolean
 ) -> Marginalised:
-    equations = fit.posterior.equations
-    likelihood, weighted = equations.likelihood, equations.weighted
-    whitening, variances = likelihood.noise.whitening, []
-    noise = np.empty_like(weighted)
-    for each in likelihood.covariances:
-        rows, level = each.members.rows, each.noise[:, None, None]
-        noise[rows] = weighted[rows] * level if level.any() else equations.residuals[rows]
-        variances.append((level - level**2 * each.own_weights).mean(axis=(1, 2)).clip(0) / 2)
-    sky = equations.residuals - noise + equations.jacobian + equations.templates
-    sky *= np.exp(block.baselines.spread(likelihood.reference - logs)) / whitening
-    by_pair = np.zeros(len(block.problem.ends[0]))
-    by_pair[block.pairs] = np.concatenate(variances)
-    places = block.problem.visibilities.antennas.positions[:, :2]
-    arms = places[block.antennas] - places[block.antennas].mean(axis=0)
-    slopes = np.tensordot(np.linalg.pinv(arms), draws.imag, axes=(1, 1))
-    common = np.stack([2 * draws.real.mean(axis=1), *slopes], axis=-1)
-    return Marginalised(
-        missing=block.by_pair(sky - block.known),
-        missing_variances=by_pair,
-        misfits=block.by_pair(np.abs(weighted) ** 2 / likelihood.sample_weights),
-        common=block.on_axes(common.transpose(1, 2, 0, 3)).transpose(2, 0, 1, 3),
+    equations, baselines = fit.posterior.equations, block.baselines
+    places = baselines.positions[:, :2]
+    slopes = np.linalg.pinv(places - places.mean(axis=0)) @ draws.imag.reshape(*draws.shape[:2], -1)
+    common = [2 * draws.real.mean(axis=1), *slopes.swapaxes(0, 1).reshape(2, -1, *draws.shape[2:])]
+    misfits = np.abs(equations.weighted) ** 2 / equations.likelihood.sample_weights
+    present = (block.weights > 0) & baselines.products(good)
+    present = present.any(axis=1, keepdims=True) if misfits.shape[1] == 1 else present
+    # Only the phase that all gains share, which is half of a complex number, changes no residual.
+    sums, freedoms = (
+        each.T.reshape(len(places), *misfits.shape[1:])
+        for each in antenna_misfits(
+            *(
+                each.reshape(len(each), -1)
+                for each in (misfits * present, present.astype(np.float32))
+            ),
+            baselines.gather,
+            logs.shape[1] / misfits.shape[1],
+            0.5,
+        )
     )
+    shape = block.problem.observation.axes.shape
+    chi2 = block.on_axes(per_freedom(sums.sum(axis=0), freedoms.sum(axis=0)))
+    by_antenna = block.by_antenna(per_freedom(sums, freedoms))
+    return Marginalised(
+        missing=partial(_missing_sky, block, equations, logs),
+        chi2=np.broadcast_to(chi2, shape),
+        antenna_chi2=np.broadcast_to(by_antenna, (*shape, by_antenna.shape[2])),
+        common=block.on_axes(np.transpose(common, (2, 3, 1, 0)).astype(float)).transpose(
+            2, 0, 1, 3
+        ),
+    )
+
+
+def _missing_sky(
+    block: AntennaBlock, equations: Equations, logs: Complex, pairs: Integer
+) -> tuple[Complex, Real]:
+    """Do as `Marginalised.missing` does."""
+    likelihood, rows = equations.likelihood, block.rows_of(pairs)
+    levels, variances = np.zeros((2, len(block.pairs)))
+    for each in likelihood.covariances:
+        if ((rows >= each.members.rows.start) & (rows < each.members.rows.stop)).any():
+            levels[each.members.rows] = level = each.noise
+            kept = level - level**2 * each.weights()[0].mean(axis=(1, 2))
+            variances[each.members.rows] = kept.clip(0) / 2
+    sky = (
+        equations.jacobian[rows]
+        + np.broadcast_to(equations.templates, equations.jacobian.shape)[rows]
+    )
+    if levels.any():
+        sky += equations.residuals[rows] - equations.weighted[rows] * levels[rows, None, None]
+    chosen = attrs.evolve(
+        block.baselines, first=block.baselines.first[rows], second=block.baselines.second[rows]
+    )
+    sky = chosen.scaled(sky, likelihood.reference - logs) / likelihood.noise.whitening
+    known = block.known[rows]
+    known = known.mean(axis=1, keepdims=True) if sky.shape[1] == 1 else known
+    return block.unstopped(sky - known, rows) * (rows >= 0), variances[rows] * (rows >= 0)
 
 
 def _error_modes(block: AntennaBlock, deviates: Complex, rng: np.random.Generator) -> Complex:
     """Return `Solution.error_modes`, from draws that are divided by their RMS."""
-    rows: Real = as_real(deviates.reshape(-1, np.prod(deviates.shape[2:])))
-    rows = rows[rng.permutation(len(rows))[:_POOLED]]
-    _, sizes, modes = np.linalg.svd(rows / np.sqrt(len(rows)), full_matrices=False)
+    flat = deviates.reshape(-1, np.prod(deviates.shape[2:]))
+    rows: Real = as_real(flat[rng.permutation(len(flat))[:_POOLED]]).astype(float)
+    if len(rows) > rows.shape[1]:
+        powers, modes = (each.T[::-1] for each in np.linalg.eigh(rows.T @ rows / len(rows)))
+        sizes = np.sqrt(powers.clip(0))
+    else:
+        _, sizes, modes = np.linalg.svd(rows / np.sqrt(len(rows)), full_matrices=False)
     kept = np.cumsum(sizes[::-1] ** 2)[::-1] > _DROPPED * (sizes @ sizes)
     shapes = as_complex(modes[kept] * sizes[kept, None]).T.reshape(*deviates.shape[2:], -1)
     return np.nan_to_num(block.on_axes(shapes)).astype(np.complex64)

@@ -4,7 +4,11 @@ import attrs
 import numpy as np
 
 from bayescal.calibration.antennas.block import AntennaBlock
-from bayescal.calibration.antennas.chi_squares import antenna_chi_squares, channel_misfits
+from bayescal.calibration.antennas.chi_squares import (
+    Residuals,
+    antenna_chi_squares,
+    channel_misfits,
+)
 from bayescal.calibration.problem import GainProblem
 from bayescal.core.data import Boolean, Integer, Real
 from bayescal.core.errors import NoDataError
@@ -44,13 +48,14 @@ class Screened:
                     f"No antenna's {problem.visibilities.pol} data correlate with the known sky "
                     "above the noise. Check the model's field, or take a longer or wider block."
                 )
-            misfits, excess = channel_misfits(block, start, max_chi2)
+            misfits, excess = channel_misfits(residuals := Residuals.of(block, start), max_chi2)
             if excess.any():
                 block.weights[:] /= 1 + excess
                 start = Start.of(
                     block.baselines, block.data, block.known, block.weights, block.freqs
                 )
-            poor = ~silent & (antenna_chi_squares(block, start) > max_chi2)
+                residuals = Residuals.of(block, start)
+            poor = ~silent & (antenna_chi_squares(block, residuals) > max_chi2)
             reasons[block.antennas[silent]] = Reason.NO_SIGNAL
             reasons[block.antennas[poor]] = Reason.POOR_FIT
             if not (silent | poor).any():

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from bayescal import fields
-from bayescal.calibration.antennas.choices import sky_settings
+from bayescal.calibration.antennas.choices import longest_run, sky_settings
 from bayescal.calibration.antennas.fitting import AntennaFit
 from bayescal.calibration.antennas.interference import without_bursts
 from bayescal.calibration.antennas.result import DRAWS, solution_of
@@ -18,6 +18,7 @@ from bayescal.calibration.specification import Specification, fitted_terms
 from bayescal.calibration.unknowns import Unknowns, of_scene
 from bayescal.core.data import Antennas, Axes, Integer
 from bayescal.core.errors import InputError
+from bayescal.reduction.runs import RunAverages
 from bayescal.results.solution import Solution
 
 
@@ -32,9 +33,11 @@ class SkySolver(Solver):
         max_chi2: An antenna is flagged if its χ² per degree of freedom against the known sky is
             higher. The usual misfit of each length of baseline counts as noise. A channel that
             is this much worse than its neighbours loses weight. Plain least squares does neither.
+        average: Whether a job may average a large block of raw data in time as it is read.
     """
 
     max_chi2: float = fields.quantity(default=3.0, within=(1, 1e30))
+    average: bool = fields.flag(default=True)
 
     def solve(self, problem: GainProblem) -> Solution:
         spec, rng = problem.settings.spec, np.random.default_rng(problem.seed)
@@ -42,7 +45,9 @@ class SkySolver(Solver):
         problem, doubts = without_bursts(problem)
         problem.progress("Finding delays and bad antennas", None)
         screened = Screened.of(problem, self.max_chi2 if fitted_terms(spec) else np.inf)
-        fit = AntennaFit.of(screened.block, screened.start, DRAWS, rng)
+        data, block = problem.visibilities, screened.block
+        block = block.as_one() if isinstance(data, RunAverages) and data.as_one else block
+        fit = AntennaFit.of(block, screened.start, DRAWS, rng)
         solution = solution_of(screened, fit, rng)
         return attrs.evolve(solution, warnings=(*doubts, *solution.warnings))
 
@@ -50,6 +55,11 @@ class SkySolver(Solver):
         self, spec: Specification, antennas: Antennas, pairs: Integer, blocks: Sequence[Axes]
     ) -> Settings:
         return sky_settings(spec, antennas, pairs, blocks)
+
+    def longest_average(
+        self, spec: Specification, antennas: Antennas, pairs: Integer, axes: Axes
+    ) -> float:
+        return longest_run(spec, antennas, pairs, axes) if self.average else 0.0
 
 
 def _refuse_priors_on_the_known_sky(problem: GainProblem) -> None:

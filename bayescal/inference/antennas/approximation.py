@@ -4,13 +4,14 @@ It couples the antennas only through the patterns that redundancy leaves open. I
 true Hessian is close to the identity, so conjugate gradients need few steps.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
 from bayescal.core.data import Real
 from bayescal.inference.antennas.equations import Equations
 from bayescal.inference.antennas.information import Information
-from bayescal.inference.antennas.prior import as_complex, as_real, as_real_matrix
 
 # Added to each diagonal as a share of it. The Jacobian is no more precise than this.
 _ROUNDING = 1e-12
@@ -29,11 +30,12 @@ class Approximation:
 
     def __init__(self, equations: Equations, information: Information) -> None:
         self._equations, prior, likelihood = equations, equations.prior, equations.likelihood
-        shapes, count = prior.along(information.courses), len(likelihood.reference)
-        precisions, _, _ = equations.split(equations.precisions)
-        own, common = (shapes.T @ each @ shapes for each in (information.own, information.common))
-        diagonals = np.tile(2 * np.einsum("akk->ak", own).real, 2)
-        seen = likelihood.baselines.gather(likelihood.seen.astype(np.float32))
+        count, (precisions, _, _) = len(likelihood.reference), equations.split(equations.precisions)
+        own, common = (
+            prior.in_modes(each, information.courses)
+            for each in (information.own, information.common)
+        )
+        diagonals, seen = np.tile(2 * np.einsum("akk->ak", own), 2), likelihood.counts
         seen = seen if len(prior.shapes) > 1 else seen.sum(axis=1, keepdims=True)
         idle = np.tile(
             (seen > 0).reshape(count, -1) @ prior.shapes.reshape(seen[0].size, -1) ** 2, 2
@@ -42,32 +44,29 @@ class Approximation:
         priors = np.where((idle == 0) & prior.free.ravel(), np.maximum(diagonals, widths), widths)
         self._damping, modes = priors - precisions, own.shape[1]
 
-        self._roots = np.empty((count, 2 * modes, 2 * modes))
-        self._patterns = information.patterns
-        turns = as_real_matrix(self._patterns.T[:, :, None, None] * np.ones((1, 1)))[..., 0]
-        within, self.log_determinant = np.zeros((3 * modes, 3 * modes)), 0.0
-        for root, block, ridge, turn in zip(
-            self._roots, own, priors + _ROUNDING * diagonals, turns, strict=True
-        ):
-            hessian = 2 * as_real_matrix(block) + np.diag(ridge)
-            root[:] = _inverse_root(hessian)
-            self.log_determinant += np.log(root.diagonal()).sum()
-            mixed = np.tensordot(turn, hessian.reshape(2, modes, 2, modes), axes=1)
-            within += np.einsum("imbn,jb->imjn", mixed, turn).reshape(within.shape)
-        by_pattern = np.einsum("aib,abm->im", turns**2, priors.reshape(count, 2, modes))
-        true = linalg.block_diag(*(2 * common.real)) + np.diag(by_pattern.ravel())
-        true += _ROUNDING * np.diag(within.diagonal())
-        # Along these directions, the true curvature is `ratios` times that of the blocks.
-        ratios, self._directions = linalg.eigh(true, within + _ROUNDING * np.diag(true.diagonal()))
-        self._stretches = ratios.clip(_ROUNDING, 2) ** -0.5 - 1
-        self.log_determinant += np.log1p(self._stretches).sum()
-        self._lower = np.array([linalg.lapack.dtrtri(each, lower=1)[0] for each in self._roots])
+        ridges, dtype = (
+            np.split(priors + _ROUNDING * diagonals, 2, axis=1),
+            likelihood.data.real.dtype,
+        )
+        # Free amplitudes and phases differ only in their wide limits, so they share their factors.
+        blocks = (
+            [_Blocks(own, np.minimum(*ridges), dtype)] * 2
+            if prior.free.all()
+            else [_Blocks(own, each, dtype) for each in ridges]
+        )
+        amplitude, slopes = information.patterns[:1].real, information.patterns[1:].imag
+        self._parts = [
+            _Part(*each)
+            for each in zip(blocks, (amplitude, slopes), (common[:1], common[1:]), strict=True)
+        ]
+        self.log_determinant = sum(each.log_determinant for each in self._parts)
 
-        self._gauge = 2 * own.real.mean(axis=0)
+        self._gauge = 2 * own.mean(axis=0)
         self._active = (idle[:, modes:] > 0) | ~prior.free[1]
         _, of_templates, of_fillings = equations.split(equations.precisions)
         curvatures = [np.vdot(each, likelihood.weigh(each)).real for each in likelihood.templates]
-        weights = np.tile(likelihood.sample_weights.ravel()[likelihood.noise.places], 2)
+        places = likelihood.noise.places
+        weights = np.tile(likelihood.sample_weights.ravel()[places] if places.size else [], 2)
         self._scales = (2 * np.r_[curvatures, weights] + np.r_[of_templates, of_fillings]) ** -0.5
         self.log_determinant += np.log(self._scales).sum()
 
@@ -92,17 +91,13 @@ class Approximation:
         into[:, modes:] += self._active * (self._gauge @ shared)
         return added
 
-    def _stretched(self, deviates: Real) -> Real:
-        """Widen the common patterns, in deviates of shape (antenna, 2 × mode, draw)."""
-        pulls = as_complex((self._lower @ deviates).transpose(2, 0, 1))
-        along = (self._patterns.conj() @ pulls).real.reshape(len(pulls), -1)
-        change = (along @ self._directions * self._stretches) @ self._directions.T
-        gains = as_real(self._patterns.T @ change.reshape(len(pulls), 3, -1))
-        return deviates + self._lower.swapaxes(1, 2) @ gains.transpose(1, 2, 0)
+    def _by_part(self, action: Callable[["_Part", Real], Real], values: Real) -> Real:
+        halves = zip(self._parts, np.split(values, 2, axis=1), strict=True)
+        return np.concatenate([action(part, half) for part, half in halves], axis=1)
 
     def gains(self, deviates: Real) -> Real:
         """Return the gains' part of W z, for z of shape (antenna, 2 × mode, draw)."""
-        return self._roots.swapaxes(1, 2) @ self._stretched(deviates)
+        return self._by_part(_Part.colour, deviates)
 
     def colour(self, deviates: Real) -> Real:
         """Return W z."""
@@ -112,10 +107,62 @@ class Approximation:
     def whiten(self, gradient: Real) -> Real:
         """Return Wᵀ times a gradient."""
         gains, _, _ = self._equations.split(gradient)
-        found = self._stretched(self._roots @ gains[..., None])
+        found = self._by_part(_Part.whiten, gains[..., None])
         return np.r_[found.ravel(), gradient[gains.size :] * self._scales]
 
 
-def _inverse_root(matrix: Real) -> Real:
-    """Return L⁻¹ for a positive definite L Lᵀ."""
-    return linalg.lapack.dtrtri(np.linalg.cholesky(matrix), lower=1)[0]
+class _Blocks:
+    """Each antenna's Hessian H = 2 J + diag(ridge), as its Cholesky factor L and as L⁻¹."""
+
+    def __init__(self, information: Real, ridges: Real, dtype: np.dtype) -> None:
+        self.information, self.ridges = information, ridges
+        self.lower, self.inverse = np.empty((2, *information.shape), dtype)
+        for number, (block, ridge) in enumerate(zip(information, ridges, strict=True)):
+            hessian = 2 * block
+            np.einsum("kk->k", hessian)[:] += ridge
+            # LAPACK works on the transposes, in place.
+            upper = linalg.cholesky(hessian.T, overwrite_a=True, check_finite=False)
+            self.lower[number] = upper.T
+            self.inverse[number] = linalg.lapack.dtrtri(upper, overwrite_c=True)[0].T
+
+
+class _Part:
+    """W for the amplitudes or for the phases: L⁻ᵀ, widened along the `patterns` that all share.
+
+    Args:
+        blocks: The antennas by themselves.
+        patterns: Shape (pattern, antenna).
+        common: Shape (pattern, mode, mode): the true information on each.
+    """
+
+    def __init__(self, blocks: _Blocks, patterns: Real, common: Real) -> None:
+        self._lower, self._inverse, self._patterns = blocks.lower, blocks.inverse, patterns
+        pairs, size = patterns[:, None] * patterns, common.shape[0] * common.shape[1]
+        within = 2 * np.tensordot(pairs, blocks.information, 1)
+        np.einsum("ijkk->ijk", within)[:] += pairs @ blocks.ridges
+        within = within.swapaxes(1, 2).reshape(size, size)
+        true = linalg.block_diag(*(2 * common)) + np.diag((patterns**2 @ blocks.ridges).ravel())
+        true += _ROUNDING * np.diag(within.diagonal())
+        # Along these directions, the true curvature is `ratios` times that of the blocks.
+        ratios, directions = linalg.eigh(true, within + _ROUNDING * np.diag(true.diagonal()))
+        stretches = ratios.clip(_ROUNDING, 2) ** -0.5
+        self._widening = (directions * (stretches - 1)) @ directions.T
+        diagonals = np.einsum("akk->ak", self._inverse).astype(float)
+        self.log_determinant = float(np.log(diagonals).sum() + np.log(stretches).sum())
+
+    def _widened(self, pulls: Real) -> Real:
+        """Return the further change of the gains along the patterns, for a pull on them."""
+        patterns = self._patterns.astype(pulls.dtype)
+        along = np.tensordot(patterns, pulls, 1)
+        change = (self._widening @ along.reshape(-1, along.shape[2])).reshape(along.shape)
+        return np.tensordot(patterns.T, change.astype(pulls.dtype), 1)
+
+    def colour(self, deviates: Real) -> Real:
+        """Return W z, for z of shape (antenna, mode, draw)."""
+        deviates = deviates.astype(self._lower.dtype)
+        return self._inverse.mT @ deviates + self._widened(self._lower @ deviates)
+
+    def whiten(self, gradients: Real) -> Real:
+        """Return Wᵀ times gradients of that shape."""
+        change = self._widened(gradients).astype(self._lower.dtype)
+        return self._inverse @ gradients.astype(change.dtype) + self._lower.mT @ change

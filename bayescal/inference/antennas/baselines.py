@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayescal.core.data import Integer, Number, Real
+from bayescal.core.data import Complex, Inexact, Integer, Number, Real
+from bayescal.inference.antennas import kernels
 
 # A class of length has enough groups to give each mode's power to 30%, and spans at least this
 # ratio of lengths, so that the number of classes grows only as the logarithm of the array's size.
@@ -37,6 +38,11 @@ class LengthClass:
     def sizes(self) -> Integer:
         """The number of baselines in each group."""
         return np.bincount(self.groups)
+
+    @cached_property
+    def starts(self) -> Integer:
+        """Each group's first row, and then the number of rows."""
+        return np.r_[0, np.cumsum(self.sizes)]
 
     @property
     def repeats(self) -> int:
@@ -95,12 +101,43 @@ class Baselines:
         """Return θ_p + θ_q* of each baseline, for θ with the antennas on its first axis."""
         return np.add(logs[self.first], logs[self.second].conj())
 
-    def gather(self, values: NDArray[Number], partners: Real | None = None) -> NDArray[Number]:
-        """Sum over each antenna's baselines, conjugated where it is q: the adjoint of `spread`.
-
-        `partners`, shape (antenna,), weights each baseline by the antenna at its other end.
-        """
+    def gather(self, values: NDArray[Number]) -> NDArray[Number]:
+        """Sum over each antenna's baselines, conjugated where it is q: the adjoint of `spread`."""
         flat, (as_first, as_second) = values.reshape(len(values), -1), self._ends
-        if partners is not None:
-            as_first, as_second = as_first * partners[self.second], as_second * partners[self.first]
         return (as_first @ flat + (as_second @ flat).conj()).reshape(-1, *values.shape[1:])
+
+    def scaled(self, values: Complex, logs: Inexact) -> Complex:
+        """Return visibilities times exp(θ_p + θ_q*). θ has shape (antenna, time or 1, frequency)."""
+        gains, scaled = np.ascontiguousarray(np.exp(logs), values.dtype), np.empty_like(values)
+        kernels.scale(values, gains, self.first, self.second, scaled)
+        return scaled
+
+    def varied(self, values: Complex, logs: Complex) -> Complex:
+        """Return visibilities times θ_p + θ_q*."""
+        logs, varied = np.ascontiguousarray(logs, values.dtype), np.empty_like(values)
+        kernels.vary(values, logs, self.first, self.second, varied)
+        return varied
+
+    def pulled(self, model: Complex, values: Complex, slots: int) -> Complex:
+        """Return `gather` of model* × values, summed over time if there is only one slot."""
+        sums = np.zeros((len(self.positions), slots, values.shape[2]), values.dtype)
+        kernels.pull(model, values, self.first, self.second, sums)
+        return sums
+
+    def normal_equations(
+        self, pulls: Complex, powers: Real, gains: Complex
+    ) -> tuple[Complex, Real]:
+        """Return Σ pull × g and Σ power × |g|² over each antenna's partners.
+
+        Their ratio is the antenna's least-squares gain. The arrays have no time axis.
+        """
+        sums, information = (np.zeros(gains.shape, each.dtype) for each in (pulls, powers))
+        gains = np.ascontiguousarray(gains, pulls.dtype)
+        kernels.normal_equations(pulls, powers, gains, self.first, self.second, sums, information)
+        return sums.astype(complex), information.astype(float)
+
+    def products(self, sizes: Real) -> Real:
+        """Return x_p x_q of each baseline, for x with the antennas on its first axis."""
+        products = sizes[self.first]
+        products *= sizes[self.second]
+        return products

@@ -10,34 +10,9 @@ import attrs
 import numpy as np
 
 from bayescal.core.data import Complex, Real
+from bayescal.inference.antennas import kernels
 from bayescal.inference.antennas.baselines import LengthClass
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class ModeBasis:
-    """Products of a mode in time and a mode in frequency, for whitened visibilities.
-
-    Attributes:
-        times: Unitary, shape (time, mode), the strongest first.
-        channels: Unitary, shape (frequency, mode), the strongest first.
-    """
-
-    times: Complex
-    channels: Complex
-
-    def forward(self, values: Complex) -> Complex:
-        """Return the coefficients of visibilities."""
-        turned = self.times.conj().T @ values
-        return (turned.reshape(-1, len(self.channels)) @ self.channels.conj()).reshape(values.shape)
-
-    def back(self, coefficients: Complex) -> Complex:
-        """Undo `forward`."""
-        turned = coefficients.reshape(-1, len(self.channels)) @ self.channels.T
-        return self.times @ turned.reshape(coefficients.shape)
-
-    def variances(self, powers: Real) -> Real:
-        """Return the variance of each sample, given that of each coefficient."""
-        return np.abs(self.times) ** 2 @ powers @ np.abs(self.channels.T) ** 2
+from bayescal.inference.antennas.modes import ModeBasis, to_planes
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -59,51 +34,56 @@ class ClassCovariance:
     shared: Real
 
     @cached_property
-    def _weights(self) -> Real:
-        return (1 / (self.own + self.noise[:, None, None])).astype(self.modes.times.real.dtype)
+    def _powers(self) -> list[Real]:
+        """`noise`, `own` and `shared` in the data's precision, with all modes on one axis."""
+        shape, dtype = (
+            (len(self.modes.times), len(self.modes.channels)),
+            self.modes.channels.real.dtype,
+        )
+        found = [np.reshape(each, (1, 1, 1, *each.shape)[-3:]) for each in (self.own, self.shared)]
+        found = [
+            np.broadcast_to(each, (len(each), *shape)).reshape(len(each), -1) for each in found
+        ]
+        return [np.array(each, dtype, order="C") for each in (self.noise, *found)]
 
-    @cached_property
-    def _kept(self) -> Real:
-        """The share of a group's mean that is not taken for missing sky, in each mode."""
-        return 1 / (1 + self.shared.astype(self._weights.dtype) * self.members.total(self._weights))
+    def _sums(self) -> tuple[Real, Real, Real]:
+        """Return 1/(noise + own), its sum in each group, and the share of a mean that is no sky."""
+        noise, own, shared = self._powers
+        weights = 1 / (own + noise[:, None])
+        totals = self.members.total(weights)
+        return weights, totals, 1 / (1 + shared * totals)
 
-    @cached_property
-    def _shares(self) -> Real:
-        """The part that each baseline has in its group's mean."""
-        return self._weights / self.members.total(self._weights)[self.members.groups]
+    def weights(self) -> tuple[Real, Real]:
+        """Return the weights, in each mode, of a change in one baseline and in its whole group.
 
-    @cached_property
-    def common_weights(self) -> Real:
-        """C⁻¹ 1 in each mode: the weights of a change that a group's members share."""
-        return self._weights * self._kept[self.members.groups]
-
-    @property
-    def own_weights(self) -> Real:
-        """The diagonal of C⁻¹ in each mode: the weights of a change in one baseline."""
-        return self._weights * (1 - self._shares) + self._shares * self.common_weights
-
-    def weigh_modes(self, coefficients: Complex) -> Complex:
-        """Return C⁻¹ times some coefficients of `modes`."""
+        They are the diagonal of C⁻¹, and C⁻¹ 1.
+        """
+        weights, totals, kept = self._sums()
+        shape = (len(weights), len(self.modes.times), -1)
+        common = weights * kept[self.members.groups]
         if not self.members.repeats:
-            return coefficients * self.common_weights
-        # With the mean taken out first, a strong sky costs no precision.
-        mean = self.members.total(self._shares * coefficients)[self.members.groups]
-        weighted = coefficients - mean
-        weighted *= self._weights
-        mean *= self.common_weights
-        weighted += mean
-        return weighted
+            return common.reshape(shape), common.reshape(shape)
+        shares = weights / totals[self.members.groups]
+        weights *= 1 - shares
+        weights += shares * common
+        return weights.reshape(shape), common.reshape(shape)
+
+    def _weigh_planes(self, planes: Real) -> Real:
+        flat = planes.reshape(*planes.shape[:2], -1)
+        kernels.weigh_groups(self.members.starts, *self._powers, flat)
+        return flat.reshape(planes.shape)
 
     def weigh(self, values: Complex) -> Complex:
         """Return C⁻¹ times whitened visibilities."""
-        return self.modes.back(self.weigh_modes(self.modes.forward(values)))
+        return self.modes.back(self._weigh_planes(self.modes.planes(values)))
 
     @property
     def log_determinant(self) -> float:
         """ln det C."""
-        return -float(np.log(self._weights).sum(dtype=float) + np.log(self._kept).sum(dtype=float))
+        weights, _, kept = self._sums()
+        return -float(np.log(weights).sum(dtype=float) + np.log(kept).sum(dtype=float))
 
     def log_likelihood(self, coefficients: Complex) -> float:
         """Return ln N(coefficients; 0, C), less the constant ln π of each."""
-        squares = (coefficients.conj() * self.weigh_modes(coefficients)).real
+        squares = to_planes(coefficients) * self._weigh_planes(to_planes(coefficients))
         return -float(squares.sum(dtype=float)) - self.log_determinant

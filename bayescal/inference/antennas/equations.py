@@ -68,7 +68,8 @@ class Equations:
     @property
     def templates(self) -> Complex:
         """The sky that the templates add."""
-        amounts = self.split(self.point)[1].astype(self.jacobian.dtype)
+        if not (amounts := self.split(self.point)[1].astype(self.jacobian.dtype)).size:
+            return np.zeros(1, amounts.dtype)
         return np.tensordot(amounts, self.likelihood.templates, 1).astype(amounts.dtype)
 
     @cached_property
@@ -84,22 +85,16 @@ class Equations:
     @cached_property
     def chi_square(self) -> float:
         """2 rᴴ C⁻¹ r + Σ precision x²."""
-        squares = (self.residuals.conj() * self.weighted).real.sum(dtype=float)
+        squares = np.vecdot(self.residuals, self.weighted).real.sum(dtype=float)
         return float(2 * squares + self.precisions @ self.point**2)
 
     def _pull(self, weighted: Complex) -> Real:
         """Return 2 Re Aᴴ times some weighted visibilities, where A = −∂r/∂x."""
-        likelihood, products = self.likelihood, self._conjugate * weighted
-        if len(self.prior.shapes) == 1:
-            products = products.sum(axis=1, keepdims=True)
-        gains = self.prior.project(likelihood.baselines.gather(products))
+        likelihood, slots = self.likelihood, len(self.prior.shapes)
+        gains = self.prior.project(likelihood.baselines.pulled(self.jacobian, weighted, slots))
         templates = [np.vdot(each, weighted).real for each in likelihood.templates]
         fillings = as_real(weighted.ravel()[likelihood.noise.places])
         return 2 * np.r_[as_real(gains).ravel(), templates, fillings]
-
-    @cached_property
-    def _conjugate(self) -> Complex:
-        return self.jacobian.conj()
 
     @property
     def gradient(self) -> Real:
@@ -108,8 +103,8 @@ class Equations:
 
     def curvature(self, step: Real) -> Real:
         """Return the Gauss–Newton Hessian of −ln posterior times a step."""
-        change = self.prior.change(as_complex(self.split(step)[0])).astype(self.jacobian.dtype)
-        values = self._with_others(self.jacobian * self.likelihood.baselines.spread(change), step)
+        change = self.prior.change(as_complex(self.split(step)[0]))
+        values = self._with_others(self.likelihood.baselines.varied(self.jacobian, change), step)
         return self._pull(self.likelihood.weigh(values)) + self.precisions * step
 
     def moved(self, step: Real) -> "Equations":

@@ -12,7 +12,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from bayescal.core.data import Boolean, Complex, Real
+from bayescal.core.data import Complex, Integer, Real
 from bayescal.inference.antennas.baselines import Baselines
 from bayescal.inference.antennas.covariance import ClassCovariance
 from bayescal.inference.antennas.noise import SeparableNoise
@@ -43,16 +43,26 @@ class AntennaLikelihood:
     template_stds: Real = attrs.field(factory=lambda: np.zeros(0))
 
     @cached_property
-    def seen(self) -> Boolean:
-        """Marks the samples that are not flagged."""
-        seen = np.ones(self.data.shape, dtype=bool)
-        seen.ravel()[self.noise.places[np.isinf(self.noise.excess)]] = False
-        return seen
+    def _flagged(self) -> tuple[Integer, ...]:
+        return np.unravel_index(self.noise.places[np.isinf(self.noise.excess)], self.data.shape)
+
+    @property
+    def present(self) -> Real:
+        """The share of each baseline's samples that are not flagged."""
+        return 1 - np.bincount(self._flagged[0], minlength=len(self.data)) / self.data[0].size
+
+    @cached_property
+    def counts(self) -> Real:
+        """Shape (antenna, time, frequency): the number of its baselines that are not flagged."""
+        baselines, (rows, *samples) = self.baselines, self._flagged
+        counts = baselines.gather(np.ones((len(self.data), 1, 1))) + np.zeros(self.data.shape[1:])
+        for ends in (baselines.first, baselines.second):
+            np.subtract.at(counts, (ends[rows], *samples), 1)
+        return counts
 
     def predicted(self, logs: Complex) -> Complex:
         """Return the known sky as gains of some ln g show it. That is also the Jacobian."""
-        factors = np.exp(self.baselines.spread(logs - self.reference))
-        return self.known * factors.astype(self.known.dtype)
+        return self.baselines.scaled(self.known, logs - self.reference)
 
     def weigh(self, values: Complex) -> Complex:
         """Return C⁻¹ times some visibilities, where C lacks the noise's excess."""
@@ -64,14 +74,16 @@ class AntennaLikelihood:
     @cached_property
     def sample_weights(self) -> Real:
         """The diagonal of C⁻¹."""
-        return np.concatenate([each.modes.variances(each.own_weights) for each in self.covariances])
+        return np.concatenate(
+            [each.modes.variances(each.weights()[0]) for each in self.covariances]
+        )
 
     @property
     def normalisation(self) -> float:
         """The part of ln L, for the data in their own units, that the gains do not change."""
-        scales = self.baselines.spread(self.reference.real) - np.log(self.noise.whitening)
+        scales = self.reference.real - np.log(self.noise.whitening) / 2
         return -float(
             sum(each.log_determinant for each in self.covariances)
             + self.data.size * np.log(np.pi)
-            + 2 * scales.sum(where=self.seen)
+            + 2 * (scales * self.counts).sum()
         )

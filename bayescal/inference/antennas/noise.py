@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from bayescal.core.data import Integer, Real
+from bayescal.inference.antennas import kernels
 
 # A sample whose variance is up to this many times the product's keeps the product's weight. Even
 # if half of all samples did, the gains' errors would grow by only 6%.
@@ -34,18 +35,19 @@ class SeparableNoise:
     @classmethod
     def of(cls, variances: Real) -> "SeparableNoise":
         """Split variances of shape (baseline, time, frequency), which are infinite if flagged."""
-        usual = np.isfinite(variances)
-        logs = np.log(variances, where=usual, out=np.zeros(variances.shape, np.float32))
-        levels = [np.zeros(count) for count in variances.shape]
-        for _ in range(3):
-            for axis, level in enumerate(levels):
-                others = tuple({0, 1, 2} - {axis})
-                counts = np.maximum(usual.sum(others, keepdims=True), 1)
-                step = logs.sum(others, where=usual, keepdims=True, dtype=float) / counts
-                logs -= step.astype(np.float32)
-                level += step.ravel()
-            usual = np.isfinite(variances) & (logs < np.log(_TOLERATED))
-        places, (by_baseline, by_time, by_channel) = np.flatnonzero(~usual), map(np.exp, levels)
+        count, *shape = variances.shape
+        logs = np.log(variances).astype(np.float32, copy=False).reshape(count, -1)
+        levels = [np.zeros(each) for each in variances.shape]
+        for limit in (np.inf, np.log(_TOLERATED), np.log(_TOLERATED)):
+            sums, counts = np.zeros((2, *shape))
+            common = np.add.outer(*levels[1:]).ravel()
+            kernels.take_levels(limit, common, logs, levels[0], sums.ravel(), counts.ravel())
+            levels[1] += (step := sums.sum(axis=1) / np.maximum(counts.sum(axis=1), 1))
+            levels[2] += (sums.sum(axis=0) - step @ counts) / np.maximum(counts.sum(axis=0), 1)
+        logs -= levels[0].astype(np.float32)[:, None]
+        limits = np.add.outer(*levels[1:]).ravel() + np.log(_TOLERATED)
+        places = np.flatnonzero(~(logs < limits.astype(np.float32)))
+        by_baseline, by_time, by_channel = map(np.exp, levels)
         baseline, time, channel = np.unravel_index(places, variances.shape)
         product = by_baseline[baseline] * by_time[time] * by_channel[channel]
         return cls(

@@ -79,7 +79,9 @@ class AntennaPosterior:
             solution, _ = conjugate_gradients(found._curvature, target, tolerance, _MOST_ITERATIONS)
             step = approximation.colour(solution)
             gains, _, _ = equations.split(step)
-            gains[:] = as_real(equations.prior.tempered(as_complex(gains)))
+            safe = equations.prior.tempered(as_complex(gains))
+            # No datum sees the phase that all antennas share, so its prior keeps it at zero.
+            gains[:] = as_real(safe - 1j * safe.imag.mean(axis=0) * ~equations.prior.free[1])
             left = float(solution @ target) / gains.size
             found = attrs.evolve(found, equations=equations.moved(step), converged=left < _NEAR)
             if left < _CLOSE:
@@ -131,11 +133,12 @@ class AntennaPosterior:
         """Return errors of ln g, shape (draw, antenna, time or 1, frequency), less their mean."""
         shape = self.equations.split(self.equations.point)[0].shape
         if self._root is None:
-            deviates = rng.standard_normal((*shape, count))
+            deviates = rng.standard_normal((*shape, count), np.float32)
         else:
             deviates = rng.standard_normal((len(self._root), count))
             deviates = linalg.solve_triangular(self._root.T, deviates)[: np.prod(shape)]
         gains = self.approximation.gains(deviates.reshape(*shape, count))
-        errors = self.equations.prior.change(as_complex(gains.transpose(2, 0, 1)))
+        errors = self.equations.prior.change(as_complex(gains.transpose(2, 0, 1).copy()))
         errors -= errors.mean(axis=0)
-        return errors - 1j * errors.imag.mean(axis=1, keepdims=True)
+        errors.imag -= errors.imag.mean(axis=1, keepdims=True)
+        return errors

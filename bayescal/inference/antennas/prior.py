@@ -8,6 +8,7 @@ import numpy as np
 from bayescal.core.data import Axes, Boolean, Complex, Inexact, Integer, Real
 from bayescal.gains.basis import GainBasis
 from bayescal.gains.feed import condensed
+from bayescal.inference.antennas.modes import from_planes
 
 # The standard deviation of a part that is not to be fitted. It is far below any error.
 _FIXED = 1e-9
@@ -80,6 +81,19 @@ class AntennaPrior:
         changes = condensed((self.shapes - self.shapes.mean(axis=0)).reshape(slots, -1))
         return np.c_[np.ones(slots), changes * np.sqrt(slots) / np.linalg.norm(changes, axis=0)]
 
+    @cached_property
+    def plain(self) -> bool:
+        """Whether the coefficients are θ itself, channel by channel, as those of free gains are."""
+        slots, channels, modes = self.shapes.shape
+        return slots == 1 and channels == modes and np.array_equal(self.shapes[0], np.eye(modes))
+
+    def in_modes(self, matrices: Real, courses: Real) -> Real:
+        """Turn quadratic forms in course × frequency into those in the coefficients."""
+        if self.plain and len(courses) == 1:
+            return matrices
+        shapes = self.along(courses)
+        return shapes.T @ matrices @ shapes
+
     def along(self, courses: Real) -> Real:
         """Return the shapes in terms of some `courses`, shape (course × frequency, mode)."""
         parts = np.tensordot(courses.T / len(courses), self.shapes, axes=1)
@@ -87,6 +101,8 @@ class AntennaPrior:
 
     def change(self, coefficients: Complex) -> Complex:
         """Return Σ c shape, shape (..., time or 1, frequency), for c of shape (..., mode)."""
+        if self.plain:
+            return coefficients[..., None, :]
         flat = self.shapes.reshape(-1, self.shapes.shape[2]).T
         values = coefficients.real @ flat + 1j * (coefficients.imag @ flat)
         return values.reshape(*coefficients.shape[:-1], *self.shapes.shape[:2])
@@ -104,7 +120,8 @@ class AntennaPrior:
 
     def project(self, values: Complex) -> Complex:
         """Apply the adjoint of `change` to values of shape (antenna, time or 1, frequency)."""
-        return values.reshape(len(values), -1) @ self.shapes.reshape(-1, self.shapes.shape[2])
+        flat = values.reshape(len(values), -1)
+        return flat if self.plain else flat @ self.shapes.reshape(-1, self.shapes.shape[2])
 
 
 def _spans(shapes: Real, column: Real) -> bool:
@@ -120,10 +137,4 @@ def as_real(values: Inexact) -> Real:
 
 def as_complex(values: Real) -> Complex:
     """Undo `as_real`."""
-    real, imaginary = np.split(values, 2, axis=-1)
-    return real + 1j * imaginary
-
-
-def as_real_matrix(matrices: Complex) -> Real:
-    """Return the matrices that do to `as_real(x)` what some complex ones do to x."""
-    return np.block([[matrices.real, -matrices.imag], [matrices.imag, matrices.real]])
+    return from_planes(np.split(values, 2, axis=-1))

@@ -12,6 +12,8 @@ _ROUGHNESS = 0.3
 # Above this signal-to-noise ratio, errors of the sky model limit a baseline, so all weigh alike.
 _CLEAR = 3.0
 _DELAY_ROUNDS, _ROUNDS = 5, 30
+# As a fraction of each gain. It is far below the error that the missing sky leaves in such a fit.
+_SETTLED = 1e-4
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -34,15 +36,13 @@ class Start:
         cls, baselines: Baselines, data: Complex, known: Complex, weights: Real, freqs: Real
     ) -> "Start":
         """Fit data ≈ g_p g_q* known, with weights 1/⟨|n|²⟩."""
-        pull = (weights * data * known.conj()).sum(axis=1, dtype=complex)
-        power = (weights * np.abs(known) ** 2).sum(axis=1, dtype=float)
-        lines = _delay_phases(baselines, divide_or_zero(pull, np.sqrt(power)), freqs)
-        pull *= np.exp(-baselines.spread(1j * lines))
-        smooth = _levels(baselines, pull, power)
-        stiffness, gains = (_ROUGHNESS * smooth) ** -2, smooth.astype(complex)
-        for _ in range(_ROUNDS):
-            sums, information = _normal_equations(baselines, pull, power, gains)
-            gains = (gains + (sums + stiffness * smooth) / (information + stiffness)) / 2
+        pull = np.einsum("btf,btf->bf", known.conj() * weights, data)
+        power = np.einsum("btf,btf->bf", weights, np.abs(known) ** 2)
+        ratios = pull * divide_or_zero(1, np.sqrt(power))
+        lines = _delay_phases(baselines, ratios, freqs)
+        pull = baselines.scaled(pull[:, None], -1j * lines[:, None])[:, 0]
+        smooth = _levels(baselines, pull, power, np.vecdot(ratios, ratios).real)
+        gains, sums, information = _least_squares(baselines, pull, power, smooth)
         phases = np.unwrap(np.angle(gains))
         phases += lines - 2 * np.pi * np.round(np.median(phases, axis=1) / (2 * np.pi))[:, None]
         return cls(
@@ -52,29 +52,29 @@ class Start:
         )
 
 
-def band_factors(baselines: Baselines, data: Complex, known: Complex, weights: Real) -> Complex:
+def band_factors(baselines: Baselines, data: Complex, weights: Real, known: Complex) -> Complex:
     """Return the least-squares gain of each antenna at each time, common to all channels.
 
     The data are calibrated, so it is near 1. The shape is (antenna, time).
     """
-    pull = (weights * data * known.conj()).sum(axis=2, dtype=complex)
-    power = (weights * np.abs(known) ** 2).sum(axis=2, dtype=float)
-    factors = np.ones((len(baselines.positions), pull.shape[1]), complex)
+    weighted = known * weights
+    pull, power = np.vecdot(weighted, data), np.vecdot(weighted, known).real.copy()
+    ones = np.ones((len(baselines.positions), pull.shape[1]))
+    return _least_squares(baselines, pull, power, ones)[0]
+
+
+def _least_squares(
+    baselines: Baselines, pull: Complex, power: Real, expected: Real
+) -> tuple[Complex, Complex, Real]:
+    """Return gains that are drawn towards the `expected` ones, and their normal equations."""
+    stiffness, gains = (_ROUGHNESS * expected) ** -2, expected.astype(complex)
     for _ in range(_ROUNDS):
-        sums, information = _normal_equations(baselines, pull, power, factors)
-        factors = (factors + (sums + _ROUGHNESS**-2) / (information + _ROUGHNESS**-2)) / 2
-    return factors
-
-
-def _normal_equations(
-    baselines: Baselines, pull: Complex, power: Real, gains: Complex
-) -> tuple[Complex, Real]:
-    """Return each antenna's, with the other antennas held fixed."""
-    first, second, squares = gains[baselines.first], gains[baselines.second], np.abs(gains) ** 2
-    return (
-        baselines.gather(pull * first.conj() * second) / gains.conj(),
-        baselines.gather(power * squares[baselines.first] * squares[baselines.second]) / squares,
-    )
+        sums, information = baselines.normal_equations(pull, power, gains)
+        step = (sums + stiffness * expected) / (information + stiffness) - gains
+        gains += step / 2
+        if np.abs(step / expected).max() < _SETTLED:
+            break
+    return gains, sums, information
 
 
 def _delay_phases(baselines: Baselines, ratios: Complex, freqs: Real) -> Real:
@@ -82,16 +82,15 @@ def _delay_phases(baselines: Baselines, ratios: Complex, freqs: Real) -> Real:
 
     The antennas are tied to the clearest one, and then again and again to all the others.
     """
-    ratios = ratios / np.maximum(np.abs(ratios) / _CLEAR, 1)
-    tied = np.zeros(len(baselines.positions))
-    tied[(baselines.gather(np.abs(ratios) ** 2).sum(axis=1)).argmax()] = 1
+    sizes, tied = np.abs(ratios), np.zeros(len(baselines.positions))
+    ratios = ratios * (_CLEAR / np.maximum(sizes, _CLEAR))
+    tied[baselines.gather(np.vecdot(ratios, ratios).real).argmax()] = 1
     lines, done = np.zeros((len(tied), len(freqs))), 0
     while done < _DELAY_ROUNDS:
-        turned = ratios * np.exp(-baselines.spread(1j * lines))
-        spectra = baselines.gather(turned, tied)
+        spectra, _ = baselines.normal_equations(ratios, sizes, np.exp(1j * lines) * tied[:, None])
         if tied.sum() == 1:
-            spectra[tied > 0] = 1
-        found = Delays.fit(spectra * np.exp(1j * lines), freqs)
+            spectra[tied > 0] = np.exp(1j * lines[tied > 0])
+        found = Delays.fit(spectra, freqs)
         middle = np.angle(found.phasors(freqs.mean(keepdims=True)))
         lines = middle + 2 * np.pi * np.outer(found.delays, freqs - freqs.mean())
         reached = np.abs(spectra).sum(axis=1) > 0
@@ -99,13 +98,16 @@ def _delay_phases(baselines: Baselines, ratios: Complex, freqs: Real) -> Real:
     return lines
 
 
-def _levels(baselines: Baselines, pull: Complex, power: Real) -> Real:
-    """Return |g| as each antenna's level times a common bandpass, shape (antenna, frequency)."""
+def _levels(baselines: Baselines, pull: Complex, power: Real, squares: Real) -> Real:
+    """Return |g| as each antenna's level times a common bandpass, shape (antenna, frequency).
+
+    `squares` are each baseline's Σ |pull|² / power.
+    """
     # A dead antenna's baselines are so quiet that they would outweigh all others at equal levels.
-    sizes = np.log(divide_or_zero(np.abs(pull) ** 2, power).sum(axis=1) / power.sum(axis=1)) / 2
+    sizes = (np.log(squares, dtype=float) - np.log(power.sum(axis=1))) / 2
     levels = np.exp(baselines.gather(sizes - sizes.mean()) / baselines.gather(np.ones(len(sizes))))
     for _ in range(_DELAY_ROUNDS * 2):
-        products = levels[baselines.first] * levels[baselines.second]
+        products = baselines.products(levels).astype(power.dtype)
         norms = products**2 @ power
         bandpass = np.maximum(np.abs(products @ pull) / norms, norms**-0.5)
         norms = baselines.gather(products**2 * (power @ bandpass**2))

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from bayescal.core.data import Antennas, Axes, Boolean, Visibilities, usable
+from bayescal.core.data import Antennas, Axes, Boolean, Visibilities, of_pairs, usable
 from bayescal.reduction.events.changes import watched
 from bayescal.reduction.events.finding import Events
 from bayescal.reduction.reduced import ReducedSamples
@@ -13,8 +13,8 @@ from bayescal.reduction.ties import Links, Ties
 from bayescal.reduction.time_differences import Weighted
 
 
-def steadied_pairs(block: Visibilities) -> Visibilities:
-    """Return raw data with their steps as relative gains, and their transients flagged."""
+def events_in(block: Visibilities) -> Events:
+    """Search raw data by antenna pair."""
     ends, baselines = block.antennas.index(block.pairs), block.antennas.baselines(block.pairs)
     live = np.flatnonzero(np.not_equal(*ends.T) & block.nsamples.any(axis=(0, 1)))
     chosen = live[watched(ends[live], np.linalg.norm(baselines[live], axis=1))]
@@ -26,13 +26,19 @@ def steadied_pairs(block: Visibilities) -> Visibilities:
         baselines[chosen],
         None if paths is None else paths[:, chosen],
     )
-    events = Events.of(data, ends[chosen], block.antennas, block.axes)
+    return Events.of(data, ends[chosen], block.antennas, block.axes)
+
+
+def steadied_pairs(block: Visibilities, events: Events, rows: slice = slice(None)) -> Visibilities:
+    """Return some `rows` of raw data with their steps as relative gains, and transients flagged."""
     if not events.warnings:
         return block
+    first, second = block.antennas.index(block.pairs).T
+    hit = of_pairs(events.flags[rows], first) | of_pairs(events.flags[rows], second)
     return attrs.evolve(
         block,
-        nsamples=block.nsamples * ~events.flags[..., ends].any(axis=3),
-        relative_gains=events.steps,
+        nsamples=block.nsamples * ~hit,
+        relative_gains=None if events.steps is None else events.steps[rows],
         warnings=(*block.warnings, *events.warnings),
     )
 

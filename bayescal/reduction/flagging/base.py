@@ -70,7 +70,7 @@ class FlaggerInput:
         """Read some channels, with the flags so far. All of a full-size file take a few GB."""
         data = self._read(channels)
         kept = self.good[self.antennas.index(data.pairs)].all(axis=1)
-        return attrs.evolve(data, nsamples=data.nsamples * kept)
+        return data if kept.all() else attrs.evolve(data, nsamples=data.nsamples * kept)
 
     def autocorrelations(self) -> Real:
         """Return each antenna's, shape (time, frequency, antenna), NaN if flagged or absent."""

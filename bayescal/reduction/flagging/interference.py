@@ -42,7 +42,7 @@ class InterferenceFlagger(Flagger):
         if data.reviewed:
             return []
         power = CrossPower.of(data.visibilities())
-        mean = power.by_sample()
+        mean = power.by_sample
         bright = _bright(power.autos[..., data.good], mean, mean > 0)
         return [Flagged(reason=Reason.INTERFERENCE.text, where=bright[..., None])]
 

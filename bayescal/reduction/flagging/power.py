@@ -3,8 +3,20 @@
 import attrs
 import numpy as np
 
-from bayescal.core.data import Integer, Real, Visibilities, divide_or_zero, usable
+from bayescal.core.compiled import kernel
+from bayescal.core.data import (
+    Complex,
+    Integer,
+    Real,
+    Visibilities,
+    divide_or_zero,
+    filled_autocorrelations,
+    usable,
+)
 from bayescal.reduction.relative.antenna_fit import median
+
+# An antenna is judged on many baselines, so each needs only about this many channels.
+_ENOUGH_CHANNELS = 32
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -12,14 +24,16 @@ class CrossPower:
     """|V|² of a block's cross-correlations.
 
     Attributes:
-        values: Shape (time, frequency, baseline), zero where flagged. They are in units of the
-            noise, or without autocorrelations in those of each baseline's mean.
+        by_sample: Shape (time, frequency): the mean over baselines, zero without data. It is in
+            units of the noise, or without autocorrelations in those of each baseline's mean.
+        by_baseline: Shape (baseline, frequency): likewise the mean over time.
         autos: Shape (time, frequency, antenna), NaN where unknown.
         ends: Shape (baseline, 2): the rows of the antennas.
         lengths: Shape (baseline,), in m.
     """
 
-    values: Real
+    by_sample: Real
+    by_baseline: Real
     autos: Real
     ends: Integer
     lengths: Real
@@ -27,22 +41,27 @@ class CrossPower:
     @classmethod
     def of(cls, block: Visibilities) -> "CrossPower":
         """Measure it."""
-        cross, autos = np.not_equal(*block.pairs.T), block.autocorrelations()
-        power = np.where(usable(block.data), block.nsamples * np.abs(block.data) ** 2, 0)
+        ends, autos = block.antennas.index(block.pairs), block.autocorrelations()
+        rows, size = np.flatnonzero(np.not_equal(*ends.T)), len(block.axes.freqs)
+        data = np.ascontiguousarray(block.data.transpose(2, 0, 1), np.result_type(block.data, 1j))
+        counts = np.ascontiguousarray(block.nsamples.transpose(2, 0, 1), data.real.dtype)
+        scales, units = np.ones(autos.shape), np.ones(len(ends))
         if autos.any():
-            unit = np.nan_to_num(2 * block.radiometer_variance())
+            scales = np.sqrt(block.axes.bandwidth_times)[..., None] / filled_autocorrelations(autos)
         else:
-            unit = _mean(power, (0, 1))
+            units = divide_or_zero(
+                1, _mean(np.where(usable(data), counts * abs(data) ** 2, 0), (1, 2))
+            )
+        scales = np.nan_to_num(scales).transpose(2, 0, 1).copy()
+        sums, means = np.zeros((2, *block.axes.shape)), np.zeros((len(rows), size), np.float32)
+        _sum_powers(data, counts, scales, units, rows, ends, sums, means)
         return cls(
-            values=divide_or_zero(power, unit)[..., cross].astype(np.float32),
+            by_sample=divide_or_zero(sums[0], sums[1]),
+            by_baseline=means,
             autos=np.where(autos > 0, autos, np.nan),
-            ends=block.antennas.index(block.pairs[cross]),
-            lengths=np.linalg.norm(block.antennas.baselines(block.pairs[cross]), axis=1),
+            ends=ends[rows],
+            lengths=np.linalg.norm(block.antennas.baselines(block.pairs[rows]), axis=1),
         )
-
-    def by_sample(self) -> Real:
-        """Return the mean over baselines, shape (time, frequency), zero without data."""
-        return _mean(self.values, (2,))
 
     def signal(self, clear: float) -> Real:
         """Return each antenna's correlated power over that of other baselines of the same lengths.
@@ -50,8 +69,9 @@ class CrossPower:
         Long baselines resolve the diffuse sky, so a remote antenna has little power and no fault.
         The result is NaN unless those others have `clear` times the power of the noise.
         """
-        means = _mean(self.values, (0,))
-        excess = median(np.where(means > 0, means - 1, np.nan), axis=0)
+        live = np.flatnonzero(self.by_baseline.any(axis=0))
+        means = self.by_baseline.take(live[:: max(len(live) // _ENOUGH_CHANNELS, 1)], axis=1)
+        excess = median(np.where(means > 0, means - 1, np.nan), axis=1)
         count, ratios = self.autos.shape[2], np.full(len(excess), np.nan)
         # Diffuse power falls about as length^−2.5, so it stays within 2.4 times an octave's median.
         octaves = np.floor(np.log2(np.maximum(self.lengths, 1)))
@@ -66,3 +86,37 @@ class CrossPower:
 def _mean(values: Real, axes: tuple[int, ...]) -> Real:
     """Average what is not zero."""
     return divide_or_zero(values.sum(axis=axes), np.count_nonzero(values, axis=axes))
+
+
+@kernel
+def _sum_powers(
+    data: Complex,
+    counts: Real,
+    scales: Real,
+    units: Real,
+    rows: Integer,
+    ends: Integer,
+    sums: Real,
+    means: Real,
+) -> None:
+    """Take counts × |data|² × unit × scale_p × scale_q of some `rows`, where it is a number.
+
+    `sums` gets its total and its count in each sample, and `means` each row's mean over time.
+    """
+    size = data.shape[2]
+    powers, total, count = np.empty(size), np.empty(size), np.empty(size)
+    for number, row in enumerate(rows):
+        total[:], count[:], unit = 0, 0, units[row]
+        for time in range(data.shape[1]):
+            values, given = data[row, time], counts[row, time]
+            start, end = scales[ends[row, 0], time], scales[ends[row, 1], time]
+            for at in range(len(powers)):
+                square = np.float64(values[at].real) ** 2 + np.float64(values[at].imag) ** 2
+                power = unit * given[at] * square * start[at] * end[at]
+                powers[at] = power if power < np.inf else 0.0
+            for totals, numbers in ((total, count), (sums[0, time], sums[1, time])):
+                for at in range(len(powers)):
+                    totals[at] += powers[at]
+                    numbers[at] += 1.0 if powers[at] > 0 else 0.0
+        for at in range(len(powers)):
+            means[number, at] = total[at] / max(count[at], 1.0)

@@ -11,6 +11,7 @@ from bayescal.formats.flags import FlagTable, Mask
 from bayescal.reduction.flagging.base import Flagged, Flagger, FlaggerInput
 from bayescal.reduction.inspection import Inspection, sentences
 from bayescal.reduction.reasons import MOST_REASONS, Reason, ReasonTable
+from bayescal.reduction.weighting import antennas_with
 
 _USER_OR_NONE = np.uint8(Reason.USER), np.uint8(Reason.NONE)
 
@@ -117,6 +118,24 @@ class BlockFlags:
             names=table.names,
         )
 
+    @classmethod
+    def joined(cls, pieces: list["BlockFlags"]) -> "BlockFlags":
+        """Join those of consecutive times. An antenna is flagged as a whole only if it always is."""
+        table = ReasonTable()
+        pieces = [each.renumbered(table) for each in pieces]
+        judged = [each for each in pieces if (each.samples == Reason.NONE).any()] or pieces
+        always = np.all([each.antennas != Reason.NONE for each in judged], axis=0)
+        partial = np.sum([each.partial for each in pieces], axis=0)
+        for each in judged:
+            rows = np.flatnonzero((each.antennas != Reason.NONE) & ~always)
+            partial[rows, each.antennas[rows]] += np.count_nonzero(each.samples == Reason.NONE)
+        return cls(
+            antennas=judged[0].antennas * always,
+            samples=np.concatenate([each.samples for each in pieces]),
+            partial=partial,
+            names=table.names,
+        )
+
     def to_json(self) -> Json:
         """Return the arguments that make it again."""
         return {name: np.asarray(each).tolist() for name, each in attrs.asdict(self).items()}
@@ -139,11 +158,10 @@ def flagged_block(
     """Run flaggers on data that are in memory. Return those, and why they are flagged."""
     mask, reasons = Mask(table, block.axes, block.antennas, block.pairs), ReasonTable()
     record = FlagRecord(mask, block.pol[0], slice(None), reasons)
-    present = block.nsamples.astype(bool) & np.not_equal(*block.pairs.T)
+    present = antennas_with(block.nsamples, block.antennas.index(block.pairs), len(record.good))
     record.samples[(record.samples == Reason.NONE) & ~present.any(axis=2)] = Reason.NO_DATA
     if present.any():
-        seen = np.isin(block.antennas.numbers, block.pairs[present.any(axis=(0, 1))])
-        record.antennas[record.good & ~seen] = Reason.DEAD
+        record.antennas[record.good & ~present.any(axis=(0, 1))] = Reason.DEAD
 
     def read(channels: Index) -> Visibilities:
         whole = mask.applied(block)

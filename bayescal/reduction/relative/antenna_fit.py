@@ -1,6 +1,5 @@
 """How well each antenna agrees with its redundant groups."""
 
-import warnings
 from collections.abc import Sequence
 
 import attrs
@@ -19,9 +18,17 @@ _ENOUGH_TO_JUDGE = np.pi / 2 * (5 / (1 - WEAK_GAIN)) ** 2
 
 def median(values: Real, axis: int | tuple[int, ...] | None = None) -> Real:
     """Return the median of what is not NaN, and NaN if all is."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return np.asarray(np.nanmedian(values, axis=axis))
+    axes = list(range(np.ndim(values))) if axis is None else np.atleast_1d(axis).tolist()
+    moved = np.moveaxis(np.asarray(values), axes, range(-len(axes), 0))
+    rest = moved.shape[: moved.ndim - len(axes)]
+    if not moved.size:
+        return np.full(rest, np.nan)
+    # A sort puts NaN last, and is many times quicker than numpy's own routine for this.
+    ordered = np.sort(moved.reshape(*rest, -1))
+    counts = np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True)
+    middle = np.take_along_axis(ordered, np.concatenate([counts - 1, counts], axis=-1) // 2, -1)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(middle.mean(axis=-1))
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -11,7 +11,8 @@ from bayescal.core.data import Complex, Integer, Real, wavenumber
 from bayescal.core.errors import InputError, NoDataError
 from bayescal.core.remarks import Remarking
 from bayescal.formats.visibility_files import VisibilityFiles
-from bayescal.instrument.redundancy import DEFAULT_TOLERANCE, Groups
+from bayescal.instrument.coordinates import fringes
+from bayescal.instrument.redundancy import DEFAULT_TOLERANCE, Groups, SharedVisibilities
 from bayescal.reduction.averaging import average, flattened
 from bayescal.sky.base import SkyComponent
 from bayescal.sky.known.model_baselines import Lookup
@@ -23,7 +24,8 @@ from bayescal.sky.observation import Observation
 _SAME_LATITUDE = np.radians(0.05)
 
 
-@attrs.frozen(kw_only=True)
+# Without slots, the index travels to the workers, which would otherwise each read every header.
+@attrs.frozen(kw_only=True, slots=False)
 class ModelFiles(SkyComponent, Remarking):
     """Model visibilities, matched to the data by sidereal time, channel and baseline vector.
 
@@ -77,52 +79,60 @@ class ModelFiles(SkyComponent, Remarking):
     def _error_key(self, observation: Observation) -> tuple[object, ...]:
         return ("sampling error", self, *observation.full_key)
 
+    def shared_visibilities(self, observation: Observation) -> SharedVisibilities | None:
+        # A subclass may have changed the values.
+        if type(self).visibilities is not ModelFiles.visibilities:
+            return None
+        shared, _, phased = self._series(observation)
+        return None if phased else shared
+
     def _match(self, observation: Observation) -> tuple[Complex, Real]:
+        shared, errors, phased = self._series(observation)
+        paths = observation.phase_paths if phased else None
+        turns = fringes(shared.paths[None] if paths is None else paths, observation.axes.freqs)
+        return shared.expanded() * turns.swapaxes(1, 2), errors[..., shared.series]
+
+    def _series(self, observation: Observation) -> tuple[SharedVisibilities, Real, bool]:
+        """Return the model, the errors of its series, and whether it is still phased."""
         self._check(observation)
         index, wanted = self._index, observation.baselines
-        sampling = Sampling.of(index, observation)
-        values = np.full(observation.shape, np.nan, dtype=complex)
-        errors = np.zeros(observation.shape)
+        sampling, count = Sampling.of(index, observation), len(wanted)
+        # The first series is for the baselines that the model lacks.
+        values = [np.full((*observation.axes.shape, 1), np.nan, complex)]
+        errors = [np.zeros(values[0].shape)]
+        series, signs, paths = np.zeros(count, int), np.ones(count), np.zeros(count)
 
-        def take(lookup: Lookup, among: Integer) -> bool:
-            if (served := among[lookup.served]).size:
-                values[..., served], errors[..., served] = self._spread(sampling, lookup, served)
-            return bool(served.size)
+        def take(lookup: Lookup, among: Integer) -> None:
+            served, backwards, pol = among[lookup.served], lookup.signs < 0, observation.pol
+            signs[served] = lookup.signs
+            paths[served] = wanted[served, 2] - lookup.signs * lookup.vectors[lookup.series, 2]
+            # A reversed baseline's en is the conjugate of its ne.
+            for name in dict.fromkeys((pol, pol[::-1])):
+                chosen = (backwards == (name != pol)) | (pol[0] == pol[1])
+                if chosen.any():
+                    first = sum(each.shape[2] for each in values)
+                    series[served[chosen]] = first + lookup.series[chosen]
+                    found = sampling.carried(self._read(sampling, lookup, name), lookup.vectors)
+                    values.append(found[0])
+                    errors.append(found[1])
 
-        rest, found = np.arange(len(wanted)), False
-        groups = Groups(index=rest, signs=np.ones(len(rest)))
+        rest = np.arange(count)
+        groups = Groups(index=rest, signs=np.ones(count))
         if observation.pairs is not None:
-            found = take(Lookup.by_pair(index, wanted, observation.pairs, self.tolerance), rest)
-            if not (rest := np.flatnonzero(np.isnan(values).all(axis=(0, 1)))).size:
-                return values, errors
-            groups = Groups.of(wanted[rest], self.tolerance)
-        if not (take(Lookup.by_group(index, wanted[rest], groups, self.tolerance), rest) or found):
+            take(Lookup.by_pair(index, wanted, observation.pairs, self.tolerance), rest)
+            empty = np.concatenate([np.isnan(each).all(axis=(0, 1)) for each in values])
+            if (rest := np.flatnonzero(empty[series])).size:
+                groups = Groups.of(wanted[rest], self.tolerance)
+        if rest.size:
+            take(Lookup.by_group(index, wanted[rest], groups, self.tolerance), rest)
+        if len(values) == 1:
             raise NoDataError(
                 f"No baseline of {self.files[0].name} is within {self.tolerance:g} m of the data's."
             )
-        return values, errors
-
-    def _spread(self, sampling: Sampling, lookup: Lookup, served: Integer) -> tuple[Complex, Real]:
-        """Return the values and errors of the baselines that a lookup serves."""
-        observation, pol, backwards = (
-            sampling.observation,
-            sampling.observation.pol,
-            lookup.signs < 0,
+        shared = SharedVisibilities(
+            values=np.dstack(values), series=series, signs=signs, paths=paths
         )
-        series, errors = sampling.carried(self._read(sampling, lookup, pol), lookup.vectors)
-        values = series[..., lookup.series]
-        if pol[0] != pol[1] and backwards.any():
-            # A reversed baseline's en is the conjugate of its ne.
-            series, _ = sampling.carried(self._read(sampling, lookup, pol[::-1]), lookup.vectors)
-        values[..., backwards] = series[..., lookup.series[backwards]].conj()
-        if sampling.phased and observation.phase_paths is not None:
-            paths = observation.phase_paths[:, None, served]
-        else:
-            paths = (
-                observation.baselines[served, 2] - lookup.signs * lookup.vectors[lookup.series, 2]
-            )
-        values *= np.exp(1j * wavenumber(observation.axes.freqs)[:, None] * paths)
-        return values, errors[..., lookup.series]
+        return shared, np.dstack(errors), sampling.phased
 
     def _check(self, observation: Observation) -> None:
         index, name, feeds = self._index, self.files[0].name, self._index.files[0].feeds
@@ -168,7 +178,7 @@ class ModelFiles(SkyComponent, Remarking):
                 heights = mean.baselines[:, 2]
         elif _holds_averages(lookup, weights):
             heights = flattened(antennas).baselines(lookup.pairs)[:, 2]
-        if not sampling.phased:
+        if not sampling.phased and (heights != lookup.vectors[:, 2]).any():
             data = data * np.exp(1j * waves * (lookup.vectors[:, 2] - heights))
         return np.where(weights > 0, data, np.nan)
 

@@ -9,11 +9,12 @@ from scipy import linalg, stats
 
 from bayescal.inference.antennas import posterior
 from bayescal.inference.antennas.baselines import Baselines
-from bayescal.inference.antennas.covariance import ClassCovariance, ModeBasis
+from bayescal.inference.antennas.covariance import ClassCovariance
 from bayescal.inference.antennas.equations import Equations
 from bayescal.inference.antennas.hyperparameters import Hyperposterior
 from bayescal.inference.antennas.information import Information
 from bayescal.inference.antennas.likelihood import AntennaLikelihood
+from bayescal.inference.antennas.modes import ModeBasis
 from bayescal.inference.antennas.noise import SeparableNoise
 from bayescal.inference.antennas.prior import AntennaPrior
 from tests.antenna_mocks import complex_normal
