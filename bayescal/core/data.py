@@ -85,8 +85,8 @@ class Antennas:
 
     def index(self, numbers: Integer) -> Integer:
         """Return the row of each antenna number, in the shape of `numbers`."""
-        absent = np.setdiff1d(numbers, self.numbers)
-        if absent.size:
+        if not np.isin(numbers, self.numbers).all():
+            absent = np.setdiff1d(numbers, self.numbers)
             raise InputError(f"The array has no position for antennas {absent.tolist()}.")
         return np.searchsorted(self.numbers, numbers)
 

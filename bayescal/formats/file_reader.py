@@ -74,6 +74,7 @@ class FileReader:
             in_part = container_of(header.path) == "hdf5"
             in_part = in_part and not uvh5.has_flexible_pols(header.path)
             self._apart = in_part and uvh5.stores_products_apart(header.path)
+            self._constants = uvh5.only_values(header.path) if in_part else ()
         self._uvdata = uvdata = open_uvdata(header.path, header_only=in_part, column=header.column)
         self._stored = match(axes.freqs, uvdata.freq_array, FREQUENCY_TOLERANCE)
         self._slabs: dict[int | None, _Slab] = {}
@@ -255,7 +256,7 @@ class FileReader:
                 channels = range(max(low - more, 0), high + 1)
             products = slice(product, product + 1) if self._apart else slice(None)
             with reading(self.header.path, WHAT):
-                arrays = uvh5.read_slab(self.header.path, run, channels, products)
+                arrays = uvh5.read_slab(self.header.path, run, channels, products, self._constants)
             self._slabs[key] = run, channels, arrays
         run, channels, arrays = self._slabs[key]
         return run, channels, [each[..., 0 if self._apart else product] for each in arrays]

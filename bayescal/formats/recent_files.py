@@ -14,12 +14,12 @@ _Parsed = TypeVar("_Parsed", "UVCal", "UVData")
 MOST_BYTES = 16e6
 """What is larger is not kept. Its arrays then take longer to read than its header does to parse."""
 
-# A block's data, gains and model may each lie in two files.
-_MOST_FILES = 6
+# The data and the model of a block of 11 minutes are 70 of HERA's files, whose headers fit in this.
+_MOST_FILES, _BYTES_IN_ALL = 100, 1.5e8
 # In s. The coarsest file systems keep times to this, so a younger file could change unnoticed.
 _SETTLED = 2.0
 
-_kept: dict[Hashable, Any] = {}
+_kept: dict[Hashable, tuple[Any, int]] = {}
 _lock = threading.Lock()
 
 
@@ -31,14 +31,14 @@ def remembered(path: Path, manner: Hashable, parse: Callable[[], _Parsed]) -> _P
     key = (path.resolve(), manner, status.st_ino, status.st_size, status.st_ctime_ns)
     settled = time.time() - status.st_ctime > _SETTLED
     with _lock:
-        parsed = _kept.pop(key, None)
+        parsed, size = _kept.pop(key, (None, 0))
     if parsed is None:
         parsed = parse()
         size = sum(getattr(getattr(parsed, name).value, "nbytes", 0) for name in parsed)
         if size > MOST_BYTES or not settled:
             return parsed
     with _lock:
-        _kept[key] = parsed
-        while len(_kept) > _MOST_FILES:
+        _kept[key] = parsed, size
+        while len(_kept) > _MOST_FILES or sum(each for _, each in _kept.values()) > _BYTES_IN_ALL:
             del _kept[next(iter(_kept))]
     return parsed.copy()

@@ -35,18 +35,23 @@ def stores_products_apart(path: Path) -> bool:
 
 
 def read_slab(
-    path: Path, rows: range, channels: range, products: slice = slice(None)
+    path: Path,
+    rows: range,
+    channels: range,
+    products: slice = slice(None),
+    constants: tuple[np.generic | None, ...] = (None, None),
 ) -> list[np.ndarray]:
     """Return the data, flags and nsamples of any layout, shape (row, frequency, correlation).
 
-    Flags or nsamples that are the same throughout the file take no memory, and cannot be changed.
+    `constants` are as `only_values` gives them. Such arrays are not read, and cannot be changed.
     """
     arrays, columns = list[np.ndarray](), slice(channels.start, channels.stop)
     with h5py.File(path) as file:
-        for dataset in (file["Data"][name] for name in _ARRAYS):
-            if arrays and (value := _only_value(dataset)) is not None:
+        for name, value in zip(_ARRAYS, (None, *constants), strict=True):
+            if value is not None:
                 arrays.append(np.broadcast_to(value, arrays[0].shape))
                 continue
+            dataset = file["Data"][name]
             index = (slice(rows.start, rows.stop), *[slice(1)] * (dataset.ndim - 3))
             if _transposed(file):
                 values = dataset[(*index, products, columns)].swapaxes(-2, -1)
@@ -60,24 +65,26 @@ def read_slab(
     return arrays
 
 
-def _only_value(dataset: h5py.Dataset) -> np.generic | None:
-    """Return the value of a compressed dataset that has only one, as a correlator's flags have.
+def only_values(path: Path) -> tuple[np.generic | None, ...]:
+    """Return the value of the flags and that of the nsamples, if it is the same throughout."""
+    with h5py.File(path) as file:
+        return tuple(_only_value(file["Data"][name]) for name in _ARRAYS[1:])
 
-    Chunks whose bytes are equal need to be unpacked only once, which is fifty times quicker.
-    """
+
+def _only_value(dataset: h5py.Dataset) -> np.generic | None:
+    """Chunks whose compressed bytes are equal are unpacked only once."""
     if not dataset.compression or dataset.size < _WORTH_COMPARING:
         return None
-    sizes, chunks, examples = np.array(dataset.chunks), [], dict[object, tuple[slice, ...]]()
-    dataset.id.chunk_iter(lambda chunk: chunks.append(chunk.chunk_offset))
-    if len(chunks) < np.prod(-(-np.array(dataset.shape) // sizes)):
+    sizes, shape, stored = np.array(dataset.chunks), np.array(dataset.shape), dataset.id
+    starts, examples = [], dict[object, tuple[slice, ...]]()
+    stored.chunk_iter(lambda chunk: starts.append(chunk.chunk_offset))
+    if len(starts) < np.prod(-(-shape // sizes)):
         return None
-    for start, filled in zip(
-        chunks, np.minimum(sizes, np.subtract(dataset.shape, chunks)), strict=True
-    ):
-        if (key := (dataset.id.read_direct_chunk(start), filled.tobytes())) not in examples:
+    for start, filled in zip(starts, np.minimum(sizes, shape - starts), strict=True):
+        if (key := (stored.read_direct_chunk(start), filled.tobytes())) not in examples:
             examples[key] = tuple(map(slice, start, start + filled))
-        # Only the edges give such a dataset chunks of more than one kind.
-        if len(examples) > 2**dataset.ndim:
+        # Only its edges give such a dataset chunks of more than one kind.
+        if len(examples) > 2 ** len(shape):
             return None
-    value = dataset[(0,) * dataset.ndim]
+    value = dataset[(0,) * len(shape)]
     return value if all((dataset[each] == value).all() for each in examples.values()) else None

@@ -6,7 +6,7 @@ import attrs
 import erfa
 import numpy as np
 
-from bayescal.core.data import SIDEREAL_RATE, SPEED_OF_LIGHT, Complex, Real, wavenumber, wrap_angle
+from bayescal.core.data import SIDEREAL_RATE, SPEED_OF_LIGHT, Complex, Real, wrap_angle
 
 # Precession and aberration change too slowly for the exact TT − UTC to matter.
 _TT_MINUS_UTC_DAYS = 69.2 / 86_400
@@ -90,7 +90,13 @@ def icrs_to_enu(time: float, lst: float, latitude: float) -> Real:
     return equatorial_to_enu(lst, latitude) @ precession(time)
 
 
-def fringe_stop(lst_offsets: Real, freqs: Real, baselines: Real, latitude: float) -> Complex:
+def fringe_stop(
+    lst_offsets: Real,
+    freqs: Real,
+    baselines: Real,
+    latitude: float,
+    dtype: type[np.complexfloating] = np.complex128,
+) -> Complex:
     """Return the factors that rephase drift-scan data to the zenith of another sidereal time.
 
     Args:
@@ -98,6 +104,7 @@ def fringe_stop(lst_offsets: Real, freqs: Real, baselines: Real, latitude: float
         freqs: Shape (frequency,), in Hz.
         baselines: Shape (baseline, 3), in m.
         latitude: In rad.
+        dtype: That of the factors.
 
     Returns:
         Shape (time, frequency, baseline).
@@ -105,7 +112,7 @@ def fringe_stop(lst_offsets: Real, freqs: Real, baselines: Real, latitude: float
     centre = equatorial_to_enu(0.0, latitude)[2]
     seen = np.array([equatorial_to_enu(offset, latitude) @ centre for offset in lst_offsets])
     paths = (seen.reshape(-1, 3) - [0, 0, 1]) @ baselines.T
-    return np.exp(-1j * wavenumber(freqs)[:, None] * paths[:, None, :])
+    return fringes(-paths.T, freqs, dtype).transpose(1, 2, 0)
 
 
 def zeniths_at_date(times: Real, lsts: Real, latitude: float, date: float) -> tuple[Real, Real]:

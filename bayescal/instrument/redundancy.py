@@ -1,6 +1,6 @@
 """Redundant groups, and the phases that they leave free."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
@@ -34,8 +34,15 @@ class Groups:
     @classmethod
     def of(cls, baselines: Real, tolerance: float = DEFAULT_TOLERANCE) -> "Groups":
         """Group baselines of shape (baseline, 3), in m, by their east and north parts."""
-        count = len(baselines)
-        both_ways = np.r_[baselines[:, :2], -baselines[:, :2]]
+        index, signs = cls._sorted(np.asarray(baselines[:, :2], float).tobytes(), tolerance)
+        return cls(index=index.copy(), signs=signs.copy())
+
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def _sorted(places: bytes, tolerance: float) -> tuple[Integer, Real]:
+        """Every block of a night asks for the same groups, several times over."""
+        flat = np.frombuffer(places).reshape(-1, 2)
+        count, both_ways = len(flat), np.r_[flat, -flat]
         tree = KDTree(both_ways)
         index, signs = np.full(count, -1), np.ones(count)
         centres: list[Real] = []
@@ -51,7 +58,7 @@ class Groups:
             centres.append(flip * centre)
         east, north = np.reshape(centres, (-1, 2)).T
         order = np.lexsort((east, np.round(np.hypot(east, north) / (4 * tolerance))))
-        return cls(index=np.argsort(order)[index], signs=signs)
+        return np.argsort(order)[index], signs
 
     def __len__(self) -> int:
         return int(self.index.max(initial=-1)) + 1

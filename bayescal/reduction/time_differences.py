@@ -100,7 +100,8 @@ def difference_sums(
 def stopped(data: Weighted, axes: Axes, latitude: float) -> Complex:
     """Stop the fringes of the zenith, or those of the phase centre if that leaves less change."""
     offsets = wrap_angle(axes.lsts - axes.lsts[len(axes.lsts) // 2])
-    drifting = data.values * fringe_stop(offsets, axes.freqs, data.baselines, latitude)
+    turns = fringe_stop(offsets, axes.freqs, data.baselines, latitude, np.complex64)
+    drifting = data.values * turns
     if data.phase_paths is None:
         return drifting
     phases = wavenumber(axes.freqs)[:, None] * data.phase_paths[:, None]

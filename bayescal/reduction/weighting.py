@@ -2,7 +2,6 @@
 
 import attrs
 import numpy as np
-from scipy import sparse
 
 from bayescal.core.data import (
     Boolean,
@@ -14,6 +13,7 @@ from bayescal.core.data import (
     usable,
 )
 from bayescal.core.errors import InputError, NoDataError, counted
+from bayescal.core.sums import membership
 from bayescal.core.warning import CodedWarning
 from bayescal.instrument.redundancy import Groups
 from bayescal.reduction.noise import Noise, Weighted
@@ -139,10 +139,10 @@ def antennas_with(counts: Real, ends: Integer, antennas: int) -> Boolean:
 
     `counts` has shape (time, frequency, pair). `ends`, shape (pair, 2), are the antennas' rows.
     """
-    crosses = np.repeat(np.not_equal(*ends.T), 2).astype(counts.dtype)
-    places = (ends.ravel(), np.repeat(np.arange(len(ends)), 2))
-    members = sparse.csr_array((crosses, places), (antennas, len(ends)))
-    totals = members @ counts.transpose(2, 0, 1).reshape(len(ends), -1)
+    members = (membership(ends[:, 0], antennas) + membership(ends[:, 1], antennas)) * np.not_equal(
+        *ends.T
+    )
+    totals = members.tocsr() @ counts.transpose(2, 0, 1).reshape(len(ends), -1)
     return (totals > 0).T.reshape(*counts.shape[:2], antennas)
 
 

@@ -104,9 +104,9 @@ def test_blocks_are_merged_and_their_edges_recorded(night):
 def test_blocks_share_their_covariance_and_read_only_their_part(night, tmp_path, monkeypatch):
     built, sizes, covariance, read_slab = [], [], bc.IsotropicSky.covariance, uvh5.read_slab
 
-    def watched(path, rows, channels, products):
+    def watched(path, rows, channels, *rest):
         sizes.append((len(rows), len(channels)))
-        return read_slab(path, rows, channels, products)
+        return read_slab(path, rows, channels, *rest)
 
     monkeypatch.setattr(
         bc.IsotropicSky, "covariance", lambda *both: built.append(1) or covariance(*both)

@@ -9,17 +9,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bayescal.core.data import Complex, Inexact, Integer, Number, Real
+from bayescal.core.sums import membership
 from bayescal.inference.antennas import kernels
 
 # A class of length has enough groups to give each mode's power to 30%, and spans at least this
 # ratio of lengths, so that the number of classes grows only as the logarithm of the array's size.
 _FEWEST_GROUPS, _LEAST_RATIO = 12, 1.15
-
-
-def membership(labels: Integer, count: int) -> sparse.csr_array:
-    """Return the matrix, shape (count, item), that sums the items of each label."""
-    items = np.arange(len(labels))
-    return sparse.csr_array((np.ones(len(items), np.float32), (labels, items)), (count, len(items)))
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -20,6 +20,8 @@ _PARTLY = 1e-4
 _MOST_STEPS, _MOST_ITERATIONS = 12, 60
 # The Hessian is formed whole if that touches fewer samples than this, which takes about a second.
 _AFFORDABLE, _OVERHEAD = 2e7, 1e4
+# Among more antennas than this, each is coupled so weakly to any other that it is not needed.
+_MANY_ANTENNAS = 100
 # The nodes of Gauss's quadrature of ln λ. Few will do, for the whitened Hessian is near 1.
 _NODES, _MOST_PROBES = 10, 16
 
@@ -108,7 +110,8 @@ class AntennaPosterior:
     @cached_property
     def _root(self) -> Real | None:
         """The Cholesky factor of the whitened Hessian, if the problem is small."""
-        if (count := len(self.equations.point)) > self._affordable:
+        count, antennas = len(self.equations.point), len(self.equations.likelihood.reference)
+        if count > self._affordable or antennas > _MANY_ANTENNAS:
             return None
         hessian = np.array([self._curvature(each) for each in np.eye(count)])
         return np.linalg.cholesky((hessian + hessian.T) / 2)
@@ -121,9 +124,12 @@ class AntennaPosterior:
         if self._root is not None:
             return float(total - np.log(self._root.diagonal()).sum()), 0.0
         count, moments = len(equations.point), []
-        for _ in range(int(np.clip(self._affordable / _NODES, 1, _MOST_PROBES))):
+        probes = int(np.clip(self._affordable / _NODES, 1, _MOST_PROBES))
+        # The quadrature errs by less than the residual, which is kept far below the probes' scatter.
+        tolerance = 0.01 * np.sqrt(count / probes)
+        for _ in range(probes):
             probe = rng.choice([-1.0, 1.0], count)
-            _, lanczos = conjugate_gradients(self._curvature, probe, 1e-10 * count, _NODES)
+            _, lanczos = conjugate_gradients(self._curvature, probe, tolerance, _NODES)
             nodes, vectors = np.linalg.eigh(lanczos)
             moments.append([count * vectors[0] ** 2 @ np.log(nodes) ** power for power in (1, 2)])
         trace, squares = np.mean(moments, axis=0)

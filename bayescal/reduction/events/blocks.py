@@ -18,7 +18,7 @@ def events_in(block: Visibilities) -> Events:
     ends, baselines = block.antennas.index(block.pairs), block.antennas.baselines(block.pairs)
     live = np.flatnonzero(np.not_equal(*ends.T) & block.nsamples.any(axis=(0, 1)))
     chosen = live[watched(ends[live], np.linalg.norm(baselines[live], axis=1))]
-    values, counts = block.data[..., chosen], block.nsamples[..., chosen]
+    values, counts = of_pairs(block.data, chosen), of_pairs(block.nsamples, chosen)
     good, paths = usable(values) & (counts > 0), block.phase_paths
     data = Weighted(
         np.where(good, values, 0).astype(complex),

@@ -1,11 +1,14 @@
 """How short baselines change from one integration to the next, beyond what the sky does."""
 
+from functools import cached_property
+
 import attrs
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
-from bayescal.core.data import Axes, Boolean, Complex, Integer, Real, divide_or_zero
+from bayescal.core.compiled import kernel
+from bayescal.core.data import Axes, Boolean, Complex, Integer, Real
+from bayescal.core.sums import membership
 from bayescal.reduction.relative.antenna_fit import median
 
 # Short baselines have the slowest fringes. Each antenna gives its nearest few, and the whole array
@@ -52,14 +55,14 @@ class Series:
         """Return g_p g_q* for gains with the antennas on their last axis."""
         return gains[..., self.ends[:, 0]] * gains[..., self.ends[:, 1]].conj()
 
+    @cached_property
+    def _members(self) -> list[sparse.csr_array]:
+        return [membership(end, self.antennas) for end in self.ends.T]
+
     def by_antenna(self, values: np.ndarray) -> np.ndarray:
         """Sum (frequency, baseline) to (antenna, frequency), conjugated at the second antenna."""
-        rows, shape = np.arange(len(self.ends)), (self.antennas, len(self.ends))
-        first, second = (
-            sparse.csr_array((np.ones(len(rows)), (end, rows)), shape) @ values.T
-            for end in self.ends.T
-        )
-        return first + second.conj()
+        (first, second), flat = self._members, np.ascontiguousarray(values.T)
+        return first @ flat + (second @ flat).conj()
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -71,47 +74,35 @@ class Changes:
         jumps: The sample, moved back by the other half, less that.
         rises: Half of the change in |V|², which a turning fringe does not alter.
         weights: 1/⟨|jump|²⟩, as the data show it; zero if either sample is absent.
+        marks: Where the integrations that have been judged so far clearly jump.
     """
 
     before: Complex
     jumps: Complex
     rises: Real
     weights: Real
+    marks: dict[int, Boolean] = attrs.field(factory=dict)
 
     @classmethod
     def of(cls, series: Series) -> "Changes":
         """Measure them."""
-        seen, seconds = series.counts > 0, series.axes.seconds
-        rows = np.arange(len(seconds))[:, None, None]
-        latest = np.maximum.accumulate(np.where(seen, rows, -1), axis=0)
-        earlier = np.r_[np.full_like(latest[:1], -1), latest[:-1]]
-        known, earlier = seen & (earlier >= 0), earlier.clip(0)
-        before = np.take_along_axis(series.values, earlier, axis=0)
-        gaps = np.where(known, seconds[rows] - seconds[earlier], 1.0)
-        rates = (series.values - before) / gaps
-        rate, distances = _from_neighbours(rates, known)
-        known &= np.isfinite(distances)
-        drift = rate * gaps * known
-        jumps = np.where(known, series.values - before - drift, 0)
-        spans = gaps / np.diff(seconds).min()
-        shares = divide_or_zero(1.0, series.counts)
-        # The noise in the drift grows with the gap over which it is carried.
-        shares = (shares + np.take_along_axis(shares, earlier, axis=0)) * (3 + spans**2) / 4
-        squares = np.where(known, np.abs(jumps) ** 2 / np.where(known, shares, 1), np.nan)
-        by_baseline = median(squares, axis=(0, 1))
-        by_channel = median(squares / np.where(by_baseline > 0, by_baseline, np.nan), axis=(0, 2))
-        variances = np.where(known, shares, 0) * by_baseline * by_channel[:, None] / np.log(2)
-        variances += np.abs(_UNSTEADY * before) ** 2 + np.abs(_BENDING * drift) ** 2
-        # Beside gaps and the ends of the block, the rate is known from afar or from one side only.
-        typical = np.nan_to_num(median(np.where(known, np.abs(rate) ** 2, np.nan), axis=(0, 1)))
-        variances += np.where(known, distances + spans - 1, 0) ** 2 * typical * gaps**2
-        weights = np.where(known & (variances > 0), divide_or_zero(1.0, variances), 0)
-        return cls(
-            before=before + drift / 2,
-            jumps=jumps,
-            rises=(np.abs(series.values) ** 2 - np.abs(before) ** 2) / 2,
-            weights=weights,
+        values, counts = (
+            np.ascontiguousarray(each.transpose(2, 0, 1), dtype)
+            for each, dtype in ((series.values, complex), (series.counts, float))
         )
+        before, jumps = np.empty_like(values), np.empty_like(values)
+        rises, shares, squares, rates, floors, doubts = (np.empty_like(counts) for _ in range(6))
+        found = (rises, shares, squares, rates, floors, doubts)
+        _measure(values, counts, series.axes.seconds, before, jumps, found)
+        by_baseline = median(squares, axis=(1, 2))[:, None, None]
+        squares /= np.where(by_baseline > 0, by_baseline, np.nan)
+        shares *= by_baseline / np.log(2)
+        shares *= median(squares, axis=(0, 1))
+        doubts *= np.nan_to_num(median(rates, axis=(1, 2)))[:, None, None]
+        variances = shares + floors + doubts
+        weights = np.divide(1, variances, out=np.zeros_like(variances), where=variances > 0)
+        parts = {"before": before, "jumps": jumps, "rises": rises, "weights": weights}
+        return cls(**{name: each.transpose(1, 2, 0) for name, each in parts.items()})
 
     def excess(self, row: int) -> float:
         """Return χ² of one integration's jumps, less its expectation."""
@@ -119,22 +110,60 @@ class Changes:
         return float((weights * np.abs(self.jumps[row]) ** 2).sum() - np.count_nonzero(weights))
 
 
-def _from_neighbours(values: Complex, known: Boolean) -> tuple[Complex, Real]:
-    """Return the median of each value's known neighbours in time, and how many rows off they are.
+@kernel
+def _measure(
+    values: Complex,
+    counts: Real,
+    seconds: Real,
+    before: Complex,
+    jumps: Complex,
+    found: tuple[Real, Real, Real, Real, Real, Real],
+) -> None:
+    """Fill in the arrays, which have shape (baseline, time, frequency).
 
-    That is on average, and is NaN without two of them.
+    A jump's variance is `shares` of the noise's, plus `floors`, plus `doubts` times the usual
+    square of the rate. `squares` are its own over its share, and `rates` are the squares of the
+    sky's rate. Both are NaN where the jump is unknown.
     """
-    width, rows = min(2 * _NEIGHBOURS + 1, len(values) - 1), np.arange(len(values) - 1)
-    starts = (rows - _NEIGHBOURS).clip(0, len(rows) - width)
-    offsets = (starts - rows)[:, None, None, None] + np.arange(width)
-    used = sliding_window_view(known[1:], width, axis=0)[starts] & (offsets != 0)
-    counts = used.sum(axis=-1, keepdims=True)
-    middle, found = np.concatenate([(counts - 1).clip(0) // 2, counts // 2], -1), 0 * values
-    for part, into in ((values.real, found.real), (values.imag, found.imag)):
-        windows = np.where(used, sliding_window_view(part[1:], width, axis=0)[starts], np.nan)
-        windows.sort(axis=-1)
-        into[1:] = np.nan_to_num(np.take_along_axis(windows, middle, -1).mean(axis=-1))
-    distances = np.full(values.shape, np.nan)
-    sums = np.abs((offsets.astype(np.int8) * used).sum(axis=-1))
-    np.divide(sums, counts[..., 0], out=distances[1:], where=counts[..., 0] > 1)
-    return found, distances
+    rises, shares, squares, rates, floors, doubts = found
+    times, step = len(seconds), np.diff(seconds).min()
+    width, earlier = min(2 * _NEIGHBOURS + 1, times - 1), np.empty(times, np.int64)
+    slopes, near = np.empty((2, times)), np.empty((2, 2 * _NEIGHBOURS + 1))
+    for row, at in np.ndindex(len(values), values.shape[2]):
+        own, seen, latest = values[row, :, at], counts[row, :, at], -1
+        for time in range(times):
+            earlier[time] = latest if seen[time] > 0 else -1
+            before[row, time, at] = own[max(latest, 0)]
+            change, gap = own[time] - own[max(latest, 0)], seconds[time] - seconds[max(latest, 0)]
+            slopes[0, time], slopes[1, time] = change.real / gap, change.imag / gap
+            latest = time if seen[time] > 0 else latest
+        for time in range(times):
+            # The rate is the median of the neighbours', which are sorted as they are met.
+            first, count, offset = 1 + min(max(time - 1 - _NEIGHBOURS, 0), times - 1 - width), 0, 0
+            for other in range(first, first + width):
+                if other != time and earlier[other] >= 0:
+                    for part in range(2):
+                        value = slopes[part, other]
+                        for place in range(count):
+                            kept = near[part, place]
+                            near[part, place], value = min(kept, value), max(kept, value)
+                        near[part, count] = value
+                    count, offset = count + 1, offset + other - time
+            where, now, then = (row, time, at), own[time], before[row, time, at]
+            power = then.real**2 + then.imag**2
+            rises[where] = (now.real**2 + now.imag**2 - power) / 2
+            if earlier[time] < 0 or count < 2:
+                jumps[where], shares[where], floors[where], doubts[where] = 0, 0, 0, 0
+                squares[where], rates[where] = np.nan, np.nan
+                continue
+            low, high, gap = (count - 1) // 2, count // 2, seconds[time] - seconds[earlier[time]]
+            rate = complex(near[0, low] + near[0, high], near[1, low] + near[1, high]) * 0.5
+            jump, span = now - then - rate * gap, gap / step
+            before[where], jumps[where] = then + rate * (gap / 2), jump
+            # The noise in the drift grows with the gap over which it is carried.
+            shares[where] = (1 / seen[time] + 1 / seen[earlier[time]]) * (3 + span**2) / 4
+            squares[where] = (jump.real**2 + jump.imag**2) / shares[where]
+            rates[where] = rate.real**2 + rate.imag**2
+            floors[where] = _UNSTEADY**2 * power + (_BENDING * gap) ** 2 * rates[where]
+            # Beside gaps and the ends of the block, the rate is known from afar or from one side.
+            doubts[where] = ((abs(offset) / count + span - 1) * gap) ** 2

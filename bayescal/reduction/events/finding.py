@@ -6,8 +6,9 @@ lasts, is divided out. Any other is the beginning or the end of a transient.
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
-from bayescal.core.data import Antennas, Axes, Boolean, Complex, Integer
+from bayescal.core.data import Antennas, Axes, Boolean, Complex, Integer, Number
 from bayescal.reduction.events import wording
 from bayescal.reduction.events.changes import Changes, Series
 from bayescal.reduction.events.hits import jumps_in
@@ -52,8 +53,8 @@ class Events:
             return cls(steps=None, flags=np.zeros(shape, dtype=bool), warnings=())
         series = Series(
             axes=axes.select(times=starts),
-            values=np.add.reduceat(stopped(data, axes, antennas.site.latitude), starts),
-            counts=np.add.reduceat(data.weights, starts),
+            values=_joined(stopped(data, axes, antennas.site.latitude), starts),
+            counts=_joined(data.weights, starts),
             ends=ends,
             antennas=shape[2],
         )
@@ -72,6 +73,10 @@ class Events:
         warnings += wording.of_transients(found, series.axes, antennas)
         rows = (np.searchsorted(starts, np.arange(shape[0]), "right") - 1).clip(0)
         return cls(steps=factors, flags=flags[rows], warnings=tuple(warnings))
+
+
+def _joined(values: NDArray[Number], starts: Integer) -> NDArray[Number]:
+    return values if len(starts) == len(values) else np.add.reduceat(values, starts)
 
 
 def _without(series: Series, steps: list[Step]) -> Series:

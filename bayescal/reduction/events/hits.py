@@ -33,7 +33,9 @@ class Departure(NamedTuple):
 def jumps_in(series: Series, changes: Changes, row: int) -> Boolean:
     """Mark where one integration clearly jumps, shape (frequency, antenna)."""
     parts = changes.before, changes.jumps, changes.rises, changes.weights
-    return hits(series, Departure(*(each[row] for each in parts)), _JUMP)
+    if row not in changes.marks:
+        changes.marks[row] = hits(series, Departure(*(each[row] for each in parts)), _JUMP)
+    return changes.marks[row]
 
 
 def hits(series: Series, departure: Departure, sigmas: float) -> Boolean:
@@ -90,9 +92,11 @@ def _runs(tests: Real, sigmas: float) -> Boolean:
     """Mark the runs of channels that pass any of some tests, shape (test, frequency)."""
     found, edges = np.zeros(tests.shape[1], dtype=bool), np.arange(tests.shape[1] + 1)
     roots = np.sqrt(np.maximum(edges - edges[:, None], 1))
-    while True:
+    # No run can pass if all that is above zero does not.
+    while (tests.clip(0) ** 2 * ~found).sum(axis=1).max() >= sigmas**2:
         sums = np.cumsum(np.insert(tests * ~found, 0, 0, axis=1), axis=1)
         scores = np.triu((sums[:, None] - sums[..., None]) / roots, 1).max(axis=0)
         if scores.max() < sigmas:
-            return found
+            break
         found[slice(*np.unravel_index(scores.argmax(), scores.shape))] = True
+    return found

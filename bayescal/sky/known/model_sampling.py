@@ -108,6 +108,8 @@ class Sampling:
                 timed[row][:, lacking], errors[row, 0, lacking] = self._at_time(
                     values[used][..., lacking], baselines[lacking], used, offsets
                 )
+        if np.array_equal(self.grid.freqs, axes.freqs):
+            return timed, np.broadcast_to(errors, timed.shape)
         columns = [
             self._at_frequency(timed, *channel)
             for channel in zip(axes.freqs, axes.widths, strict=True)
