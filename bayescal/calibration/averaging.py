@@ -132,7 +132,7 @@ class Averager:
         return np.flatnonzero(kept)
 
     def add(self, rows: range, piece: Visibilities) -> None:
-        """Take in some integrations, in the order of time. Relative gains must be the steps alone."""
+        """Take in the next integrations. Their relative gains must be the steps alone."""
         at, whole = slice(rows.start, rows.stop), self._whole
         if piece.phase_paths is not None:
             self._centre[at] = np.linalg.lstsq(self._baselines, piece.phase_paths.T)[0].T

@@ -1,10 +1,12 @@
-"""A quicker start for the processes that are bayescal's own: commands and local workers.
+"""Quicker settings for the processes that are bayescal's own: commands and local workers.
 
 A program that only imports bayescal is left as it is.
 """
 
+import ctypes
 import gc
 import os
+import platform
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +16,8 @@ from types import ModuleType
 # OpenBLAS's idle threads spin for 2ⁿ cycles before they sleep. Its own n of 28 is a tenth of a
 # second after each call, and this is long enough to bridge the calls of one loop.
 _SPIN_EXPONENT = "20"
+# By their numbers in malloc.h: M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX.
+_MALLOC_SETTINGS = {-1: 2**31 - 1, -4: 0, -8: 1}
 
 
 def tune_process() -> None:
@@ -21,6 +25,17 @@ def tune_process() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _SPIN_EXPONENT)
     if _UncompiledPyuvdata not in sys.meta_path:
         sys.meta_path.insert(0, _UncompiledPyuvdata)
+    _keep_freed_memory()
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse the memory of large arrays, which it would else return and fault in again.
+
+    That took a fifth of a large job's time.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for setting, value in _MALLOC_SETTINGS.items():
+            ctypes.CDLL(None).mallopt(setting, value)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""From the files to what a solver is given: flagged, freed of events, and if it is large, averaged."""
+"""From the files to what a solver is given: flagged, freed of events, and averaged if large."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

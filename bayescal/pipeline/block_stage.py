@@ -78,7 +78,7 @@ class BlockStage:
 
     @property
     def _by_span(self) -> bool:
-        """Whether the polarisations of a span and band are read together, and solved side by side."""
+        """Whether the polarisations of a span and band are read and solved together."""
         return any(self.plan.longest_averages.values())
 
     def finished(self, item: Task) -> bool:

@@ -102,7 +102,7 @@ class Baselines:
         return (as_first @ flat + (as_second @ flat).conj()).reshape(-1, *values.shape[1:])
 
     def scaled(self, values: Complex, logs: Inexact) -> Complex:
-        """Return visibilities times exp(θ_p + θ_q*). θ has shape (antenna, time or 1, frequency)."""
+        """Return visibilities times exp(θ_p + θ_q*), for θ of (antenna, time or 1, frequency)."""
         gains, scaled = np.ascontiguousarray(np.exp(logs), values.dtype), np.empty_like(values)
         kernels.scale(values, gains, self.first, self.second, scaled)
         return scaled

@@ -125,7 +125,7 @@ class AntennaPosterior:
             return float(total - np.log(self._root.diagonal()).sum()), 0.0
         count, moments = len(equations.point), []
         probes = int(np.clip(self._affordable / _NODES, 1, _MOST_PROBES))
-        # The quadrature errs by less than the residual, which is kept far below the probes' scatter.
+        # The quadrature errs by less than the residual, so that is kept below the probes' scatter.
         tolerance = 0.01 * np.sqrt(count / probes)
         for _ in range(probes):
             probe = rng.choice([-1.0, 1.0], count)

@@ -120,7 +120,7 @@ class BlockFlags:
 
     @classmethod
     def joined(cls, pieces: list["BlockFlags"]) -> "BlockFlags":
-        """Join those of consecutive times. An antenna is flagged as a whole only if it always is."""
+        """Join those of consecutive times. An antenna is flagged whole only if it always is."""
         table = ReasonTable()
         pieces = [each.renumbered(table) for each in pieces]
         judged = [each for each in pieces if (each.samples == Reason.NONE).any()] or pieces
