@@ -43,7 +43,8 @@ def bundled_table() -> "IERS":
 def daily_values(final: Path, rapid: Path) -> dict[str, Real]:
     """Join the two files. Raise a ValueError if they are not laid out as expected."""
     _, fields, spans, factors = zip(*_COLUMNS.values(), strict=True)
-    early, late = np.loadtxt(final, usecols=fields, ndmin=2, encoding="latin-1"), []
+    early = np.loadtxt(final, usecols=fields, ndmin=2, encoding="latin-1")
+    late: list[list[float]] = []
     for line in reversed(rapid.read_bytes().splitlines()):
         row = [float(line[span].strip() or "nan") for span in spans]
         if row[0] <= early[-1, 0]:

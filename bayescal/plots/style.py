@@ -60,7 +60,7 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if few_decades else (1,), numticks=9))
     axis.set_minor_locator(NullLocator())
 
-    def label(value: float, _: int) -> str:
+    def label(value: float, _: float) -> str:
         if few_decades and low > 1e-4 and high < 1e5:
             return f"{value:g}"
         factor, power = f"{value:.3e}".split("e")

@@ -5,7 +5,7 @@ import json
 import pickle
 import typing
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
+from functools import cache, cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import Any, overload
@@ -117,7 +117,13 @@ class StoredResults(Sequence[Solution]):
     inspection: Json = attrs.field(factory=dict)
     jumps: list[Json] = attrs.field(factory=list)
     _stamp: tuple[int, int]
-    _digest: bytes | None = None
+
+    @cached_property
+    def _digest(self) -> bytes:
+        with reading(self.path, _WHAT):
+            digest = hashlib.sha256(self.path.read_bytes()).digest()
+        self._check_unchanged()
+        return digest
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -138,7 +144,7 @@ class StoredResults(Sequence[Solution]):
         if isinstance(index, slice):
             return [self[number] for number in range(len(self))[index]]
         number = range(len(self))[index]
-        if self._digest is None:
+        if self._stamp[0] > _SMALL_FILE:
             return self._read(number)
         self._check_unchanged()
         # It is kept packed, so that each caller gets arrays of its own.
@@ -183,6 +189,4 @@ def load(folder: str | Path) -> StoredResults:
                 f"{path} has format version {version}, which is newer than this bayescal reads "
                 f"({FORMAT_VERSION}). Upgrade bayescal."
             )
-        stamp, header = _stamp_of(path), json.loads(file["header"][()])
-        digest = hashlib.sha256(path.read_bytes()).digest() if stamp[0] < _SMALL_FILE else None
-        return StoredResults(path=path, stamp=stamp, digest=digest, **header)
+        return StoredResults(path=path, stamp=_stamp_of(path), **json.loads(file["header"][()]))

@@ -74,6 +74,15 @@ def test_a_newer_format_is_refused(tmp_path):
         bc.load(tmp_path)
 
 
+def test_each_reading_gives_what_the_file_holds_now(tmp_path):
+    for factor in (1j, 2j):
+        solution = attrs.evolve(small_solution(), relative_gains=np.full((6, 5, 19), factor))
+        bc.save(solution, tmp_path, overwrite=True)
+        results = bc.load(tmp_path)
+        results[0].relative_gains[:] = 0
+        assert_identical(results[0], solution)
+
+
 def test_nothing_is_replaced_unasked_or_read_after_it_is(tmp_path):
     bc.save(small_solution(), tmp_path)
     results = bc.load(tmp_path)
