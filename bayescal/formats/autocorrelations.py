@@ -11,8 +11,7 @@ import numpy as np
 from bayescal.core.data import SECONDS_PER_DAY, Integer, Real
 from bayescal.core.errors import InputError
 from bayescal.formats import headers
-from bayescal.formats.gain_merging import run_of
-from bayescal.formats.gain_writing import GainLayout
+from bayescal.formats.gain_writing import GainLayout, run_of
 from bayescal.formats.hdf5_writing import hdf5_file
 from bayescal.formats.reading import reading
 from bayescal.formats.visibility_files import VisibilityFiles
@@ -127,8 +126,9 @@ def _paste(autos: Autos, layout: GainLayout, power: h5py.Group) -> None:
     span = slice(rows.min(), rows.max() + 1)
     sums = np.moveaxis(power[pol][:, span], 0, 2).astype(float)
     counts = (sums > 0).astype(float)
-    np.add.at(sums, rows - span.start, values)
-    np.add.at(counts, rows - span.start, values > 0)
+    for row, each in zip(rows - span.start, values, strict=True):
+        sums[row] += each
+        counts[row] += each > 0
     power[pol][:, span] = np.moveaxis(sums / np.maximum(counts, 1), 2, 0)
 
 

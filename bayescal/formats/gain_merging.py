@@ -13,7 +13,7 @@ from bayescal.core.data import SECONDS_PER_DAY, Axes, Boolean, Complex, Integer,
 from bayescal.core.errors import InputError
 from bayescal.formats import headers
 from bayescal.formats.gain_files import GainFiles, open_uvcal
-from bayescal.formats.gain_writing import FEEDS_TIED, GainBlock, GainLayout
+from bayescal.formats.gain_writing import FEEDS_TIED, GainBlock, GainLayout, run_of
 from bayescal.formats.measurement_sets import SAME_SIGN, WINDOWS_ARE_ROWS
 from bayescal.formats.reading import reading
 from bayescal.formats.visibility_files import joined_axes
@@ -113,13 +113,6 @@ def merge(paths: Sequence[Path], out: Path) -> GainLayout:
 
     layout.write_calh5(out, blocks())
     return layout
-
-
-def run_of(rows: int | Integer) -> int | slice | Integer:
-    """Index some ascending rows of a dataset. HDF5 takes a slice far faster than a list."""
-    if isinstance(rows, np.ndarray) and (np.diff(rows) == 1).all():
-        return slice(rows[0], rows[-1] + 1)
-    return rows
 
 
 @attrs.frozen(eq=False)

@@ -46,6 +46,13 @@ def to_divide(uvcal: "UVCal") -> "UVCal":
     return uvcal
 
 
+def run_of(indices: int | Integer) -> int | slice | Integer:
+    """Index some ascending places of a dataset. HDF5 takes a slice far faster than a list."""
+    if isinstance(indices, np.ndarray) and indices.size and (np.diff(indices) == 1).all():
+        return slice(indices[0], indices[-1] + 1)
+    return indices
+
+
 def extreme_products(gains: Complex) -> tuple[float, float]:
     """Return the least and the greatest |g|² of the unflagged gains."""
     products = np.abs(gains[usable(gains)]) ** 2
@@ -220,9 +227,8 @@ class GainLayout:
                 shape, chunks = data["gains"].shape[axes], data["gains"].chunks[axes]
                 data.create_dataset(name, shape, np.float32, chunks=chunks)
             for run in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) > 1) + 1):
-                data[name][..., channels, rows[run[0]] : rows[run[-1]] + 1, column] = values[
-                    ..., run
-                ]
+                place = np.s_[..., run_of(channels), run_of(rows[run]), column]
+                data[name][place] = values[..., run_of(run)]
 
     def _stretch(self, file: "h5py.File") -> "h5py.Dataset":
         """Give a one-time calh5 file all the times, all flagged. Return its gains."""

@@ -198,12 +198,12 @@ class BandFit:
         def measured(parts: Integer) -> list[tuple[Integer, Measured]]:
             rows, found = stretches.rows[parts], []
             distinct, places = np.unique(rows, return_inverse=True)
-            gains, autos = (each[places] for each in self._read(distinct))
+            gains, autos = self._read(distinct)
             for same in alike(np.c_[stretches.spans, counts][parts]):
                 ripples = ([waves(freqs, each) for each in delays[part]] for part in parts[same])
                 spectra = np.array([np.hstack([self._spectra, *each]) for each in ripples])
-                span = stretches.spans[parts[same[0]]]
-                own = Stretches.of(rows[same], span, gains[same], autos[same], freqs, spectra)
+                span, at = stretches.spans[parts[same[0]]], places[same]
+                own = Stretches.of(rows[same], span, gains[at], autos[at], freqs, spectra)
                 found.append((parts[same], own.along(slice(len(self._spectra.T), None))))
             return found
 

@@ -10,10 +10,11 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from bayescal.core.data import Boolean, Real, divide_or_zero
+from bayescal.core.data import Boolean, Integer, Real, divide_or_zero
+from bayescal.smoothing.batches import selected
 from bayescal.smoothing.linear import AMPLITUDE, AUTO, PHASE
 from bayescal.smoothing.noise import LEAST_VARIANCE
-from bayescal.smoothing.rows import Gaps, blurred, quantile_of, variance_of
+from bayescal.smoothing.rows import Gaps, any_of, blurred, quantile_of, variance_of
 
 # A feed that is no reference has this weight, which counts only where no reference has data.
 _STAND_IN = 1e-12
@@ -83,12 +84,22 @@ class Common:
             found.absorb(rest - smooth, 1.0, np.tensordot(found.shares, smooth, 1))
         return found
 
+    @property
+    def references(self) -> Integer:
+        """Indexes the feeds that have a part in the mean."""
+        return np.flatnonzero(self.shares > np.sqrt(_STAND_IN) * self.shares.max())
+
+    def among(self, feeds: Integer) -> "Common":
+        """Return a copy that only some feeds refine."""
+        shares = self.shares[feeds] / self.shares[feeds].sum()
+        return Common(measured=selected(self.measured, feeds), shares=shares, values=self.values)
+
     def _likeness(self) -> Real:
         """Return 1 for each feed, and less for one that is so odd as to spoil the mean."""
         seen = self.measured.seen
         powers = variance_of(self.measured.values - self.values, seen) + LEAST_VARIANCE
-        likeness = _UNLIKE * quantile_of(powers.T, seen.any(axis=2).T) / powers
-        return np.where(seen.any(axis=2), likeness, 1).clip(1e-3, 1).min(axis=1)
+        likeness = _UNLIKE * quantile_of(powers.T, any_of(seen).T) / powers
+        return np.where(any_of(seen), likeness, 1).clip(1e-3, 1).min(axis=1)
 
     @property
     def lone(self) -> Boolean:

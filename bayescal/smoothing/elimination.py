@@ -123,7 +123,7 @@ def _kinds(used: Integer, rows: Integer, scales: Real, harmonics: int) -> tuple[
 
 
 @register_jitable
-def _product_of_waves(fast: int, slow: int) -> tuple[int, float, int, float]:
+def _product_of_waves(fast: int, slow: int) -> tuple[np.uint64, float, np.uint64, float]:
     """Return the harmonics at the sum and at the difference of two rates, each with its factor."""
     first, second = fast & 1, slow & 1
     start, step = fast - first + (first ^ second), slow - second
@@ -170,8 +170,18 @@ def _improve(
     scales: Real,
 ) -> None:
     """Take Newton's step in the scaled coefficients, given the Cholesky factor of A."""
-    step, amounts = np.empty((1, len(deviates))), np.zeros((len(rows), len(functions)))
-    sums = (residuals * weights) @ functions.T
+    step, sums = np.empty((1, len(deviates))), np.empty((len(rows), len(functions)))
+    amounts, weighted, points = np.zeros(sums.shape), np.empty(weights.shape), weights.shape[1]
+    for m in range(len(rows)):
+        for point in range(points):
+            weighted[m, point] = weights[m, point] * residuals[m, point]
+    # For three rows, these loops are several times faster than a product of matrices.
+    for row in range(len(functions)):
+        for m in range(len(rows)):
+            total = 0.0
+            for point in range(points):
+                total += functions[row, point] * weighted[m, point]
+            sums[m, row] = total
     for i in range(len(deviates)):
         step[0, i] = -deviates[i]
         for m in range(len(rows)):
@@ -181,10 +191,11 @@ def _improve(
         deviates[i] += step[0, i]
         for m in range(len(rows)):
             amounts[m, rows[m, i]] += scales[m, i] * step[0, i]
-    change = amounts @ functions
-    for m in range(len(rows)):
-        for point in range(change.shape[1]):
-            residuals[m, point] -= change[m, point]
+    for row in range(len(functions)):
+        for m in range(len(rows)):
+            amount = amounts[m, row]
+            for point in range(points):
+                residuals[m, point] -= amount * functions[row, point]
 
 
 @register_jitable

@@ -17,7 +17,7 @@ from bayescal.smoothing import linear
 from bayescal.smoothing.absolute import DELAYS
 from bayescal.smoothing.common import Measured
 from bayescal.smoothing.noise import LEAST_VARIANCE
-from bayescal.smoothing.rows import alike, blurred, mean_of, quantile_of, variance_of
+from bayescal.smoothing.rows import alike, any_of, blurred, mean_of, quantile_of, variance_of
 from bayescal.smoothing.terms import Family, Role
 
 # A receiver gives at most a third of the system temperature. If receivers differ by 10% in level
@@ -208,7 +208,7 @@ def first_sky_powers(measured: Measured) -> Real:
     shape is (feed, 2): without the white noise, and with it.
     """
     (amplitude, phase, auto), seen = measured.values.swapaxes(0, 1), measured.seen
-    both, phased = seen[:, linear.AMPLITUDE] & seen[:, linear.AUTO], seen[:, linear.PHASE].any(1)
+    both, phased = seen[:, linear.AMPLITUDE] & seen[:, linear.AUTO], any_of(seen[:, linear.PHASE])
     of_phase = np.where(phased, variance_of(phase, seen[:, linear.PHASE]), np.inf)
     powers = np.full((len(both), 2), np.nan)
     for feeds in alike(np.c_[both, phased]):
@@ -229,7 +229,10 @@ def _level_excess(measured: Measured, power: float) -> float:
 
     Where amplitudes and autocorrelations differ by more than receivers do, the sky is to blame.
     """
-    values, seen = measured.values, measured.seen[:, [linear.AMPLITUDE, linear.AUTO]].all(axis=1)
+    values, seen = (
+        measured.values,
+        measured.seen[:, linear.AMPLITUDE] & measured.seen[:, linear.AUTO],
+    )
     gaps = mean_of(values[:, linear.AMPLITUDE] - values[:, linear.AUTO], seen)[seen.any(axis=1)]
     spread = float(robust_variance(gaps - np.median(gaps)))
     return float(np.sqrt(max(spread - _RECEIVER_LEVEL**2, power / 4)))

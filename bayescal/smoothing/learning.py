@@ -15,7 +15,7 @@ from bayescal.smoothing.batches import Mapper, batches, joined
 from bayescal.smoothing.common import Common, Measured
 from bayescal.smoothing.linear import AMPLITUDE, AUTO, Appraisal, Posteriors
 from bayescal.smoothing.noise import OUTLYING, Noise
-from bayescal.smoothing.rows import quantile_of
+from bayescal.smoothing.rows import any_of, quantile_of
 from bayescal.smoothing.terms import Role, Terms
 
 ODDS = 30.0
@@ -249,7 +249,7 @@ class Learner:
             self.terms,
             self.allowed,
         )
-        self.mean, known = found.mean, seen.any(axis=1)
+        self.mean, known = found.mean, any_of(seen)
         return Estimates(
             values=(found.parts[:, 0] + 1j * found.parts[:, 1]) * known[:, None],
             variances=found.variances * known[:, None, None],

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayescal.core.data import Boolean, Complex, Integer, Real, divide_or_zero
+from bayescal.smoothing.rows import any_of
 
 if TYPE_CHECKING:
     from bayescal.smoothing.elimination import Answer
@@ -181,7 +182,7 @@ class Posteriors:
             weights=weights,
             harmonics=_times(weights, design.harmonics.T),
             spreading=np.full(weights.shape[:2], spreading),
-            counted=np.full(sizes.shape[1], counted),
+            counted=np.full(len(design.of_gain), counted),
             centres=np.empty((0, 0)) if centres is None else np.ascontiguousarray(centres),
             asked=np.full(by_function, asked),
         )
@@ -218,7 +219,7 @@ class Posteriors:
         in_use[at[0][in_auto[at[1]]], columns[at[1][in_auto[at[1]]]]] = True
         feeds, rivals = np.nonzero(idle := idle & in_use[:, columns])
         asked[feeds, columns[rivals]] = True
-        found = self._solved(self._weights.any(axis=2), asked=asked)
+        found = self._solved(any_of(self._weights > 0), asked=asked)
 
         pulls, information = design.overlaps(self._weights * found.residuals), self._bounds.copy()
         pulls[at] = found.deviates[at] / self._sizes[at]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import chain, product
+from itertools import chain, compress, product
 
 import attrs
 import h5py
@@ -12,6 +12,7 @@ from bayescal.core.data import SPEED_OF_LIGHT, Boolean, Complex, Integer, Json, 
 from bayescal.core.errors import NoDataError
 from bayescal.core.progress import Progress
 from bayescal.formats import gain_merging, headers
+from bayescal.formats.gain_writing import run_of
 from bayescal.gains.base import GainModel
 from bayescal.gains.delay_spectrum import BANDPASS
 from bayescal.smoothing import absolute, record
@@ -20,7 +21,7 @@ from bayescal.smoothing.band import BandFit, Source, bands_of
 from bayescal.smoothing.batches import Mapper, in_batches
 from bayescal.smoothing.phases import RoughPhase, unit
 from bayescal.smoothing.rows import quantile_of
-from bayescal.smoothing.spectra import causal_sign
+from bayescal.smoothing.spectra import Spectra, causal_sign, unanimous
 
 # The phase between the feeds is kept if a smooth one holds this much of it.
 _COHERENT = 0.8
@@ -39,6 +40,7 @@ class NightSmoothing:
         errors: Where each polarisation's errors go, shape (antenna, time, frequency).
         known: The errors of the absolute calibration, which are added to those of the smoothing.
         mapper: Runs the feeds.
+        abreast: Runs whole bands and polarisations, which hand their feeds to `mapper`.
     """
 
     model: GainModel
@@ -50,19 +52,26 @@ class NightSmoothing:
     errors: dict[str, h5py.Dataset]
     known: list[AbsoluteError]
     mapper: Mapper
+    abreast: Mapper
     progress: Progress
 
     def run(self) -> Json:
         """Smooth each polarisation, and return the record."""
-        fits = {pol: bands for pol in self.feeds.layout.pols if (bands := self._begun(pol))}
+        pols, fits = self.feeds.layout.pols, {}
+        begun = self.abreast(self._begun, pols)
+        for pol in pols:
+            self.progress(f"Measuring the {pol} gains", None)
+            if bands := next(begun):
+                fits[pol] = bands
         if not fits:
             raise NoDataError("All gains are flagged, so there is nothing to smooth.")
         every = [fit for bands in fits.values() for _, fit in bands]
-        votes = np.concatenate([fit.own.votes() if fit.own else [] for fit in every])
+        votes = self._votes([fit.own for fit in every if fit.own])
         sign = causal_sign(votes)
-        for number, fit in enumerate(every):
+        finished = self.abreast(lambda fit: fit.finish(sign, reflections=self.reflections), every)
+        for number in range(len(every)):
             self.progress("Smoothing the gains", (len(every) + number) / (2 * len(every)))
-            fit.finish(sign, reflections=self.reflections)
+            next(finished)
         found = record.decisions(fits, sign, float(votes.sum()), self.feeds.layout.numbers)
         found["feeds"], found["delay_spectra"], first = [], {}, None
         for pol, bands in fits.items():
@@ -78,7 +87,6 @@ class NightSmoothing:
 
     def _begun(self, pol: str) -> list[tuple[slice, BandFit]]:
         layout, found = self.feeds.layout, []
-        self.progress(f"Measuring the {pol} gains", None)
         every = in_batches(np.arange(len(layout.numbers)), layout.axes)
         counts = np.concatenate([self.feeds.seen(rows, pol).sum(axis=1) for rows in every])
         places = headers.antennas_of(layout.telescope).select(layout.numbers).positions
@@ -96,6 +104,14 @@ class NightSmoothing:
             )
             found.append((channels, BandFit(source, self.model, self.mapper)))
         return found
+
+    def _votes(self, fits: list[Spectra]) -> Real:
+        """Return the votes on the sign of causal delays: the pilots', or if need be all feeds'."""
+        votes = dict(zip(fits, self.abreast(Spectra.votes, fits), strict=True))
+        if not unanimous(np.concatenate([[], *votes.values()])):
+            again = list(compress(fits, self.abreast(Spectra.drop_pilots, fits)))
+            votes.update(zip(again, self.abreast(Spectra.votes, again), strict=True))
+        return np.concatenate([[], *votes.values()])
 
     def _written(
         self, pol: str, bands: list[tuple[slice, BandFit]], between: Complex | None
@@ -118,7 +134,7 @@ class NightSmoothing:
             self.feeds.write(rows, pol, np.where(kept, gains * turns, np.nan), flags)
             variances += [absolute.variance_of(self.known, layout, pol, each) for each in numbers]
             errors, found = np.where(kept, np.sqrt(variances), np.nan), []
-            self.errors[pol][gain_merging.run_of(rows)] = errors
+            self.errors[pol][run_of(rows)] = errors
             medians = quantile_of(errors.reshape(len(rows), -1), kept.reshape(len(rows), -1))
             for n, fullest in enumerate(seen.sum(axis=2).argmax(axis=1)):
                 entry = {"pol": pol, "number": numbers[n], **record.described(fits, rows[n])}

@@ -7,7 +7,7 @@ from scipy import fft
 from bayescal.core.data import Real, divide_or_zero
 from bayescal.core.scatter import MEDIAN_SQUARE
 from bayescal.smoothing.linear import AUTO
-from bayescal.smoothing.rows import alike, blurred, quantile_of
+from bayescal.smoothing.rows import alike, any_of, blurred, quantile_of
 
 OUTLYING = 4.0
 """In σ. One Gaussian datum in 16,000 lies beyond, and is then wrongly given little weight."""
@@ -97,7 +97,7 @@ class Noise:
         squares = roughness(values, relative)
         known, level = np.isfinite(squares), np.ones(values.shape[1:])
         squares = np.nan_to_num(squares)
-        medians, measured = quantile_of(squares, known), known.any(axis=2)
+        medians, measured = quantile_of(squares, known), any_of(known)
         # A feed that has no three neighbours is taken to be like the others.
         medians = np.where(measured, medians, quantile_of(medians.T, measured.T))
         by_feed = medians[..., None] / MEDIAN_SQUARE + LEAST_VARIANCE

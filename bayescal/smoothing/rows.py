@@ -20,6 +20,11 @@ def quantile_of(values: Real, seen: Boolean, share: float = 0.5, empty: float = 
     return np.where(last < 0, empty, low + (high - low) * (place[..., 0] % 1))
 
 
+def any_of(marks: Boolean) -> Boolean:
+    """Mark the rows that have a mark."""
+    return np.asarray(marks.any(axis=-1))
+
+
 def mean_of(values: Real, seen: Boolean) -> Real:
     """Return the mean of what is seen, or zero."""
     return divide_or_zero(np.where(seen, values, 0).sum(axis=-1), seen.sum(axis=-1))
@@ -102,7 +107,7 @@ class Gaps:
         flat, shares = values.flatten(), self.places - self.before
         rises = flat[self.after] - flat[self.before]
         flat[self.places] = flat[self.before] + divide_or_zero(
-            rises * shares, self.after - self.before
+            rises * shares, (self.after - self.before).astype(float)
         )
         return flat.reshape(values.shape)
 

@@ -10,10 +10,12 @@ from bayescal.core.compiled import kernel
 from bayescal.core.data import Boolean, Real, divide_or_zero
 from bayescal.core.scatter import MEDIAN_SQUARE
 from bayescal.smoothing.noise import CAP, LEAST_VARIANCE, SHARE_LEFT, local_mean
-from bayescal.smoothing.rows import Gaps, quantile_of
+from bayescal.smoothing.rows import Gaps, any_of, quantile_of
 
 # A single sample is dropped beyond this many σ: by chance, one in two million.
 _OUTLYING = 5.0
+# A feed is done if its second step drops no sample, and moves no series by this many σ.
+_SETTLED = 0.5
 # These give each channel's noise to 10%.
 _TIMES_FOR_THE_NOISE = 64
 
@@ -47,20 +49,27 @@ class Separated:
         errors, kept = np.full(series.shape, np.inf), seen
         residuals = values.copy()
         mean, counts = _take_out_mean(residuals, kept)
-        noise, repeated = np.zeros(mean.shape), (counts > 1).any(axis=1, keepdims=True)
+        repeated, pairs = any_of(counts > 1)[:, None], _pairs(spectra)
+        noise, moving = np.ones(mean.shape), repeated
         # Each step refits the series. The first three refine the noise, and two drop outliers.
-        for step in range(4 if repeated.any() else 0):
+        for step in range(4):
+            if not moving.any():
+                break
             if step < 3:
-                noise = _white_noise(residuals, kept, counts)
-                kept = _without_outliers(residuals, seen, noise) if step else seen
-                precisions = kept * (repeated / noise)[:, None]
-                inverse, times = _covariances(precisions, spectra), kept.any(axis=2) & repeated
-            series += (inverse @ ((precisions * residuals) @ spectra)[..., None])[..., 0]
+                noise = np.where(moving, _white_noise(residuals, kept, counts), noise)
+                kept = _without_outliers(residuals, seen, noise, moving) if step else seen
+                precisions = kept * (1 / noise)[:, None]
+                inverse, times = _covariances(precisions @ pairs), any_of(kept) & repeated
+            errors[times] = np.diagonal(inverse, axis1=2, axis2=3)[times]
+            steps = (inverse @ ((precisions * residuals) @ spectra)[..., None])[..., 0]
+            series += steps * moving[..., None]
             shares = divide_or_zero(times * 1.0, times.sum(axis=1, keepdims=True))
             series -= times[..., None] * (shares[:, None] @ series)
-            errors[times] = np.diagonal(inverse, axis1=2, axis2=3)[times]
             np.subtract(values, series @ spectra.swapaxes(1, 2), out=residuals)
-            mean, counts = _take_out_mean(residuals, kept)
+            before, (mean, counts) = counts, _take_out_mean(residuals, kept)
+            if step == 1:
+                far = (steps**2 > _SETTLED**2 * errors).reshape(len(steps), -1)
+                moving = moving & (any_of(far) | any_of(counts < before))[:, None]
         return cls(
             mean=mean,
             counts=counts,
@@ -90,13 +99,18 @@ def _take_out_mean(values: Real, kept: Boolean) -> tuple[Real, Real]:
     return means, counts
 
 
-def _covariances(precisions: Real, spectra: Real) -> Real:
-    """Return that of the series at each time, shape (feed, time, spectrum, spectrum)."""
-    count, by_spectrum = spectra.shape[2], spectra.swapaxes(1, 2)
-    first, second = np.triu_indices(count)
-    pairs = by_spectrum[:, first] * by_spectrum[:, second]
-    normal = np.empty((*precisions.shape[:2], count, count))
-    normal[..., first, second] = normal[..., second, first] = precisions @ pairs.swapaxes(1, 2)
+def _pairs(spectra: Real) -> Real:
+    """Return the products of two spectra, in the order of `np.triu_indices`, on the last axis."""
+    rows = np.ascontiguousarray(spectra.swapaxes(1, 2))
+    products = [rows[:, first:] * rows[:, [first]] for first in range(rows.shape[1])]
+    return np.concatenate(products, axis=1).swapaxes(1, 2)
+
+
+def _covariances(sums: Real) -> Real:
+    """Return the series', (feed, time, spectrum, spectrum), from the weighted sums of `_pairs`."""
+    count = int(np.sqrt(2 * sums.shape[2]))
+    (first, second), normal = np.triu_indices(count), np.empty((*sums.shape[:2], count, count))
+    normal[..., first, second] = normal[..., second, first] = sums
     # Where the channels cannot tell the spectra apart, the first ones take precedence.
     ridge, scales = np.diag([1e-12] + [1e-6] * (count - 1)), normal[..., 0, 0].max(axis=1)
     return np.linalg.inv(normal + np.where(scales > 0, scales, 1)[:, None, None, None] * ridge)
@@ -124,7 +138,10 @@ def _some_times(values: Real, seen: Boolean) -> tuple[Real, Boolean]:
 
 def _robust_variances(squares: Real, seen: Boolean) -> Real:
     """Return that of each feed, shape (feed, 1)."""
-    medians = quantile_of(squares.reshape(len(seen), -1), seen.reshape(len(seen), -1))
+    # Single precision sorts twice as fast.
+    medians = quantile_of(
+        squares.reshape(len(seen), -1).astype(np.float32), seen.reshape(len(seen), -1)
+    )
     return medians[:, None] / MEDIAN_SQUARE
 
 
@@ -169,11 +186,12 @@ def _white_noise(residuals: Real, kept: Boolean, counts: Real) -> Real:
     return level.clip(LEAST_VARIANCE)
 
 
-def _without_outliers(residuals: Real, seen: Boolean, noise: Real) -> Boolean:
-    """Drop the samples that stand out, in the channels that have enough to tell."""
+def _without_outliers(residuals: Real, seen: Boolean, noise: Real, moving: Boolean) -> Boolean:
+    """Drop the samples that stand out, in the `moving` feeds and channels that have enough."""
     squares = residuals**2 * (1 / noise)[:, None]
-    level = np.maximum(_robust_variances(*_some_times(squares, seen)), 1)
-    outlying = seen & (squares >= _OUTLYING**2 * level[..., None])
-    if not outlying.any():
+    suspects = seen & (squares >= _OUTLYING**2) & moving[..., None]
+    if not suspects.any():
         return seen
+    level = _robust_variances(*_some_times(squares, seen))
+    outlying = suspects & (squares >= _OUTLYING**2 * level[..., None])
     return seen & ~(outlying & (2 * outlying.sum(axis=1) < seen.sum(axis=1))[:, None])

@@ -95,7 +95,7 @@ class Smoother:
             autos: The data files from which the gains were solved, for their autocorrelations. A
                 result folder holds its own.
             flags: Gains to leave out, beyond those that their own files flag.
-            workers: How many feeds are fitted at once. By default, one for each core.
+            workers: How many threads fit the feeds. By default, one for each core.
             overwrite: Whether an earlier result may be replaced.
             progress: Called with the name of each stage and its finished fraction.
         """
@@ -233,8 +233,11 @@ def smooth_in_place(
         if smoother.autocorrelations and (folder / autocorrelations.FILE).exists():
             autos = stack.enter_context(autocorrelations.opened(folder / autocorrelations.FILE))
         stack.enter_context(threadpool_limits(1))
-        pool = ThreadPoolExecutor(workers or os.cpu_count())
-        stack.callback(pool.shutdown, cancel_futures=True)
+        count = workers or os.cpu_count() or 1
+        leaders, pool = ThreadPoolExecutor(count), ThreadPoolExecutor(count)
+        # The pool is shut first, which stops the leaders at their next batch.
+        for each in (leaders, pool):
+            stack.callback(each.shutdown, cancel_futures=True)
         found = NightSmoothing(
             model=smoother.gains or smoother._default_gains(),
             reflections=smoother.reflections,
@@ -244,7 +247,8 @@ def smooth_in_place(
             autos=partial(autocorrelations.of_feeds, autos, layout),
             errors=smooth.create(errors, layout),
             known=known,
-            mapper=pool.map,
+            mapper=pool.map if count > 1 else map,
+            abreast=leaders.map if count > 1 else map,
             progress=progress,
         ).run()
         absolute.keep(known, errors)

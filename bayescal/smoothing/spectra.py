@@ -6,12 +6,10 @@
 causal, so beyond the bandpass the amplitude of θ gives its phase, once the sign of delay is known.
 """
 
-from functools import cached_property
-
 import attrs
 import numpy as np
 
-from bayescal.core.data import Boolean, Complex, Real
+from bayescal.core.data import Boolean, Complex, Index, Real
 from bayescal.gains.delay_spectrum import BANDPASS
 from bayescal.gains.feed import ANY_SIZE, FeedModes, FeedPrior
 from bayescal.smoothing.batches import Mapper, batches, joined, selected
@@ -20,11 +18,20 @@ from bayescal.smoothing.errors import SpectrumErrors, first_sky_powers
 from bayescal.smoothing.learning import ODDS, Estimates, Learner
 from bayescal.smoothing.linear import AMPLITUDE, AUTO, PHASE
 from bayescal.smoothing.reflections import DelayTransform
+from bayescal.smoothing.rows import any_of
 from bayescal.smoothing.steps import step_candidates
 from bayescal.smoothing.terms import Role, Terms
 
 # Most of the evidence is gained in the first three rounds of each.
 _FIRST_ROUNDS, _LATER_ROUNDS = 5, 7
+# With four coefficients or more in a range, this many feeds give its RMS to 7%.
+_PILOTS = 24
+# With fewer channels, a round costs too little to be worth saving.
+_CHANNELS_FOR_PILOTS = 128
+# A feed needs these to find its own noise and reflections.
+_FIRST_AFTER_PILOTS, _LATER_AFTER_PILOTS = 3, 2
+# The pilots speak for all feeds if no more than this share of their evidence is on the other side.
+_DISSENT = 0.1
 # A step counts if the data determine this share of it, which puts it 5σ from zero.
 _CLEAR_STEP = 0.96
 # A reflection whose strength changes across the band needs this many resolution elements each way.
@@ -36,6 +43,9 @@ class Spectra:
 
     The first rounds are made at once. They take the fast ripples for amplitudes of the gain, so
     they need no sign of delay. `finish` does the rest.
+
+    Most rounds go to the variances that all feeds share. So in a large array, a few *pilots* make
+    those rounds and vote, and all feeds then start from what the pilots have found.
 
     Args:
         measured: The spectra.
@@ -85,24 +95,56 @@ class Spectra:
         # Estimates with a phase show for themselves on which side each ripple lies.
         self._causal = self._autos or common is None
 
-        self._learner = learner = Learner(self._signed(0), measured, mapper, common)
+        self._measured, self._mapper, self._common = measured, mapper, common
+        self._sky = (terms.roles == Role.SKY) & ~terms.sparse
+        self._sizes = np.ones((len(measured.values), len(terms.ranges)))
         if self._autos:
-            powers, sky = first_sky_powers(rest)[:, 0], (terms.roles == Role.SKY) & ~terms.sparse
-            learner.variances[:, sky] *= np.nan_to_num(powers / np.nanmedian(powers), nan=1)[
-                :, None
-            ]
+            powers = first_sky_powers(rest)[:, :1]
+            self._sizes[:, self._sky] = np.nan_to_num(powers / np.nanmedian(powers), nan=1)
+        self._allowed = allowed = np.ones(self._sizes.shape, dtype=bool)
         for family in range(self._first_step, len(families)):
-            learner.allowed[:, terms.families == family] = proposed[:, self._places]
-        learner.allowed &= ~(self._ripples & (terms.delays < 0) & self._causal)
-        learner.allowed &= ~(self._dirt & self._ripples.any())
-        self._first_guess = learner.variances.copy()
-        learner.run(_FIRST_ROUNDS, ripples_pending=True)
+            allowed[:, terms.families == family] = proposed[:, self._places]
+        allowed &= ~(self._ripples & (terms.delays < 0) & self._causal)
+        allowed &= ~(self._dirt & self._ripples.any())
+
+        self._pilot = None
+        references = np.arange(0) if common is None else common.references
+        if common and len(references) > 2 * _PILOTS and len(freqs) > _CHANNELS_FOR_PILOTS:
+            feeds = references[np.linspace(0, len(references) - 1, _PILOTS).astype(int)]
+            self._pilot = common.among(feeds)
+            self._begin(feeds, self._pilot, self._signed(0), _FIRST_ROUNDS)
+        else:
+            self._begin(slice(None), common, self._signed(0), _FIRST_ROUNDS)
+
+    def _begin(self, feeds: Index, common: Common | None, terms: Terms, rounds: int) -> None:
+        """Fit some feeds, with all ripples taken for the gain's."""
+        self._learner = Learner(terms, selected(self._measured, feeds), self._mapper, common)
+        self._learner.variances *= self._sizes[feeds]
+        self._learner.allowed &= self._allowed[feeds]
+        self._first_guess = self._learner.variances.copy()
+        self._learner.run(rounds, ripples_pending=True)
+
+    def _go_on(self, rounds: int) -> None:
+        """Let the autocorrelations have ripples of their own."""
+        self._learner.allowed[:, self._dirt] = True
+        if self._autos:
+            # Ripples that were not yet fitted raised the noise, under which the sky's errors faded.
+            self._learner.restore(self._sky, self._first_guess)
+        self._learner.run(rounds)
+
+    def drop_pilots(self) -> bool:
+        """Begin again with all feeds, so that each has a vote. Tell whether there were pilots."""
+        if self._pilot is None:
+            return False
+        self._pilot = None
+        self._begin(slice(None), self._common, self._signed(0), _FIRST_ROUNDS)
+        return True
 
     def _signed(self, sign: int) -> Terms:
         return self._terms.with_phases(self._ripples, sign) if self._causal else self._terms
 
     def votes(self) -> Real:
-        """Return each feed's ln of the Bayes factor for positive delays against negative ones."""
+        """Return each fitted feed's ln of the Bayes factor for positive delays against negative."""
         learner = self._learner
         if not (self._ripples & (learner.determined > 0.5)).any():
             return np.zeros(0)
@@ -115,15 +157,18 @@ class Spectra:
 
     def finish(self, sign: int) -> Estimates:
         """Return the posterior, given the sign of causal delays. Zero means that it is unknown."""
+        self._learner.terms = terms = self._signed(sign)
+        self._go_on(_LATER_ROUNDS)
+        if self._pilot is not None and self._common is not None:
+            self._common.values = self._pilot.values
+            terms = attrs.evolve(terms, start=self._learner.typical)
+            # Until a reflection is fitted it leaks to all delays, and must not raise their ranges.
+            held = attrs.evolve(terms, limits=np.minimum(terms.limits, terms.start))
+            self._begin(slice(None), self._common, held, 1)
+            self._learner.terms = terms
+            self._learner.run(_FIRST_AFTER_PILOTS - 1, ripples_pending=True)
+            self._go_on(_LATER_AFTER_PILOTS)
         learner = self._learner
-        learner.terms = self._signed(sign)
-        learner.allowed[:, self._dirt] = True
-        if self._autos:
-            # Ripples that were not yet fitted raised the noise, under which the sky's errors faded.
-            learner.restore(
-                (self._terms.roles == Role.SKY) & ~self._terms.sparse, self._first_guess
-            )
-        learner.run(_LATER_ROUNDS)
         found = learner.estimates()
         if np.isfinite(self._cutoffs).any():
             learner.allowed &= ~self._cut(found)
@@ -163,15 +208,11 @@ class Spectra:
         """The sum of 1/variance over each feed's measurements."""
         return self._learner.noise.weights.sum(axis=(1, 2))
 
-    @cached_property
-    def _measured(self) -> Boolean:
-        """Marks the measurements that each feed has."""
-        return np.isfinite(self._learner.noise.relative).any(axis=2)
-
     def steps(self, feed: int) -> list[int]:
         """Index the channels at which a feed's gain has a clear step."""
         determined = self._learner.determined[feed, self._terms.families == self._first_step]
-        return self._places[determined > _CLEAR_STEP * self._measured[feed, :AUTO].sum()].tolist()
+        seen = self._measured.seen[feed, :AUTO].any(axis=1).sum()
+        return self._places[determined > _CLEAR_STEP * seen].tolist()
 
     def longest_delay(self, feed: int) -> float:
         """Return that of the fastest wave that a feed's gain keeps, in s."""
@@ -181,7 +222,7 @@ class Spectra:
 
     def fine_powers(self) -> Real:
         """Return the power of the autocorrelations' fast ripples: the gain's, and the rest."""
-        learner, seen = self._learner, self._measured[:, AUTO]
+        learner, seen = self._learner, self._measured.seen[:, AUTO].any(axis=1)
         gain = self._ripples if self._ripples.any() else self._terms.roles == Role.GAIN
         parts = (learner.part(groups)[seen, AUTO] for groups in (gain, self._dirt))
         return np.array([self._transform.fine_power(each) for each in parts])
@@ -198,10 +239,17 @@ def _proposed_steps(measured: Measured, freqs: Real, mapper: Mapper) -> Boolean:
 
     def marked(feeds: slice) -> Boolean:
         some = selected(measured, feeds)
-        values, seen = (each.reshape(-1, len(freqs)) for each in (some.values, some.seen))
-        return step_candidates(values, seen, freqs).reshape(some.values.shape).any(axis=1)
+        rows = -1, len(freqs)
+        found = step_candidates(some.values.reshape(rows), some.seen.reshape(rows), freqs)
+        return any_of(found.reshape(some.values.shape).swapaxes(1, 2))
 
     return joined(mapper(marked, batches(len(measured.values), measured.values[0].size)))
+
+
+def unanimous(votes: Real) -> bool:
+    """Tell whether some `votes` decide the sign so clearly that no more are needed."""
+    sign = causal_sign(votes)
+    return bool(sign and (-sign * votes).clip(0).sum() <= _DISSENT * np.abs(votes).sum())
 
 
 def causal_sign(votes: Real) -> int:
