@@ -85,10 +85,11 @@ class Antennas:
 
     def index(self, numbers: Integer) -> Integer:
         """Return the row of each antenna number, in the shape of `numbers`."""
-        if not np.isin(numbers, self.numbers).all():
+        rows = np.searchsorted(self.numbers, numbers)
+        if not (np.append(self.numbers, np.nan)[rows] == numbers).all():
             absent = np.setdiff1d(numbers, self.numbers)
             raise InputError(f"The array has no position for antennas {absent.tolist()}.")
-        return np.searchsorted(self.numbers, numbers)
+        return rows
 
     def select(self, numbers: Integer) -> "Antennas":
         """Keep the given antennas, which must be ascending."""

@@ -71,10 +71,8 @@ class FileReader:
         # A model need not have powers as its autocorrelations.
         self._asked, self._judged = pairs, bool(lacking_nsample)
         with reading(header.path, WHAT):
-            in_part = container_of(header.path) == "hdf5"
-            in_part = in_part and not uvh5.has_flexible_pols(header.path)
-            self._apart = in_part and uvh5.stores_products_apart(header.path)
-            self._constants = uvh5.only_values(header.path) if in_part else ()
+            storage = uvh5.storage_of(header.path) if container_of(header.path) == "hdf5" else None
+        in_part, (self._apart, self._constants) = bool(storage), storage or uvh5.Storage()
         self._uvdata = uvdata = open_uvdata(header.path, header_only=in_part, column=header.column)
         self._stored = match(axes.freqs, uvdata.freq_array, FREQUENCY_TOLERANCE)
         self._slabs: dict[int | None, _Slab] = {}

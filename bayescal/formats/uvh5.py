@@ -1,19 +1,16 @@
 """The layouts of uvh5 files that pyuvdata reads wrongly, or not in part."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 
+from bayescal.formats.recent_files import remembered_facts
+
 _ARRAYS = ("visdata", "flags", "nsamples")
 # Fewer values than this are unpacked in a few milliseconds.
 _WORTH_COMPARING = 1e6
-
-
-def has_flexible_pols(path: Path) -> bool:
-    """Tell whether each spectral window has a polarisation of its own."""
-    with h5py.File(path) as file:
-        return "flex_spw_polarization_array" in file["Header"]
 
 
 def is_transposed(path: Path) -> bool:
@@ -27,11 +24,32 @@ def _transposed(file: h5py.File) -> bool:
     return usual != file["Data/visdata"].shape[-2:] == usual[::-1]
 
 
-def stores_products_apart(path: Path) -> bool:
-    """Tell whether a correlation can be read without the others."""
+class Storage(NamedTuple):
+    """How a file holds its arrays.
+
+    Attributes:
+        apart: Whether a correlation can be read without the others.
+        constants: The value of the flags and that of the nsamples, if it is the same throughout.
+    """
+
+    apart: bool = False
+    constants: tuple[np.generic | None, ...] = (None, None)
+
+
+def storage_of(path: Path) -> Storage | None:
+    """Return None if the file cannot be read in part."""
+    return remembered_facts(path, _storage)
+
+
+def _storage(path: Path) -> Storage | None:
     with h5py.File(path) as file:
+        if "flex_spw_polarization_array" in file["Header"]:
+            return None
         chunks = file["Data/visdata"].chunks
-        return chunks is not None and chunks[-2 if _transposed(file) else -1] == 1
+        return Storage(
+            apart=chunks is not None and chunks[-2 if _transposed(file) else -1] == 1,
+            constants=tuple(_only_value(file["Data"][name]) for name in _ARRAYS[1:]),
+        )
 
 
 def read_slab(
@@ -43,17 +61,18 @@ def read_slab(
 ) -> list[np.ndarray]:
     """Return the data, flags and nsamples of any layout, shape (row, frequency, correlation).
 
-    `constants` are as `only_values` gives them. Such arrays are not read, and cannot be changed.
+    `constants` are those of `Storage`. Such arrays are not read, and cannot be changed.
     """
     arrays, columns = list[np.ndarray](), slice(channels.start, channels.stop)
     with h5py.File(path) as file:
+        transposed = _transposed(file)
         for name, value in zip(_ARRAYS, (None, *constants), strict=True):
             if value is not None:
                 arrays.append(np.broadcast_to(value, arrays[0].shape))
                 continue
             dataset = file["Data"][name]
             index = (slice(rows.start, rows.stop), *[slice(1)] * (dataset.ndim - 3))
-            if _transposed(file):
+            if transposed:
                 values = dataset[(*index, products, columns)].swapaxes(-2, -1)
             else:
                 values = dataset[(*index, columns, products)]
@@ -65,14 +84,8 @@ def read_slab(
     return arrays
 
 
-def only_values(path: Path) -> tuple[np.generic | None, ...]:
-    """Return the value of the flags and that of the nsamples, if it is the same throughout."""
-    with h5py.File(path) as file:
-        return tuple(_only_value(file["Data"][name]) for name in _ARRAYS[1:])
-
-
 def _only_value(dataset: h5py.Dataset) -> np.generic | None:
-    """Chunks whose compressed bytes are equal are unpacked only once."""
+    """Return it if there is one. Chunks whose compressed bytes are equal are unpacked once."""
     if not dataset.compression or dataset.size < _WORTH_COMPARING:
         return None
     sizes, shape, stored = np.array(dataset.chunks), np.array(dataset.shape), dataset.id

@@ -1,17 +1,20 @@
 """Consecutive raw files as HERA writes them, each with a redundantly averaged model."""
 
+import itertools
 from pathlib import Path
 
 import attrs
+import h5py
 import numpy as np
 
 import bayescal as bc
+from bayescal.core.data import SECONDS_PER_DAY, SIDEREAL_RATE
 from bayescal.formats.reading import offline
 from bayescal.formats.visibility_writing import to_uvdata
 from bayescal.instrument.redundancy import Groups
 
 EFFECTS = bc.RawEffects()
-CHANNEL_WIDTH = 122_070.3125
+CHANNEL_WIDTH, INTEGRATION = 122_070.3125, 9.66
 BROKEN = 3
 """This many antennas, the first ones, see no sky."""
 
@@ -40,7 +43,7 @@ def write_night(folder, files, antennas, channels, pols=("ee", "nn", "en", "ne")
         missing=bc.SyntheticSources(min_flux=0.7, max_flux=1),
         start="2022-10-14T23:20:00",
         integrations=2 * files,
-        integration_time=9.66,
+        integration_time=INTEGRATION,
         first_frequency=min(110e6, 234e6 - channels * CHANNEL_WIDTH),
         channels=channels,
         channel_width=CHANNEL_WIDTH,
@@ -56,17 +59,50 @@ def write_night(folder, files, antennas, channels, pols=("ee", "nn", "en", "ne")
         models = [_part(mock.model[pol], times) for pol in pols]
         system = simulation.noise.system_flux
         raws = [_raw(_part(mock.truth[pol], times), array, gains, system, rng) for pol in pols]
-        for name, blocks in (("model", models), ("raw", raws)):
-            uvdata = to_uvdata(blocks, array, in_jansky=name == "model", history="")
-            uvdata.data_array = uvdata.data_array.astype(np.complex64, copy=False)
-            with offline():
-                uvdata.write_uvh5(str(folder / f"{name}-{number:04}.uvh5"), run_check=False)
+        _write(folder / f"model-{number:04}.uvh5", models, array, in_jansky=True)
+        _write(folder / f"raw-{number:04}.uvh5", raws, array, in_jansky=False)
 
 
-def _part(block, times):
-    return attrs.evolve(
-        block, axes=block.axes.select(times), data=block.data[times], nsamples=block.nsamples[times]
+def _write(path, blocks, array, in_jansky):
+    """Write in single precision, with pyuvdata's default chunks and compression."""
+    freqs = blocks[0].axes.freqs
+    header = to_uvdata(
+        [_part(each, freqs=[0]) for each in blocks], array, in_jansky=in_jansky, history=""
     )
+    header = header.copy(metadata_only=True)
+    header.Nfreqs, header.flex_spw_id_array = len(freqs), np.zeros(len(freqs), dtype=int)
+    header.freq_array, header.channel_width = freqs, blocks[0].axes.widths
+    with offline():
+        header.initialize_uvh5_file(str(path), data_write_dtype="c8")
+    with h5py.File(path, "r+") as file:
+        for number, block in enumerate(blocks):
+            rows = block.data.transpose(0, 2, 1).reshape(-1, len(freqs), 1).astype(np.complex64)
+            for name, values in (
+                ("visdata", rows),
+                ("flags", rows == 0),
+                ("nsamples", np.ones(rows.shape, np.float32)),
+            ):
+                file["Data"][name][..., number : number + 1] = values
+
+
+def repeat_night(folder, files, copies):
+    """Go on with files that have later times, and link to the data of the first `files`."""
+    for copy, number, name in itertools.product(range(1, copies), range(files), ("raw", "model")):
+        source = Path(folder) / f"{name}-{number:04}.uvh5"
+        with (
+            h5py.File(source) as old,
+            h5py.File(Path(folder) / f"{name}-{copy * files + number:04}.uvh5", "w") as new,
+        ):
+            old.copy("Header", new)
+            new["Data"] = h5py.ExternalLink(source.name, "Data")
+            seconds = copy * files * 2 * INTEGRATION
+            new["Header/time_array"][:] += seconds / SECONDS_PER_DAY
+            new["Header/lst_array"][:] += seconds * SIDEREAL_RATE
+
+
+def _part(block, times=slice(None), freqs=slice(None)):
+    data, nsamples = (each[times][:, freqs] for each in (block.data, block.nsamples))
+    return attrs.evolve(block, axes=block.axes.select(times, freqs), data=data, nsamples=nsamples)
 
 
 def _raw(sky, array, gains, system, rng):

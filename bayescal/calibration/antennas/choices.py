@@ -15,9 +15,9 @@ from bayescal.inference.antennas.prior import AntennaPrior
 # In bytes: measured for each visibility, and estimated for each element of an antenna's matrices
 # and of a stated covariance.
 _A_VISIBILITY, _AN_ELEMENT, _A_COVARIANCE = 130, 40, 100
-# In one run, the RMS baseline may move by a wavelength and by this share of the aperture. In
-# simulations of HERA and the MWA the average then keeps 99% of the known sky's power.
-_OF_THE_APERTURE = 0.15
+# In one run, the RMS baseline may move by these shares of a wavelength and of the aperture. In
+# simulations of HERA and the MWA, the average then keeps over 99% of the known sky's power.
+_OF_A_WAVELENGTH, _OF_THE_APERTURE = 0.75, 0.15
 
 
 def sky_settings(
@@ -61,5 +61,5 @@ def longest_run(spec: Specification, antennas: Antennas, pairs: Integer, axes: A
     lengths, top = np.hypot(*antennas.baselines(pairs)[:, :2].T), axes.freqs[-1]
     lengths = lengths[(lengths >= (spec.min_baseline or 0)) & (lengths > spec.tolerance)]
     aperture = at_medians(beam_for(spec, antennas)[0]).aperture(top)
-    step = min(SPEED_OF_LIGHT / top, _OF_THE_APERTURE * aperture)
+    step = min(_OF_A_WAVELENGTH * SPEED_OF_LIGHT / top, _OF_THE_APERTURE * aperture)
     return float(step / SIDEREAL_RATE / np.sqrt(np.mean(lengths**2))) if lengths.size else 0.0

@@ -16,8 +16,8 @@ from bayescal.inference.antennas.posterior import AntennaPosterior
 from bayescal.inference.antennas.prior import AntennaPrior, as_complex
 from bayescal.inference.antennas.start import Start
 
-# The covariance is measured this many times.
-_PASSES = 3
+# Gains that change in time get this many further measurements of the covariance.
+_FURTHER_PASSES = 2
 # The reference follows a gain only as far as that is known to this fraction. A noisier one would
 # put its noise into the weights.
 _WELL_KNOWN = 0.1
@@ -55,11 +55,11 @@ class AntennaFit:
         all gain models rest on the same likelihood.
         """
         stage, free = _Stage(block, start), prior_of(FreeGains(), block)
-        for number in range(_PASSES - 1):
-            block.problem.progress("Measuring the missing sky", number / _PASSES)
-            equations = stage.equations(free, stage.reference[:, 0])
-            information = Information.of(equations.likelihood, equations.jacobian, free.courses)
-            stage.follow(AntennaPosterior.near(equations, information, most_steps=1).equations)
+        block.problem.progress("Measuring the missing sky", None)
+        # Least squares has taken some of that sky into the gains. One step gives it back.
+        equations = stage.equations(free, stage.reference[:, 0])
+        information = Information.of(equations.likelihood, equations.jacobian, free.courses)
+        stage.follow(AntennaPosterior.near(equations, information, most_steps=1).equations)
         block.problem.progress("Fitting the gains", None)
         equations = stage.equations(free, stage.reference[:, 0])
         chosen, free_chi_square = ChosenModel.of(block, equations), equations.chi_square
@@ -83,7 +83,7 @@ class AntennaFit:
                 at_edges += [name] * (edge > 0 or (edge < 0 and not name.endswith(("rms", "std"))))
         rise = posterior.equations.chi_square - free_chi_square
         freedom = len(block.antennas) * (free.free.sum() - chosen.prior.free.sum())
-        for _ in range(_PASSES - 1 if len(chosen.prior.shapes) > 1 else 0):
+        for _ in range(_FURTHER_PASSES if len(chosen.prior.shapes) > 1 else 0):
             # Until now, whatever the gains did in time has counted towards the missing sky.
             stage.follow(peak := posterior.equations)
             posterior = stage.posterior(chosen.prior, as_complex(peak.split(peak.point)[0]), None)
