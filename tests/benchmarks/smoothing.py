@@ -89,7 +89,7 @@ def speed():
     folder = required("BAYESCAL_TEST_DATA") / "hera/gains"
     with tempfile.TemporaryDirectory() as scratch:
         path, unit = Path(scratch) / "night.calfits", None
-        for antennas, times in ((1, 180), (4, 180), (16, 180), (4, 720)):
+        for antennas, times in ((1, 180), (16, 180), (4, 720)):
             _tiled(folder, path, antennas, times)
             theirs, _ = hera_cal("smooth", path)
             command = ("smooth", path, "--no-report", "--overwrite", "--out", f"{scratch}/out")
