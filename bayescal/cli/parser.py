@@ -234,7 +234,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_flags(smooth)
     _add_cutoff(smooth)
     smooth.add_argument(
-        "--workers", type=_at_least(1), metavar="N", help="feeds at once (default: the cores)"
+        "--workers", type=_at_least(1), metavar="N", help="threads (default: the cores)"
     )
     smooth.add_argument("--unflag", action="store_true", help="clear the flags of bridged gaps")
     smooth.add_argument("--no-report", dest="report", action="store_false", help="draw no plots")
