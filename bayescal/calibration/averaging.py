@@ -139,6 +139,7 @@ class Averager:
         known = self._known.at(rows, piece.phase_paths)
         self._sums.add(at, piece, known, self._centre[at])
         self._seen[at] = antennas_with(piece.nsamples, self._ends, self._seen.shape[2])
+        self._seen[at] &= known.values[..., 1:].any(axis=2, keepdims=True)
         whole["data"][at] = of_pairs(piece.data, self._kept)
         whole["nsamples"][at] = of_pairs(piece.nsamples, self._kept)
         turns = fringes(known.paths[self._kept], piece.axes.freqs, np.complex64)

@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayescal.calibration.cross_phase import solve_cross_phase
-from bayescal.calibration.specification import fitted_terms
+from bayescal.calibration.specification import fitted_terms, known_parts
 from bayescal.core.cache import Cache
 from bayescal.core.data import Boolean, Json, usable
 from bayescal.core.progress import Progress, prefixed, silent
@@ -81,6 +81,16 @@ class BlockStage:
         """Whether the polarisations of a span and band are read and solved together."""
         return any(self.plan.longest_averages.values())
 
+    @property
+    def _own_code(self) -> bool:
+        """Whether no sky is computed and no user's flagger runs. Those may not bear threads."""
+        relative, parts = (
+            self.plan.selection.relative,
+            map(known_parts, self.plan.calibrators.values()),
+        )
+        stored = all(part.stored_in() for each in parts for part in each)
+        return stored and not (relative and relative.flaggers)
+
     def finished(self, item: Task) -> bool:
         return self.workspace.finished(item.name)
 
@@ -96,7 +106,7 @@ class BlockStage:
         for tasks in self.runs(items) if self._by_span else ([each] for each in items):
             self.workspace.check_visible()
             if tasks := [each for each in tasks if not self.finished(each)]:
-                with _mapper(min(self.threads, len(tasks))) as mapper:
+                with _mapper(min(self.threads, len(tasks)) if self._own_code else 1) as mapper:
                     self._work_on(tasks, mapper, None if self._by_span else cache, progress)
 
     def _work_on(

@@ -2,6 +2,8 @@
 
 import json
 import sys
+import time
+from pathlib import Path
 
 import numpy as np
 from astropy.coordinates import EarthLocation
@@ -17,13 +19,11 @@ from hera_cal import abscal, apply_cal, io, redcal, skycal, smooth_cal  # noqa: 
 from hera_cal.datacontainer import DataContainer  # noqa: E402
 
 
-def _redundant(file, data, pol, broken, iterations, dimensions):
-    reds = redcal.get_reds(file.data_antpos, pols=[pol])
-    reds = redcal.filter_reds(reds, ex_ants=broken, max_dims=dimensions)
-    _, solution = redcal.redundantly_calibrate(
-        data, reds, oc_maxiter=iterations, max_dims=dimensions, compute_chisq=False
-    )
-    return reds, solution
+def _redundant(file, data, pol):
+    reds = redcal.filter_reds(redcal.get_reds(file.data_antpos, pols=[pol]), max_dims=2)
+    return redcal.redundantly_calibrate(
+        data, reds, oc_maxiter=500, max_dims=2, compute_chisq=False
+    )[1]
 
 
 def _write(path, header, file, gains):
@@ -54,7 +54,7 @@ def relative(raw, out):
     if file.integration_time.max() > 1.5 * file.integration_time.min():
         data, _, _ = (file := io.HERAData(raw, upsample=True)).read()
     for pol in (pol for pol in file.pols if pol[0] == pol[1]):
-        gains = _redundant(file, data, pol, [], 500, 2)[1].gains
+        gains = _redundant(file, data, pol).gains
         found |= {f"{pol} {number}": values for (number, _), values in gains.items()}
     np.savez(out, **found)
 
@@ -147,12 +147,15 @@ def calibrate(route, job):
 
     `job` is JSON: the lists raw, models and broken, the folder out, and whether to smooth.
     """
-    job, written = json.loads(job), []
+    job, written, seconds = json.loads(job), [], []
     night = _Night(job["raw"][0], job["models"][0], job["broken"])
     for number, paths in enumerate(zip(job["raw"], job["models"], strict=True)):
+        start = time.process_time()
         (file, _, data), (_, _, model) = map(_open, paths)
         written.append(f"{job['out']}/{number:04}.calfits")
         _write(written[-1], night.header, file, getattr(night, route)(file, data, model))
+        seconds.append(time.process_time() - start)
+    Path(job["out"], "seconds.json").write_text(json.dumps(seconds))
     if job["smooth"]:
         smoother = smooth_cal.CalibrationSmoother(
             written, pick_refant=True, propagate_refant_flags=True

@@ -35,12 +35,12 @@ class SplitCore(bc.Array):
 
 
 def write_night(folder, files, antennas, channels, pols=("ee", "nn", "en", "ne")):
-    """Write raw-N.uvh5, model-N.uvh5 and truth.npz. The model lacks the sources under 1 Jy."""
+    """Write raw-N.uvh5, model-N.uvh5 and truth.npz. The model lacks the faintest sources."""
     folder, rng = Path(folder), np.random.default_rng(0)
     simulation = bc.Simulation(
         array=SplitCore(antennas),
-        sky=bc.SyntheticSources(min_flux=1),
-        missing=bc.SyntheticSources(min_flux=0.7, max_flux=1),
+        sky=bc.SyntheticSources(min_flux=2.5),
+        missing=bc.SyntheticSources(min_flux=2.2, max_flux=2.5),
         start="2022-10-14T23:20:00",
         integrations=2 * files,
         integration_time=INTEGRATION,

@@ -1,60 +1,19 @@
-"""From raw files, beside hera_cal and at full size."""
+"""Relative gains of real raw files, beside hera_cal's."""
 
-import json
-import sys
 import tempfile
 from pathlib import Path
 
-import attrs
-import h5py
 import numpy as np
 
 import bayescal as bc
-from bayescal.formats.reading import offline
-from bayescal.formats.visibility_writing import to_uvdata
 from tests.benchmarks.measuring import bayescal, process, required
 from tests.mocks import read_uvdata
-from tests.raw_mocks import gain_error, gains_in, redundant_chi2
+from tests.raw_mocks import redundant_chi2
 
 
 def hera_cal(*arguments):
     script = Path(__file__).with_name("hera_cal_steps.py")
     return process(required("BAYESCAL_PEERS"), script, *arguments)
-
-
-def error_against(truth, raw, gain_file):
-    """The RMS over both polarisations, without the channels that hold interference."""
-    errors = []
-    for pol, expected in zip(truth["pols"], truth["gains"], strict=True):
-        found = gains_in(raw, gain_file, str(pol))
-        found[:, truth["interference_channels"]] = np.nan
-        errors.append(gain_error(found, expected))
-    return np.sqrt(np.mean(np.square(errors)))
-
-
-def simulated():
-    """172 antennas of HERA's split core, simulated by other code."""
-    folder = required("BAYESCAL_TEST_DATA") / "raw"
-    raw, model, truth = folder / "raw.uvh5", folder / "model.uvh5", np.load(folder / "truth.npz")
-    with tempfile.TemporaryDirectory() as scratch:
-        out = f"{scratch}/theirs.calfits"
-        whole, peak = hera_cal("calibrate", raw, model, out, *truth["broken_antennas"])
-        first = json.loads(Path(f"{out}.json").read_text())["relative"]
-        print(
-            f"hera_cal: {first:.0f} s to relative gains, {whole:.0f} s in all, {peak:.2f} GB; "
-            f"RMS error {error_against(truth, raw, out):.2%}"
-        )
-        common = (raw, "--out", scratch, "--overwrite", "--workers", 1)
-        for flags in ((), ("--no-report",)):
-            seconds, peak = min(bayescal("relative", *common, *flags) for _ in range(3))
-            print(
-                f"relative {flags}: {seconds:.1f} s, {first / seconds:.1f}× faster, {peak:.2f} GB"
-            )
-        seconds, peak = bayescal("calibrate", *common, "--model", model, "--solver", "redundant")
-        print(
-            f"calibrate: {seconds:.0f} s, {whole / seconds:.1f}× faster, {peak:.2f} GB; "
-            f"RMS error {error_against(truth, raw, f'{scratch}/gains.calh5'):.2%}"
-        )
 
 
 def real():
@@ -95,62 +54,3 @@ def real():
             good = ~(first.flag_array | second.flag_array)
             apart = np.abs(first.data_array[good] / second.data_array[good] - 1).max()
             print(f"  apply_cal differs from bayescal apply by {apart:.0e}")
-
-
-@attrs.frozen
-class _Core(bc.Array):
-    """The 200 most central antennas of a hexagon."""
-
-    def antennas(self):
-        whole = bc.HexArray(side=10).antennas()
-        return whole.select(np.sort(np.argsort(np.hypot(*whole.positions[:, :2].T))[:200]))
-
-
-def write_large(path, channels):
-    """Simulate 64 channels at a time into one file, as a correlator's single precision."""
-    simulation = bc.Simulation(
-        array=_Core(),
-        sky=bc.SyntheticSources(min_flux=2),
-        start="2022-10-14T23:20:00",
-        integrations=2,
-        integration_time=9.66,
-        channels=64,
-        channel_width=122_070.3125,
-        pols=("ee", "nn", "en", "ne"),
-        max_baseline=300,
-        raw=bc.RawEffects(uncorrelated=[100], cross_polarised=[120], non_redundant=[140]),
-    )
-    for start in range(0, channels, 64):
-        first = 47e6 + (start + (1536 - channels) // 2) * simulation.channel_width
-        mock = attrs.evolve(simulation, first_frequency=first).run(seed=start)
-        part = to_uvdata(list(mock.data.values()), mock.array, in_jansky=False, history="")
-        if not start:
-            header = part.copy(metadata_only=True)
-            header.Nfreqs, header.flex_spw_id_array = channels, np.zeros(channels, dtype=int)
-            header.freq_array = first + simulation.channel_width * np.arange(channels)
-            header.channel_width = np.full(channels, simulation.channel_width)
-            with offline():
-                header.initialize_uvh5_file(str(path), data_write_dtype="c8", chunks=(256, 64, 4))
-        with h5py.File(path, "r+") as file:
-            arrays = (part.data_array, part.flag_array, part.nsample_array)
-            for name, values in zip(("visdata", "flags", "nsamples"), arrays, strict=True):
-                file["Data"][name][:, start : start + 64] = values
-
-
-def full_size():
-    """200 antennas, 2 integrations and four polarisations, at three numbers of channels."""
-    for channels in (384, 768, 1536):
-        with tempfile.TemporaryDirectory() as scratch:
-            path = Path(scratch) / "raw.uvh5"
-            code = f"from {__name__} import write_large; write_large({str(path)!r}, {channels})"
-            process(sys.executable, "-c", code)
-            seconds, peak = bayescal("relative", path, "--out", scratch, "--no-report")
-            record = bc.load(scratch).inspection
-            flagged = {
-                each["number"]: list(each["flags"]) for each in record["antennas"] if each["flags"]
-            }
-            print(
-                f"{channels} channels, {path.stat().st_size / 1e9:.1f} GB: {seconds:.0f} s, "
-                f"{1e3 * seconds / channels:.0f} ms a channel, {peak:.2f} GB; flagged {flagged}, "
-                f"{record['flagged']['ee']:.1%} in all"
-            )
