@@ -71,7 +71,7 @@ def antenna_solution(
     if not (np.isfinite(errors) & (errors >= 0))[good].all():
         raise InputError("A solver's errors must be finite and not negative where it gives a gain.")
     gains, errors = np.where(good, gains, 0), np.where(good, errors, np.nan)
-    samples = _samples(np.where(good, gains, 1), errors, fitted and fitted.common)
+    samples = _samples(np.where(good, gains, 1), errors, fitted.common if fitted else None)
     relative = gains / np.sqrt(np.nan_to_num(samples.mean(samples.amplitude), nan=1))[..., None]
     if fitted is None:
         chi2, antenna_chi2, found = _misfits(pairs, known, gains, ends)
@@ -86,7 +86,9 @@ def antenna_solution(
         data=of_pairs(pairs.data, shown) * divide_or_zero(shapes.conj(), np.abs(shapes) ** 2),
         weights=of_pairs(pairs.weights, shown) * np.abs(shapes) ** 2,
     )
-    missing = fitted.missing(shown) if fitted else (0 * grouped.data, np.zeros(len(shown)))
+    missing, variances = (
+        fitted.missing(shown) if fitted else (0 * grouped.data, np.zeros(len(shown)))
+    )
     return Solution(
         pol=visibilities.pol,
         axes=visibilities.axes,
@@ -96,7 +98,7 @@ def antenna_solution(
         gain_errors=errors,
         channel_order=visibilities.channel_order,
         samples=samples,
-        sky=_by_group(visibilities, grouped, of_pairs(known, shown), *missing, tolerance),
+        sky=_by_group(visibilities, grouped, of_pairs(known, shown), missing, variances, tolerance),
         diagnostics=found,
         warnings=(*pairs.warnings, *(diagnostics.misfit_warnings(found) if found else ())),
         notes=(),

@@ -15,10 +15,10 @@ from bayescal.calibration.settings import beam_for
 from bayescal.core.data import Complex, Integer, Real, Visibilities, divide_or_zero, of_pairs
 from bayescal.core.errors import InputError, NoDataError
 from bayescal.core.priors import at_medians
+from bayescal.formats.block_reader import BlockReader
 from bayescal.formats.dataset import Dataset, Paths
 from bayescal.formats.flags import Flags
 from bayescal.formats.headers import match
-from bayescal.formats.visibility_files import BlockReader
 from bayescal.reduction.relative.delays import Delays
 from bayescal.results.solution import Solution
 from bayescal.sky.base import known_visibilities
@@ -77,6 +77,7 @@ def solve_cross_phase(
     dataset: Dataset,
     first: Solution,
     second: Solution,
+    *,
     crossed: Iterable[Visibilities] | None = None,
 ) -> CrossPhase:
     """Correlate the calibrated cross-hands with the known sky's. `first` is ee or xx.
@@ -165,8 +166,10 @@ def _sums(
     pieces: Iterable[Visibilities], first: Solution, second: Solution, models: dict[str, Complex]
 ) -> tuple[Complex, Real, Real, Real]:
     """Sum d m*, |m|², |d|² and 1 in each channel, with ne conjugated, weighted by `nsamples`."""
-    gains = {each.pol[0]: each.antenna_gains() for each in (first, second)}
-    inverses = {feed: divide_or_zero(1, np.nan_to_num(each)) for feed, each in gains.items()}
+    gains = {each.pol[0]: np.nan_to_num(each.antenna_gains()) for each in (first, second)}
+    inverses = {
+        feed: divide_or_zero(each.conj(), np.abs(each) ** 2) for feed, each in gains.items()
+    }
     overlap, powers = np.zeros(len(first.axes.freqs), complex), np.zeros((3, len(first.axes.freqs)))
     for piece in pieces:
         (chosen, groups), pol = _matched_pairs(piece.pairs, first), piece.pol
@@ -177,7 +180,7 @@ def _sums(
             inverses[pol[1]][rows].conj(), end
         )
         weights = of_pairs(piece.nsamples, chosen) * ((data != 0) & (known != 0))
-        data *= of_pairs(piece.data, chosen)
+        data = data * of_pairs(piece.data, chosen)
         total = (weights * data * known.conj()).sum(axis=(0, 2))
         overlap += total if pol[0] == first.pol[0] else total.conj()
         powers += [

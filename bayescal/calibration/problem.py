@@ -162,7 +162,7 @@ def solution_for(
     pairs = attrs.evolve(pairs, weights=pairs.weights * (known != 0))
     if isinstance(data, RunAverages):
         seen = data.seen
-        gains, errors = (_by_integration(each, data.runs) for each in (gains, errors))
+        gains, errors = _by_integration(gains, data.runs), _by_integration(errors, data.runs)
         fitted = fitted and _restored(fitted, data, problem._pairs.rows, pairs)
     else:
         seen = antennas_with(pairs.weights, np.transpose(problem.ends), len(data.antennas.numbers))
@@ -181,8 +181,10 @@ def _restored(
     fitted: Marginalised, data: RunAverages, rows: Integer, short: WeightedPairs
 ) -> Marginalised:
     """Carry what was fitted to some `rows` of the averages over to the short baselines."""
-    codes = (pair_codes(pairs).astype(float) for pairs in (short.pairs, data.pairs[rows]))
-    places = match(*codes, np.inf)
+    wanted, fitted_pairs = (
+        pair_codes(each).astype(float) for each in (short.pairs, data.pairs[rows])
+    )
+    places = match(wanted, fitted_pairs, np.inf)
 
     def missing(chosen: Integer) -> tuple[Complex, Real]:
         values, variances = fitted.missing(places[chosen])

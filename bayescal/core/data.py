@@ -21,6 +21,7 @@ Json = dict[str, Any]
 
 FloatOrArray = TypeVar("FloatOrArray", float, Real)
 Number = TypeVar("Number", bound=np.number)
+_Item = TypeVar("_Item", bound=np.generic)
 
 SPEED_OF_LIGHT = 299_792_458.0
 BOLTZMANN = 1.380649e-23
@@ -259,7 +260,7 @@ def divide_or_zero(numerator: float | NDArray[np.number], denominator: Real) -> 
     return quotients
 
 
-def of_pairs(values: NDArray[Number], rows: Integer | Boolean) -> NDArray[Number]:
+def of_pairs(values: NDArray[_Item], rows: Integer | Boolean) -> NDArray[_Item]:
     """Return `values[..., rows]`. That is far quicker this way if the pairs lie first in memory."""
     return np.moveaxis(np.moveaxis(values, -1, 0)[rows], 0, -1)
 

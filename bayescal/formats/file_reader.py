@@ -181,7 +181,7 @@ class FileReader:
                     for each in arrays
                 )
                 good = usable(values) & ~flags
-                counted, unflagged = counted or (counts > 0).any(), unflagged or good.any()
+                counted, unflagged = counted or bool((counts > 0).any()), unflagged or good.any()
                 counts = counts / self.header.unit_weight
                 counts = counts if nsample is None else np.full_like(counts, nsample)
                 values, counts = self._cleaned(entries, values, good, counts)

@@ -17,7 +17,7 @@ from bayescal.pipeline.plan import Plan, Task
 from bayescal.reduction.events.blocks import events_in, steadied_pairs
 from bayescal.reduction.events.finding import Events
 from bayescal.reduction.flagging.record import BlockFlags, flagged_block
-from bayescal.smoothing.learning import Mapper
+from bayescal.smoothing.batches import Mapper
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -141,7 +141,7 @@ class _Taker:
         averager, self._averager = self._averager, None
         if not averager:
             raise NoDataError(f"All {self._task.pol} data in this band and time span are flagged.")
-        return averager.averages(events.steps)
+        return averager.averages(events)
 
     def _average_again(self, events: Events) -> None:
         """An event shows only once the data about it are in the sums, so it costs a second pass."""

@@ -7,10 +7,10 @@ import numpy as np
 
 from bayescal.core.data import Axes, Integer, Visibilities
 from bayescal.core.errors import InputError
+from bayescal.formats.block_reader import BlockReader
 from bayescal.formats.dataset import Dataset
 from bayescal.formats.file_header import finest_axes
 from bayescal.formats.headers import TIME_TOLERANCE, match
-from bayescal.formats.visibility_files import BlockReader
 
 # One polarisation of a file of HERA's, in a band of 256 channels, is just under this.
 _PIECE = 12_000_000

@@ -25,7 +25,7 @@ from bayescal.pipeline.workspace import Workspace, outcome_of
 from bayescal.reduction.flagging.record import BlockFlags, flag_notes
 from bayescal.results import store
 from bayescal.results.solution import Solution
-from bayescal.smoothing.learning import Mapper
+from bayescal.smoothing.batches import Mapper
 
 NAMES = "[0-9]*"
 """Matches all that the blocks leave in a workspace, and all that follows from them."""

@@ -1,7 +1,7 @@
 """Cutting a job into blocks of time, band and polarisation."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
@@ -9,7 +9,6 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from bayescal.calibration import averaging
 from bayescal.calibration.calibrator import Calibrator
 from bayescal.calibration.settings import Settings
 from bayescal.config.components import describe
@@ -21,15 +20,18 @@ from bayescal.formats.file_header import finest_axes
 from bayescal.formats.headers import TIME_TOLERANCE
 from bayescal.instrument.arrays import placed
 from bayescal.pipeline import provenance
+from bayescal.pipeline.block_costs import (
+    longest_average,
+    memory_of,
+    pairs_read,
+    runs_of,
+    settings_of,
+)
 from bayescal.pipeline.block_sizes import Blocks
 from bayescal.pipeline.block_source import BlockSource, without_files
-from bayescal.pipeline.selection import Selection, even_runs
+from bayescal.pipeline.selection import Selection
 from bayescal.pipeline.solver_choice import with_solvers
 from bayescal.reduction.night import Night
-from bayescal.reduction.runs import run_axes
-
-# What reading takes beside the fit: the short baselines, and the sums of each polarisation.
-_BYTES_OF_A_STREAM, _BYTES_OF_A_SUM = 2e8, 20
 
 
 @attrs.frozen(kw_only=True)
@@ -99,7 +101,9 @@ class Plan:
         cut, sizes = _blocks(selection, calibrators)
         selection, bands, largest = cut.selection, cut.selection.bands, cut.largest
         blocks = enumerate(itertools.product(selection.options.pols, bands, cut.spans, calibrators))
-        settings = {name: _settings(selection, each, largest) for name, each in calibrators.items()}
+        settings = {
+            name: settings_of(selection, each, largest) for name, each in calibrators.items()
+        }
         return cls(
             selection=selection,
             calibrators={name: _filled(calibrators[name], each) for name, each in settings.items()},
@@ -112,9 +116,9 @@ class Plan:
                 name: (*reasons[name], *departures(calibrators[name]), *each.notes, *sizes)
                 for name, each in settings.items()
             },
-            block_memory=_memory(selection, calibrators, largest, lambda _: 1.0),
+            block_memory=memory_of(selection, calibrators, largest, lambda _: 1.0),
             longest_averages={
-                band: _longest_average(selection, calibrators, axes)
+                band: longest_average(selection, calibrators, axes)
                 for band, axes in zip(bands, largest, strict=True)
             },
         )
@@ -171,18 +175,18 @@ class Plan:
 
     def runs(self, task: Task) -> Integer | None:
         """Return each integration's run, if a block is to be averaged as it is read."""
-        return _runs(self.axes(task), self.longest_averages[task.band], self._pair_count)
+        return runs_of(self.axes(task), self.longest_averages[task.band], self._pair_count)
 
     @cached_property
     def _pair_count(self) -> int:
-        return len(_pairs_read(self.dataset, next(iter(self.calibrators.values())))[0])
+        return len(pairs_read(self.dataset, next(iter(self.calibrators.values())))[0])
 
     def source(self, task: Task) -> BlockSource:
         """Open what a block needs, and no more."""
         return BlockSource(
             self.readable,
             self.axes(task),
-            *_pairs_read(self.dataset, self.calibrators[task.model]),
+            *pairs_read(self.dataset, self.calibrators[task.model]),
             # Models that compete must all see the same files.
             tolerant=bool(self.selection.relative) and len(self.calibrators) == 1,
             streaming=self.runs(task) is not None,
@@ -199,36 +203,6 @@ class Plan:
         }
 
 
-def _pairs_read(dataset: Dataset, calibrator: Calibrator) -> tuple[Integer, float]:
-    """Return the pairs that a calibrator may need, and the length that they are within."""
-    # Members of a group may be longer than its mean.
-    longest = (calibrator.max_baseline or np.inf) + 2 * calibrator.tolerance
-    return dataset.pairs_within(longest, placed(calibrator.array, dataset.files.antennas)), longest
-
-
-def _longest_average(
-    selection: Selection, calibrators: Mapping[str, Calibrator], axes: Axes
-) -> float:
-    """Return the time in s over which raw data may be averaged. Competing models see them whole."""
-    (calibrator, *others), dataset = calibrators.values(), selection.dataset
-    if others or not selection.relative or calibrator.solver.uses_redundancy:
-        return 0.0
-    antennas, pairs = (
-        placed(calibrator.array, dataset.files.antennas),
-        _pairs_read(dataset, calibrator)[0],
-    )
-    return calibrator.solver.longest_average(calibrator, antennas, pairs, axes)
-
-
-def _runs(axes: Axes, longest: float, pairs: int) -> Integer | None:
-    """Cut a block into even runs, unless it is small or no integrations could be joined."""
-    if not longest or np.prod(axes.shape, dtype=float) * pairs <= averaging.KEPT_VISIBILITIES:
-        return None
-    seconds = axes.seconds
-    lengths = list(map(len, even_runs(seconds, longest, len(seconds))))
-    return np.repeat(np.arange(len(lengths)), lengths) if max(lengths) > 1 else None
-
-
 def _blocks(
     selection: Selection, calibrators: Mapping[str, Calibrator]
 ) -> tuple[Blocks, list[str]]:
@@ -238,41 +212,13 @@ def _blocks(
         return Blocks.of(selection.for_redundancy()), []
     wanted = Blocks.of(selection.with_widest_bands(selection.options.block_channels))
     found = wanted.within_memory(
-        lambda blocks: _memory(selection, calibrators, blocks, lambda each: each.memory_limit)
+        lambda blocks: memory_of(selection, calibrators, blocks, lambda each: each.memory_limit)
     )
     note = (
         "To stay within the memory_limit, a block has at most {} integrations and {} channels, "
         "in place of {} and {}.".format(*found.shape, *wanted.shape)
     )
     return found, [note] * (found.shape != wanted.shape)
-
-
-def _memory(
-    selection: Selection,
-    calibrators: Mapping[str, Calibrator],
-    blocks: list[Axes],
-    unit: Callable[[Calibrator], float],
-) -> float:
-    """Return the most that any model needs for any of some blocks, in a `unit` of its own."""
-    pairs = len(_pairs_read(selection.dataset, next(iter(calibrators.values())))[0])
-    solved, streamed = [], 0.0
-    for axes in blocks:
-        if (runs := _runs(axes, _longest_average(selection, calibrators, axes), pairs)) is not None:
-            axes = run_axes(axes, averaging.kept_runs(runs))
-            sums = len(selection.options.pols) * pairs * np.prod(axes.shape, dtype=float)
-            streamed = max(streamed, _BYTES_OF_A_STREAM + _BYTES_OF_A_SUM * sums)
-        solved.append(axes)
-    return max(
-        (_settings(selection, each, solved).memory + streamed) / unit(each)
-        for each in calibrators.values()
-    )
-
-
-def _settings(selection: Selection, calibrator: Calibrator, blocks: list[Axes]) -> Settings:
-    files, solver = selection.dataset.files, calibrator.solver
-    raw = selection.raw if solver.uses_redundancy else None
-    pairs = raw.representatives if raw else files.pairs
-    return solver.settings_for(calibrator, placed(calibrator.array, files.antennas), pairs, blocks)
 
 
 def _filled(calibrator: Calibrator, settings: Settings) -> Calibrator:

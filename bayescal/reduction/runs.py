@@ -64,7 +64,7 @@ def run_axes(axes: Axes, runs: Integer) -> Axes:
         axes,
         times=run_means(axes.times, runs),
         lsts=run_means(np.unwrap(axes.lsts), runs) % (2 * np.pi),
-        durations=np.bincount(runs, axes.durations),
+        durations=np.bincount(runs, axes.durations).astype(float),
     )
 
 
@@ -84,7 +84,8 @@ class RunSums:
         self._shares = (axes.durations / np.bincount(runs, axes.durations)[runs]).astype(np.float32)
         shape = (len(ends), runs[-1] + 1, len(axes.freqs))
         self._data, self._known = (np.zeros(shape, np.complex64) for _ in range(2))
-        self._counts, self._paths = np.zeros(shape, np.float32), np.zeros(len(ends))
+        self._counts = np.zeros(shape, np.float32)
+        self._paths: Real = np.zeros(len(ends))
 
     def add(
         self, rows: slice, piece: Visibilities, known: SharedVisibilities, centre: Real
@@ -94,23 +95,15 @@ class RunSums:
         The piece's relative gains are divided out. Data without a known sky are left out.
         """
         stops = fringes(self._positions @ centre.T, self._freqs, np.complex64)
-        factors = stops
+        factors, self._paths = stops.transpose(1, 2, 0), known.paths
         if (gains := piece.relative_gains) is not None:
-            factors = stops * divide_or_zero(1, np.where(usable(gains), gains, 0)).transpose(
-                2, 0, 1
-            )
-        data, counts, series, factors = (
-            np.ascontiguousarray(values, dtype)
-            for values, dtype in (
-                (piece.data.transpose(2, 0, 1), np.complex64),
-                (piece.nsamples.transpose(2, 0, 1), np.float32),
-                (known.values.transpose(2, 0, 1), np.complex64),
-                (factors, np.complex64),
-            )
+            factors = factors * divide_or_zero(1, np.where(usable(gains), gains, 0))
+        data, series, factors = (
+            np.ascontiguousarray(each.transpose(2, 0, 1), np.complex64)
+            for each in (piece.data, known.values, factors)
         )
-        self._paths = known.paths
         _accumulate(
-            (data, counts, factors),
+            (data, np.ascontiguousarray(piece.nsamples.transpose(2, 0, 1), np.float32), factors),
             (series, known.series, known.signs.astype(np.float32), stops),
             (self._ends, self._runs[rows], self._shares[rows]),
             (self._data, self._known, self._counts),

@@ -78,10 +78,9 @@ def antenna_chi_squares(block: AntennaBlock, found: Residuals) -> Real:
     if not any(each.sizes.max() >= _FEWEST_MEMBERS for each in baselines.classes):
         return worst
     some = slice(None, None, -(-residuals.shape[2] // _ENOUGH_CHANNELS))
-    parts = (np.ascontiguousarray(each[..., some]) for each in (block.known, residuals, weights))
-    return np.maximum(
-        worst, _by_antenna(baselines, *_departures(baselines, *parts), _ALIKE**2 * sky)
-    )
+    known, residuals = (np.ascontiguousarray(each[..., some]) for each in (block.known, residuals))
+    departures = _departures(baselines, known, residuals, weights[..., some])
+    return np.maximum(worst, _by_antenna(baselines, *departures, _ALIKE**2 * sky))
 
 
 def _mean_square(values: Complex) -> Real:

@@ -1,27 +1,23 @@
 """A `Solution` from the posterior of each antenna's gain."""
 
-from functools import partial
-
 import attrs
 import numpy as np
 
-from bayescal.calibration.antenna_solution import Marginalised
 from bayescal.calibration.antennas import quality
 from bayescal.calibration.antennas.band_means import band_means, beyond_chance, unfollowed_change
 from bayescal.calibration.antennas.block import AntennaBlock
 from bayescal.calibration.antennas.fitting import AntennaFit
+from bayescal.calibration.antennas.marginalised import marginalised
 from bayescal.calibration.antennas.screening import Screened
 from bayescal.calibration.antennas.settling import unsettled_channels
 from bayescal.calibration.problem import solution_for
 from bayescal.calibration.redundant.gain_samples import flagged as flagged_samples
 from bayescal.calibration.specification import fitted_terms
-from bayescal.core.data import Boolean, Complex, Integer, Real, divide_or_zero
+from bayescal.core.data import Complex, Real, divide_or_zero
 from bayescal.core.errors import NoDataError
 from bayescal.core.priors import Prior
 from bayescal.core.warning import code_of
-from bayescal.inference.antennas.equations import Equations
 from bayescal.inference.antennas.prior import as_complex, as_real
-from bayescal.reduction.chi_square import antenna_misfits, per_freedom
 from bayescal.reduction.reasons import Reason
 from bayescal.results.diagnostics import bad_channel_warning
 from bayescal.results.solution import Solution
@@ -68,7 +64,7 @@ def solution_of(screened: Screened, fit: AntennaFit, rng: np.random.Generator) -
     useless = unsettled.all() or "conjugated" in map(code_of, doubts)
     if np.isnan(gains).all():
         raise NoDataError(" ".join(["No gain is known better than its own size.", *doubts]))
-    fitted = _marginalised(block, fit, logs, draws, np.isfinite(gains))
+    fitted = marginalised(block, equations, logs, draws, np.isfinite(gains))
     solution = solution_for(
         block.problem, block.by_antenna(gains), block.by_antenna(errors), fitted
     )
@@ -114,68 +110,6 @@ def _with_band_means(
     means_of_draws = np.tensordot(draws, (weights / weights.sum()).astype(draws.dtype), axes=2)
     draws += (levels - means_of_draws[..., None, None]).astype(draws.dtype)
     return equations.logs + shifts[:, None, None], draws, float(2 * shifts.real.mean())
-
-
-def _marginalised(
-    block: AntennaBlock, fit: AntennaFit, logs: Complex, draws: Complex, good: Boolean
-) -> Marginalised:
-    equations, baselines = fit.posterior.equations, block.baselines
-    places = baselines.positions[:, :2]
-    slopes = np.linalg.pinv(places - places.mean(axis=0)) @ draws.imag.reshape(*draws.shape[:2], -1)
-    common = [2 * draws.real.mean(axis=1), *slopes.swapaxes(0, 1).reshape(2, -1, *draws.shape[2:])]
-    misfits = np.abs(equations.weighted) ** 2 / equations.likelihood.sample_weights
-    present = (block.weights > 0) & baselines.products(good)
-    present = present.any(axis=1, keepdims=True) if misfits.shape[1] == 1 else present
-    # Only the phase that all gains share, which is half of a complex number, changes no residual.
-    sums, freedoms = (
-        each.T.reshape(len(places), *misfits.shape[1:])
-        for each in antenna_misfits(
-            *(
-                each.reshape(len(each), -1)
-                for each in (misfits * present, present.astype(np.float32))
-            ),
-            baselines.gather,
-            logs.shape[1] / misfits.shape[1],
-            0.5,
-        )
-    )
-    shape = block.problem.observation.axes.shape
-    chi2 = block.on_axes(per_freedom(sums.sum(axis=0), freedoms.sum(axis=0)))
-    by_antenna = block.by_antenna(per_freedom(sums, freedoms))
-    return Marginalised(
-        missing=partial(_missing_sky, block, equations, logs),
-        chi2=np.broadcast_to(chi2, shape),
-        antenna_chi2=np.broadcast_to(by_antenna, (*shape, by_antenna.shape[2])),
-        common=block.on_axes(np.transpose(common, (2, 3, 1, 0)).astype(float)).transpose(
-            2, 0, 1, 3
-        ),
-    )
-
-
-def _missing_sky(
-    block: AntennaBlock, equations: Equations, logs: Complex, pairs: Integer
-) -> tuple[Complex, Real]:
-    """Do as `Marginalised.missing` does."""
-    likelihood, rows = equations.likelihood, block.rows_of(pairs)
-    levels, variances = np.zeros((2, len(block.pairs)))
-    for each in likelihood.covariances:
-        if ((rows >= each.members.rows.start) & (rows < each.members.rows.stop)).any():
-            levels[each.members.rows] = level = each.noise
-            kept = level - level**2 * each.weights()[0].mean(axis=(1, 2))
-            variances[each.members.rows] = kept.clip(0) / 2
-    sky = (
-        equations.jacobian[rows]
-        + np.broadcast_to(equations.templates, equations.jacobian.shape)[rows]
-    )
-    if levels.any():
-        sky += equations.residuals[rows] - equations.weighted[rows] * levels[rows, None, None]
-    chosen = attrs.evolve(
-        block.baselines, first=block.baselines.first[rows], second=block.baselines.second[rows]
-    )
-    sky = chosen.scaled(sky, likelihood.reference - logs) / likelihood.noise.whitening
-    known = block.known[rows]
-    known = known.mean(axis=1, keepdims=True) if sky.shape[1] == 1 else known
-    return block.unstopped(sky - known, rows) * (rows >= 0), variances[rows] * (rows >= 0)
 
 
 def _error_modes(block: AntennaBlock, deviates: Complex, rng: np.random.Generator) -> Complex:

@@ -126,7 +126,7 @@ class Baselines:
 
         Their ratio is the antenna's least-squares gain. The arrays have no time axis.
         """
-        sums, information = (np.zeros(gains.shape, each.dtype) for each in (pulls, powers))
+        sums, information = np.zeros(gains.shape, pulls.dtype), np.zeros(gains.shape, powers.dtype)
         gains = np.ascontiguousarray(gains, pulls.dtype)
         kernels.normal_equations(pulls, powers, gains, self.first, self.second, sums, information)
         return sums.astype(complex), information.astype(float)

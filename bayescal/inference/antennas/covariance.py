@@ -69,8 +69,8 @@ class ClassCovariance:
         return weights.reshape(shape), common.reshape(shape)
 
     def _weigh_planes(self, planes: Real) -> Real:
-        flat = planes.reshape(*planes.shape[:2], -1)
-        kernels.weigh_groups(self.members.starts, *self._powers, flat)
+        flat, (noise, own, shared) = planes.reshape(*planes.shape[:2], -1), self._powers
+        kernels.weigh_groups(self.members.starts, noise, own, shared, flat)
         return flat.reshape(planes.shape)
 
     def weigh(self, values: Complex) -> Complex:

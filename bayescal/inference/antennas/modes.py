@@ -18,14 +18,14 @@ _MARGIN, _CLEAR = 3 * _OVERSAMPLING, 4.0
 _HIDDEN = 1e-7
 
 
-def to_planes(values: Complex) -> Real:
+def to_planes(values: Inexact) -> Real:
     """Put the real and the imaginary part on a first axis, so that real matrices act on both."""
     return np.stack([values.real, values.imag])
 
 
 def from_planes(planes: Real | list[Real]) -> Complex:
     """Undo `to_planes`."""
-    values = np.empty(planes[0].shape, np.result_type(planes[0], np.complex64))
+    values: Complex = np.empty(planes[0].shape, np.result_type(planes[0], np.complex64))
     values.real, values.imag = planes
     return values
 
@@ -33,7 +33,7 @@ def from_planes(planes: Real | list[Real]) -> Complex:
 def _times(planes: Real, matrix: Inexact) -> Real:
     if np.iscomplexobj(matrix):
         return to_planes(from_planes(planes) @ matrix)
-    return (planes.reshape(-1, len(matrix)) @ matrix).reshape(planes.shape)
+    return (planes.reshape(-1, len(matrix)) @ matrix.real).reshape(planes.shape)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -86,8 +86,8 @@ def measured_modes(
     # The sky is as bright on one side of a baseline as on the other, so delays are symmetric.
     by_channel = to_planes(rows).reshape(-1, channels)
     in_time, in_frequency = (
-        stationary_modes(products / terms, terms, *along, level)
-        for products, terms, *along in (
+        stationary_modes(products / terms, terms, along, factors, level)
+        for products, terms, along, factors in (
             (by_time @ by_time.conj().T, count * channels, points[0], whitening.mean(axis=1)),
             (by_channel.T @ by_channel, count * times, points[1], whitening.mean(axis=0)),
         )

@@ -138,6 +138,7 @@ class AntennaPosterior:
     def draw(self, count: int, rng: np.random.Generator) -> Complex:
         """Return errors of ln g, shape (draw, antenna, time or 1, frequency), less their mean."""
         shape = self.equations.split(self.equations.point)[0].shape
+        deviates: Real
         if self._root is None:
             deviates = rng.standard_normal((*shape, count), np.float32)
         else:

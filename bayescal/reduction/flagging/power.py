@@ -45,7 +45,8 @@ class CrossPower:
         rows, size = np.flatnonzero(np.not_equal(*ends.T)), len(block.axes.freqs)
         data = np.ascontiguousarray(block.data.transpose(2, 0, 1), np.result_type(block.data, 1j))
         counts = np.ascontiguousarray(block.nsamples.transpose(2, 0, 1), data.real.dtype)
-        scales, units = np.ones(autos.shape), np.ones(len(ends))
+        scales = np.ones(autos.shape)
+        units: Real = np.ones(len(ends))
         if autos.any():
             scales = np.sqrt(block.axes.bandwidth_times)[..., None] / filled_autocorrelations(autos)
         else:

@@ -99,7 +99,7 @@ class ModelFiles(SkyComponent, Remarking):
         sampling, count = Sampling.of(index, observation), len(wanted)
         # The first series is for the baselines that the model lacks.
         values = [np.full((*observation.axes.shape, 1), np.nan, complex)]
-        errors = [np.zeros(values[0].shape)]
+        errors: list[Real] = [np.zeros(values[0].shape)]
         series, signs, paths = np.zeros(count, int), np.ones(count), np.zeros(count)
 
         def take(lookup: Lookup, among: Integer) -> None:
