@@ -186,11 +186,9 @@ def _by_group(
     baselines = visibilities.antennas.baselines(pairs.pairs)
     groups = Groups.of(baselines, tolerance)
     weights, vectors = groups.total(pairs.weights), groups.vectors(baselines)
+    shares = pairs.weights * of_pairs(divide_or_zero(1, weights), groups.index)
     data, known, missing = (
-        divide_or_zero(
-            groups.total(pairs.weights * groups.align(each, baselines, visibilities.axes.freqs)),
-            weights,
-        )
+        groups.total(shares * groups.align(each, baselines, visibilities.axes.freqs))
         for each in (pairs.data, known, missing)
     )
     return SkyFit(

@@ -180,7 +180,9 @@ class FileReader:
                     _taken(each, self._rows[entries] - rows.start, stored - columns.start)
                     for each in arrays
                 )
-                good = usable(values) & ~flags
+                good = usable(values)
+                if flags.any():
+                    good &= ~flags
                 counted, unflagged = counted or bool((counts > 0).any()), unflagged or good.any()
                 counts = counts / self.header.unit_weight
                 counts = counts if nsample is None else np.full_like(counts, nsample)

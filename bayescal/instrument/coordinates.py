@@ -10,6 +10,8 @@ from bayescal.core.data import SIDEREAL_RATE, SPEED_OF_LIGHT, Complex, Real, wra
 
 # Precession and aberration change too slowly for the exact TT − UTC to matter.
 _TT_MINUS_UTC_DAYS = 69.2 / 86_400
+# A few arrays of this many values fit a processor's cache.
+_IN_CACHE = 2**14
 
 
 @attrs.frozen(eq=False)
@@ -141,10 +143,11 @@ def drifting_zenith(seconds: Real, latitude: float) -> Real:
 
 def fringes(paths: Real, freqs: Real, dtype: type[np.complexfloating] = np.complex128) -> Complex:
     """Return exp(2πi ν path/c) for paths in m, with the frequencies on a further axis."""
-    turns = np.multiply.outer(paths, freqs / SPEED_OF_LIGHT)
-    # Without their whole turns, the phases fit single precision, whose sines are far quicker.
-    turns -= np.rint(turns)
-    values = np.empty(turns.shape, dtype)
-    phases = turns.astype(values.real.dtype, order="C") * (2 * np.pi)
-    values.real, values.imag = np.cos(phases), np.sin(phases)
+    values, rates = np.empty((*paths.shape, len(freqs)), dtype), freqs / SPEED_OF_LIGHT
+    flat, rows, step = paths.ravel(), values.reshape(-1, len(freqs)), -(-_IN_CACHE // len(freqs))
+    for start in range(0, len(flat), step):
+        turns, into = np.outer(flat[start : start + step], rates), rows[start : start + step]
+        # Without their whole turns, the phases fit single precision, whose sines are far quicker.
+        phases = (turns - np.rint(turns)).astype(into.real.dtype) * (2 * np.pi)
+        into.real, into.imag = np.cos(phases), np.sin(phases)
     return values

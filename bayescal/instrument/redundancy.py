@@ -73,7 +73,7 @@ class Groups:
         members = sparse.csr_array(
             (np.ones(len(self.index)), (self.index, np.arange(len(self.index))))
         )
-        summed = members @ values.reshape(-1, len(self.index)).T
+        summed = members @ np.moveaxis(values, -1, 0).reshape(len(self.index), -1)
         return summed.T.reshape(*values.shape[:-1], len(self))
 
     def vectors(self, baselines: Real) -> Real:

@@ -139,6 +139,9 @@ def antennas_with(counts: Real, ends: Integer, antennas: int) -> Boolean:
 
     `counts` has shape (time, frequency, pair). `ends`, shape (pair, 2), are the antennas' rows.
     """
+    if counts.size and counts.min() > 0:
+        present = np.bincount(ends[np.not_equal(*ends.T)].ravel(), minlength=antennas) > 0
+        return np.tile(present, (*counts.shape[:2], 1))
     members = (membership(ends[:, 0], antennas) + membership(ends[:, 1], antennas)) * np.not_equal(
         *ends.T
     )

@@ -43,9 +43,9 @@ def pull(model: Complex, values: Complex, first: Integer, second: Integer, sums:
             known, own = model[row, time], values[row, time]
             start, end = sums[first[row], slot], sums[second[row], slot]
             for at in range(len(own)):
-                product = known[at].conjugate() * own[at]
-                start[at] += product
-                end[at] += product.conjugate()
+                start[at] += known[at].conjugate() * own[at]
+            for at in range(len(own)):
+                end[at] += known[at] * own[at].conjugate()
 
 
 @kernel

@@ -16,7 +16,7 @@ from bayescal.inference.antennas.prior import as_complex, as_real
 # In σ² for each gain: the climb stops after a step this small, and has converged after this one.
 _CLOSE, _NEAR = 3e-3, 3e-2
 # A linear step need only gain this share of what is left, for another follows.
-_PARTLY = 1e-4
+_PARTLY = 1e-3
 _MOST_STEPS, _MOST_ITERATIONS = 12, 60
 # The Hessian is formed whole if that touches fewer samples than this, which takes about a second.
 _AFFORDABLE, _OVERHEAD = 2e7, 1e4
@@ -93,7 +93,7 @@ class AntennaPosterior:
     def next_step(self) -> Real:
         """Return the Gauss–Newton step that would follow, which is short at the peak."""
         target = self.approximation.whiten(self.equations.gradient)
-        tolerance = _PARTLY**2 * float(target @ target)
+        tolerance = _PARTLY**3 * float(target @ target)
         solution, _ = conjugate_gradients(self._curvature, target, tolerance, _MOST_ITERATIONS)
         return self.approximation.colour(solution)
 

@@ -27,6 +27,8 @@ _CLEAR_SIGNAL = 0.5
 _MANY_ANTENNAS, _OUTLYING_SIGMAS, _OUTLYING_RATIO = 20, 10.0, 1.5
 # A small array fits better without any one antenna, so that one must be this many times worse.
 _AMONG_FEW = 3.0
+# An antenna is judged on many baselines, so each needs only about this many channels.
+_ENOUGH_CHANNELS = 32
 # Each review that finds an antenna costs another solution of the whole file.
 _MOST_REVIEWS = 2
 
@@ -45,7 +47,8 @@ class AntennaFlagger(Flagger):
 
     def flag(self, data: FlaggerInput) -> Iterator[Flagged]:
         if not data.reviewed:
-            yield from _by_power(CrossPower.of(data.visibilities()), data.good.copy())
+            some = slice(None, None, max(len(data.axes.freqs) // _ENOUGH_CHANNELS, 1))
+            yield from _by_power(CrossPower.of(data.visibilities(some)), data.good.copy())
             return
         survey, good = data.survey(), data.good.copy()
         if not (windows := survey.windows(data.pol)):

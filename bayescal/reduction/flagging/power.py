@@ -15,9 +15,6 @@ from bayescal.core.data import (
 )
 from bayescal.reduction.relative.antenna_fit import median
 
-# An antenna is judged on many baselines, so each needs only about this many channels.
-_ENOUGH_CHANNELS = 32
-
 
 @attrs.frozen(kw_only=True, eq=False)
 class CrossPower:
@@ -70,8 +67,7 @@ class CrossPower:
         Long baselines resolve the diffuse sky, so a remote antenna has little power and no fault.
         The result is NaN unless those others have `clear` times the power of the noise.
         """
-        live = np.flatnonzero(self.by_baseline.any(axis=0))
-        means = self.by_baseline.take(live[:: max(len(live) // _ENOUGH_CHANNELS, 1)], axis=1)
+        means = self.by_baseline
         excess = median(np.where(means > 0, means - 1, np.nan), axis=1)
         count, ratios = self.autos.shape[2], np.full(len(excess), np.nan)
         # Diffuse power falls about as length^−2.5, so it stays within 2.4 times an octave's median.
