@@ -245,7 +245,7 @@ class Visibilities:
 
 def usable(values: Inexact) -> Boolean:
     """Mark what is finite and not exactly zero: correlators write zeros for lost packets."""
-    return np.isfinite(values) & (values != 0)
+    return np.isfinite(values) & np.asarray(values, dtype=bool)
 
 
 @overload

@@ -26,9 +26,18 @@ def files_in(folder, count=None):
     return [sorted(map(str, folder.glob(f"{name}*.uvh5")))[:count] for name in ("raw", "model")]
 
 
-def ours(files, out, *options):
+def ours(files, out, *options, smooth=True):
     raw, models = files
-    command = ("calibrate", *raw, "--model", *models, "--smooth", "--overwrite", "--out", out)
+    command = (
+        "calibrate",
+        *raw,
+        "--model",
+        *models,
+        *["--smooth"] * smooth,
+        "--overwrite",
+        "--out",
+        out,
+    )
     return cost(sys.executable, "-m", "bayescal", *command, *options)
 
 
@@ -124,11 +133,15 @@ def full_size():
         write_night(folder := Path(scratch), files=1, antennas=200, channels=1536)
         files = files_in(folder)
         cost(sys.executable, "-c", _READ, files[0][0], folder / "seconds")
-        unit, found = float((folder / "seconds").read_text()), ours(files, folder / "out")
-        print(
-            f"One file: {found.cpu:.0f} s, {found.wall:.0f} s by the clock, {found.memory:.2f} GB; "
-            f"{found.cpu / unit:.1f} times the {unit:.1f} s that pyuvdata takes to read it"
-        )
+        unit = float((folder / "seconds").read_text())
+        print(f"pyuvdata reads it in {unit:.1f} s")
+        for smooth in (False, True):
+            found = ours(files, folder / "out", "--workers", 1, smooth=smooth)
+            print(
+                f"{'Smooth' if smooth else 'Unsmoothed'} gains: {found.cpu:.0f} s, "
+                f"{found.cpu / unit:.0f} times that, {found.memory:.2f} GB",
+                flush=True,
+            )
 
 
 def workers():
