@@ -45,7 +45,9 @@ def theirs(route, files, broken, out, smooth=False):
     """Return the cost of the whole process, and the CPU time of each file in it."""
     job = {"raw": files[0], "models": files[1], "broken": broken, "out": str(out), "smooth": smooth}
     script = Path(__file__).with_name("hera_cal_steps.py")
-    whole = cost(required("BAYESCAL_PEERS"), script, "calibrate", route, json.dumps(job))
+    # Idle threads would add to its CPU time.
+    alone = ("env", "OMP_NUM_THREADS=1", "OPENBLAS_NUM_THREADS=1")
+    whole = cost(*alone, required("BAYESCAL_PEERS"), script, "calibrate", route, json.dumps(job))
     return whole, json.loads((out / "seconds.json").read_text())
 
 
