@@ -183,7 +183,10 @@ class FileReader:
                 good = usable(values)
                 if flags.any():
                     good &= ~flags
-                counted, unflagged = counted or bool((counts > 0).any()), unflagged or good.any()
+                counted, unflagged = (
+                    counted or bool((counts > 0).any()),
+                    unflagged or bool(good.any()),
+                )
                 counts = counts / self.header.unit_weight
                 counts = counts if nsample is None else np.full_like(counts, nsample)
                 values, counts = self._cleaned(entries, values, good, counts)
