@@ -1,5 +1,6 @@
 """Large blocks of raw data, which are read in pieces and averaged. Small ones stand in for them."""
 
+import pickle
 import shutil
 from collections import Counter
 
@@ -12,6 +13,7 @@ import bayescal as bc
 from bayescal.calibration import averaging
 from bayescal.calibration.antennas import choices
 from bayescal.formats import uvh5
+from bayescal.formats.visibility_files import VisibilityFiles
 from bayescal.pipeline import block_source
 from tests import tracking
 from tests.mocks import read_uvdata, summary_of, write_uvdata
@@ -182,3 +184,11 @@ def test_flags_are_taken_for_constant_only_if_every_one_is_the_same(
     assert (
         uvh5.read_slab(path, range(1406), range(16), slice(None), storage.constants)[1] == flags
     ).all()
+
+
+def test_a_worker_gets_the_models_index_and_reads_no_header(night, monkeypatch):
+    model = bc.ModelFiles(files=night[0] / "model.uvh5")
+    assert pickle.loads(pickle.dumps(model)) == model
+    pairs = model._index.pairs
+    monkeypatch.delattr(VisibilityFiles, "open")
+    assert (pickle.loads(pickle.dumps(model))._index.pairs == pairs).all()

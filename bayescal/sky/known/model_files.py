@@ -1,5 +1,6 @@
 """A known sky given as visibilities that someone else simulated or measured."""
 
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -24,8 +25,7 @@ from bayescal.sky.observation import Observation
 _SAME_LATITUDE = np.radians(0.05)
 
 
-# Without slots, the index travels to the workers, which would otherwise each read every header.
-@attrs.frozen(kw_only=True, slots=False)
+@attrs.frozen(kw_only=True)
 class ModelFiles(SkyComponent, Remarking):
     """Model visibilities, matched to the data by sidereal time, channel and baseline vector.
 
@@ -50,6 +50,17 @@ class ModelFiles(SkyComponent, Remarking):
     def _index(self) -> VisibilityFiles:
         column = self.column and self.column.upper()
         return VisibilityFiles.open(self.files, self.x_orientation, column=column)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Take the index along. Each piece of a worker's work would else read every header."""
+        state = attrs.asdict(self, recurse=False)
+        with suppress(AttributeError):
+            state["_index"] = object.__getattribute__(self, "_index")
+        return state
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
 
     def stored_in(self) -> tuple[Path, ...]:
         return self.files
