@@ -13,6 +13,8 @@ from bayescal.results.diagnostics import chi2_by_chance
 
 # χ² over the median channel's, beyond chance: residuals that are twice the usual size.
 _BAD_CHANNEL = 4.0
+# Files hold single precision, so a misfit below this share of the data's power tells nothing.
+_ROUNDING = 1e-14
 
 
 def measure(
@@ -31,7 +33,8 @@ def measure(
     counts = np.count_nonzero(block.weights, axis=(0, 2))
     freedom = max(2 * counts.sum() - len(peak.fit.x) - sky.freedom, 1)
     by_channel = divide_or_zero(misfit.sum(axis=(0, 2)), counts)
-    by_channel /= max(np.median(by_channel[counts > 0]), 1e-300)
+    rounding = _ROUNDING * (block.weights * np.abs(block.data) ** 2).sum() / counts.sum()
+    by_channel /= max(np.median(by_channel[counts > 0]), rounding, 1e-300)
     gain_sigmas = peak.fit.mean * np.sqrt(posterior.parameters.precision(values)[0])
     margin = _rival_margin(block, posterior, state, fitted)
     if (
