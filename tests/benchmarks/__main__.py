@@ -31,7 +31,6 @@ BENCHMARKS = {
     "calfits": calfits.in_hera_cal,
     "raw": night_speed.one_file,
     "eight-files": night_speed.eight_files,
-    "long-block": night_speed.long_block,
     "workers": night_speed.workers,
     "length": night_speed.length,
     "real-raw": raw.real,

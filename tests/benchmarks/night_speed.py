@@ -146,19 +146,6 @@ def full_size():
             )
 
 
-def long_block():
-    """The default block of a night: 34 files, in one band of 256 channels. A file has six."""
-    with tempfile.TemporaryDirectory() as scratch:
-        write_night(folder := Path(scratch), 34, antennas=200, channels=256, pols=("ee", "nn"))
-        files, out = files_in(folder), folder / "out"
-        found = ours(files, out, "--workers", 1, "--no-report", smooth=False)
-        error = error_of(files[0][0], out / "gains.calh5", np.load(folder / "truth.npz"))
-        print(
-            f"{found.cpu:.0f} s, so six bands take {6 * found.cpu / (68 * INTEGRATION):.2f} of the "
-            f"time observed; {found.memory:.2f} GB; RMS error {error:.2%}"
-        )
-
-
 def workers():
     """32 files as in `eight_files`, in eight blocks a polarisation."""
     with tempfile.TemporaryDirectory() as scratch:

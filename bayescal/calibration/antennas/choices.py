@@ -14,7 +14,7 @@ from bayescal.inference.antennas.prior import AntennaPrior
 
 # In bytes: measured for each visibility, and estimated for each element of an antenna's matrices
 # and of a stated covariance.
-_A_VISIBILITY, _AN_ELEMENT, _A_COVARIANCE = 130, 40, 100
+_A_VISIBILITY, _AN_ELEMENT, _A_COVARIANCE = 290, 130, 100
 # In one run, the RMS baseline may move by these shares of a wavelength and of the aperture. In
 # simulations of HERA and the MWA, the average then keeps over 99% of the known sky's power.
 _OF_A_WAVELENGTH, _OF_THE_APERTURE = 0.75, 0.15
