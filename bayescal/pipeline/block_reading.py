@@ -103,7 +103,8 @@ class _Taker:
     def _take(self, rows: range, stored: Visibilities) -> None:
         piece = self._source.completed(stored)
         self._expected.append(expected_in_block(piece))
-        self._autos.append(stored.autocorrelations().astype(np.float32))
+        if self._plan.selection.relative:
+            self._autos.append(stored.autocorrelations().astype(np.float32))
         if self._flaggers or not self._plan.uses_redundancy:
             piece, flags = flagged_block(piece, self._flaggers, self._plan.dataset.flags)
             self._flags.append(flags)
@@ -127,7 +128,7 @@ class _Taker:
             data=self._data,
             flags=flags and attrs.evolve(flags, lost_files=dict(self._source.lost)),
             expected=np.concatenate(self._expected),
-            autos=np.concatenate(self._autos) if self._plan.selection.relative else None,
+            autos=np.concatenate(self._autos) if self._autos else None,
         )
 
     def _data(self) -> Visibilities:

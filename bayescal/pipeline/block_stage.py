@@ -84,18 +84,15 @@ class BlockStage:
     @property
     def _own_code(self) -> bool:
         """Whether no sky is computed and no user's flagger runs. Those may not bear threads."""
-        relative, parts = (
-            self.plan.selection.relative,
-            map(known_parts, self.plan.calibrators.values()),
-        )
-        stored = all(part.stored_in() for each in parts for part in each)
+        relative, models = self.plan.selection.relative, self.plan.calibrators.values()
+        stored = all(part.stored_in() for each in models for part in known_parts(each))
         return stored and not (relative and relative.flaggers)
 
     def finished(self, item: Task) -> bool:
         return self.workspace.finished(item.name)
 
     def runs(self, items: list[Task]) -> list[list[Task]]:
-        """Otherwise, consecutive blocks of one band and polarisation share their covariance."""
+        """Blocks share the reading of their span, or else the covariance of their polarisation."""
         runs: dict[tuple[object, str], list[Task]] = {}
         for task in items:
             runs.setdefault((task.times if self._by_span else task.pol, task.band), []).append(task)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from bayescal.core.data import Boolean, Integer, Real, divide_or_zero
+from bayescal.core.sums import membership
 
 # Below this, a sum of degrees of freedom is rounding in single precision.
 _NO_FREEDOM = 1e-3
@@ -52,8 +52,7 @@ def chi_squares(
     The arguments are those of `antenna_misfits`, but of shape (time, frequency, pair). `ends`, of
     shape (pair, 2), are the rows of each pair's antennas.
     """
-    places = (ends.ravel(), np.repeat(np.arange(len(ends)), 2))
-    matrix = sparse.csr_array((np.ones(ends.size, np.float32), places), (antennas, len(ends)))
+    matrix = membership(ends[:, 0], antennas) + membership(ends[:, 1], antennas)
     flat = [each.reshape(-1, len(ends)).T.astype(np.float32) for each in (misfits, freedoms)]
     sums, expected = (
         each.reshape(*misfits.shape[:2], antennas)
